@@ -1,0 +1,48 @@
+"""Calibrated ensemble nowcasts of sunlight and PV power from satellite fields.
+
+The names in ``__all__``, here and in the subpackages that define one, are the public interface.
+"""
+
+from typing import TYPE_CHECKING
+
+from nowcast.core.errors import NowcastError, NowcastWarning
+from nowcast.core.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from nowcast.io.fields import open_fields
+    from nowcast.io.forecast_store import open_forecast
+    from nowcast.pipeline.batch import forecast_batch
+    from nowcast.pipeline.demo import demo
+    from nowcast.pipeline.evaluate import evaluate
+    from nowcast.pipeline.export import export
+    from nowcast.pipeline.forecast import forecast
+    from nowcast.pipeline.ingest import ingest
+    from nowcast.pipeline.inspect import inspect
+
+__version__ = "0.1.0"
+__all__ = [
+    "NowcastError",
+    "NowcastWarning",
+    "demo",
+    "evaluate",
+    "export",
+    "forecast",
+    "forecast_batch",
+    "ingest",
+    "inspect",
+    "open_fields",
+    "open_forecast",
+]
+
+__getattr__ = lazy_exports(
+    __name__,
+    demo="pipeline.demo",
+    evaluate="pipeline.evaluate",
+    export="pipeline.export",
+    forecast="pipeline.forecast",
+    forecast_batch="pipeline.batch",
+    ingest="pipeline.ingest",
+    inspect="pipeline.inspect",
+    open_fields="io.fields",
+    open_forecast="io.forecast_store",
+)

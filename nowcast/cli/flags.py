@@ -1,0 +1,19 @@
+"""Flags that several commands share."""
+
+from typing import Annotated
+
+import typer
+
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
+Timezone = Annotated[str | None, typer.Option(help="IANA time zone, such as Europe/Zurich.")]
+Device = Annotated[str, typer.Option(help="auto, cpu, cuda or cuda:N.")]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same numbers.")]
+
+Fields = Annotated[list[str], typer.Argument(help="Zarr stores, NetCDF files, folders of them, or globs.")]
+Variable = Annotated[str | None, typer.Option(help="The irradiance or index variable, if it cannot be told.")]
+Units = Annotated[str | None, typer.Option(help="Its units, if the file's are missing or wrong.")]
+Label = Annotated[str | None, typer.Option(help="What a stamp marks: instant, start or end of its interval.")]
+ClearSky = Annotated[str, typer.Option(help="auto (the file's own, else solis), solis or ineichen.")]
+Dem = Annotated[str | None, typer.Option(help="Elevation model, GeoTIFF or NetCDF.")]
+Bbox = Annotated[tuple[float, float, float, float] | None, typer.Option(metavar="W S E N", help="Box in degrees.")]
+Coarsen = Annotated[int, typer.Option(help="Average blocks of N x N pixels.")]

@@ -1,0 +1,1 @@
+"""What every layer shares: names, errors, settings, grids, times and seeds."""

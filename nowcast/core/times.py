@@ -1,0 +1,67 @@
+"""Times and intervals. Inside the package a time is a naive stamp in UTC."""
+
+import re
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from nowcast.core.errors import NowcastError
+
+Label = Literal["instant", "start", "end"]
+LABELS = ("instant", "start", "end")
+
+_SAMPLE_SPACING = pd.Timedelta("5min")
+
+
+def to_utc(time: Any) -> pd.Timestamp:
+    """One time as a naive UTC stamp. Text must be ISO 8601, which cannot confuse day and month."""
+    try:
+        if isinstance(time, int | float):
+            time = str(time)
+        stamp = pd.to_datetime(time.strip().upper(), format="ISO8601") if isinstance(time, str) else pd.Timestamp(time)
+    except (ValueError, TypeError):
+        stamp = pd.NaT
+    if pd.isna(stamp):
+        raise NowcastError(f"{time!r} is not a time. Write it as 2026-06-21T10:00Z (UTC unless it has an offset).")
+    return (stamp.tz_convert(None) if stamp.tz else stamp).as_unit("ns")
+
+
+def to_duration(value: Any) -> pd.Timedelta:
+    """A positive duration such as ``15min`` or ``1h``. A bare number has no unit and is refused."""
+    try:
+        bare = isinstance(value, int | float) or (isinstance(value, str) and not re.search("[a-zA-Z:]", value))
+        duration = pd.NaT if bare else pd.Timedelta(value)
+    except (ValueError, TypeError):
+        duration = pd.NaT
+    if pd.isna(duration) or duration <= pd.Timedelta(0):
+        raise NowcastError(f"{value!r} is not a positive duration. Write it with a unit, such as 15min or 1h.")
+    return duration.as_unit("ns")
+
+
+def show_time(time: Any) -> str:
+    stamp = pd.Timestamp(time)
+    return stamp.strftime("%Y-%m-%dT%H:%M:%SZ" if stamp.second else "%Y-%m-%dT%H:%MZ")
+
+
+def show_duration(duration: Any) -> str:
+    """The inverse of :func:`to_duration`: ``10min``, ``1h``, ``150s``."""
+    seconds = round(pd.Timedelta(duration).total_seconds())
+    size, unit = next((size, unit) for size, unit in ((3600, "h"), (60, "min"), (1, "s")) if seconds % size == 0)
+    return f"{seconds // size}{unit}"
+
+
+def centre_offset(interval: pd.Timedelta | None, label: str) -> pd.Timedelta:
+    """From a stamp to the middle of its interval."""
+    if interval is None or label == "instant":
+        return pd.Timedelta(0)
+    return interval / 2 if label == "start" else -interval / 2
+
+
+def sample_offsets(interval: pd.Timedelta | None, label: str) -> pd.TimedeltaIndex:
+    """From a stamp to the instants whose mean stands for its interval (the midpoint rule)."""
+    if interval is None or label == "instant":
+        return pd.TimedeltaIndex([pd.Timedelta(0)])
+    count = int(np.ceil(interval / _SAMPLE_SPACING))
+    fractions = (np.arange(count) + 0.5) / count - 0.5
+    return pd.to_timedelta(fractions * interval.total_seconds(), unit="s") + centre_offset(interval, label)

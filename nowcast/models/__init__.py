@@ -1,0 +1,1 @@
+"""Nowcasters: past clear-sky index in, members out."""

@@ -1,0 +1,1 @@
+"""From irradiance to the power of stations, zones and the fleet."""

@@ -1,0 +1,1 @@
+"""The sun: its position and the clear sky."""

@@ -1,0 +1,1 @@
+"""Scores, as sums that are divided once at the end."""
