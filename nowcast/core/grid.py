@@ -38,7 +38,8 @@ class Grid:
 
     def matches(self, other: "Grid") -> bool:
         return self.shape == other.shape and all(
-            np.allclose(ours, theirs, rtol=0, atol=1e-4) for ours, theirs in ((self.lat, other.lat), (self.lon, other.lon))
+            np.allclose(ours, theirs, rtol=0, atol=1e-4)
+            for ours, theirs in ((self.lat, other.lat), (self.lon, other.lon))
         )
 
     def locate(self, latitude: ArrayLike, longitude: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,100 @@
+"""Clear-sky irradiance and the clear-sky index, for whole grids in float32.
+
+pvlib's functions also work out the direct and diffuse parts, in float64, which takes longer than a whole nowcast.
+These give the global part alone, and the tests hold them to pvlib point by point.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from nowcast.core.errors import NowcastError
+from nowcast.core.times import sample_offsets
+from nowcast.solar.position import as_times, cos_zenith, refract, relative_pressure
+from nowcast.solar.tables import linke_turbidity
+
+MODELS = ("solis", "ineichen")
+
+# W m-2. Under less, with the sun about 3 degrees high, the index is a ratio of two errors.
+DAYLIGHT_CLEAR_SKY = 25.0
+
+_AEROSOL = 0.1  # Optical depth at 700 nm: pvlib's default, beside 1 cm of precipitable water.
+_BLOCK = 2**16  # Values at a time, so that the temporaries stay in the cache.
+
+
+def clear_sky(
+    times: Any,
+    latitude: ArrayLike,
+    longitude: ArrayLike,
+    altitude: ArrayLike,
+    *,
+    model: str = "solis",
+    interval: pd.Timedelta | None = None,
+    label: str = "instant",
+) -> np.ndarray:
+    """Clear-sky global horizontal irradiance in W m-2, float32, of shape ``(time, *places)``; 0 at night.
+
+    ``model`` is ``solis`` (simplified Solis, Ineichen 2008) or ``ineichen`` (Ineichen and Perez 2002). Places are in
+    degrees and metres. With an ``interval`` and the ``label`` ``start`` or ``end``, it is the mean over the interval.
+    """
+    if model not in MODELS:
+        raise NowcastError(f"Unknown clear-sky model {model!r}. Use --clear-sky {' or '.join(MODELS)}.")
+    stamps, offsets = as_times(times), sample_offsets(interval, label)
+    total = _instant(stamps + offsets[0], latitude, longitude, altitude, model)
+    for offset in offsets[1:]:
+        total += _instant(stamps + offset, latitude, longitude, altitude, model)
+    return total if len(offsets) == 1 else total / len(offsets)
+
+
+def clearsky_index(ghi: np.ndarray, clear: np.ndarray) -> np.ndarray:
+    """``ghi`` over its clear sky, float32; NaN wherever the sun is too low to tell."""
+    index = np.full(np.broadcast_shapes(np.shape(ghi), np.shape(clear)), np.nan, dtype=np.float32)
+    return np.divide(ghi, clear, out=index, where=clear >= DAYLIGHT_CLEAR_SKY)
+
+
+def _instant(
+    times: pd.DatetimeIndex, latitude: ArrayLike, longitude: ArrayLike, altitude: ArrayLike, model: str
+) -> np.ndarray:
+    from pvlib.irradiance import get_extra_radiation
+
+    up = cos_zenith(times, latitude, longitude)
+    if not up.size:
+        return up
+    height = np.broadcast_to(np.asarray(altitude, dtype=np.float32), up.shape[1:]).reshape(-1)
+    pressure = relative_pressure(height)
+    top = np.asarray(get_extra_radiation(times.dayofyear.to_numpy()), dtype=np.float32)[:, None]
+    ghi = up.reshape(len(times), -1)
+    if model == "ineichen":
+        turbidity = linke_turbidity(times, latitude, longitude).reshape(ghi.shape)
+    frames = max(1, _BLOCK // len(height))
+    for first in range(0, len(times), frames):
+        for start in range(0, len(height), _BLOCK):
+            when, where = slice(first, first + frames), slice(start, start + _BLOCK)
+            elevation = np.maximum(refract(np.arcsin(ghi[when, where]), pressure[where]), 0)
+            if model == "solis":
+                ghi[when, where] = top[when] * _solis(elevation, pressure[where])
+            else:
+                ghi[when, where] = top[when] * _ineichen(
+                    elevation, pressure[where], height[where], turbidity[when, where]
+                )
+    return ghi.reshape(up.shape)
+
+
+def _solis(elevation: np.ndarray, pressure: np.ndarray) -> np.ndarray:
+    """As a share of the irradiance at the top of the atmosphere, with the coefficients at 1 cm of water."""
+    log_pressure = np.log(pressure)
+    source = 0.12 * _AEROSOL**2 + 0.97 * _AEROSOL + 1.08 + 0.071 * log_pressure
+    depth = 1.24 * _AEROSOL + 0.27 + 0.1079 * log_pressure
+    exponent = -0.3079 * _AEROSOL**2 + 0.2846 * _AEROSOL + 0.3798
+    sine = np.sin(elevation)
+    # The floor keeps exp() off the subnormal numbers, which are slow; the last factor still makes night exactly 0.
+    return source * np.exp(-depth * np.maximum(sine, 1e-5) ** -exponent) * sine
+
+
+def _ineichen(elevation: np.ndarray, pressure: np.ndarray, height: np.ndarray, turbidity: np.ndarray) -> np.ndarray:
+    sine = np.sin(elevation)
+    airmass = pressure / (sine + 0.50572 * (6.07995 + np.degrees(elevation)) ** -1.6364)  # Kasten and Young 1989
+    depth = (3.92e-5 * height + 0.0387) * (np.exp(-height / 8000) + np.exp(-height / 1250) * (turbidity - 1))
+    return (5.09e-5 * height + 0.868) * sine * np.exp(-depth * airmass)

@@ -1,0 +1,76 @@
+"""Where the sun stands, for many places at once.
+
+NREL's solar position algorithm (Reda and Andreas 2004, through pvlib) runs once per time for the centre of the Earth;
+each place then costs only a rotation. Times are UTC, and results have the shape ``(time, *places)``, where
+``latitude`` and ``longitude`` (degrees) broadcast to the shape of the places.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+_DELTA_T = 67.0  # Terrestrial time minus UT1 in seconds, as pvlib assumes.
+_PARALLAX = np.radians(8.794 / 3600)
+_LOWEST_REFRACTED = -0.83337  # Degrees: below this the whole disc has set.
+
+
+def as_times(times: Any) -> pd.DatetimeIndex:
+    stamps = pd.DatetimeIndex(times)
+    return (stamps.tz_convert(None) if stamps.tz else stamps).as_unit("ns")
+
+
+def subsolar_point(times: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Latitude and longitude, in radians, of the place that has the sun overhead."""
+    from pvlib import spa
+
+    seconds = as_times(times).to_numpy().astype("int64") / 1e9
+    sidereal, ascension, declination = spa.solar_position_numpy(seconds, 0, 0, 0, 0, 0, _DELTA_T, 0, 1, sst=True)
+    return np.radians(declination), np.radians(ascension - sidereal)
+
+
+def cos_zenith(times: Any, latitude: ArrayLike, longitude: ArrayLike) -> np.ndarray:
+    """Cosine of the geometric solar zenith angle, float32; negative at night."""
+    return _upward(*_angles(times, latitude, longitude))
+
+
+def solar_position(
+    times: Any, latitude: ArrayLike, longitude: ArrayLike, altitude: ArrayLike = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Apparent (refracted) zenith angle and azimuth clockwise from north, in degrees; ``altitude`` in metres."""
+    lat, declination, hour = _angles(times, latitude, longitude)
+    east = -np.cos(declination) * np.sin(hour)
+    north = np.cos(lat) * np.sin(declination) - np.sin(lat) * np.cos(declination) * np.cos(hour)
+    up = np.sin(lat) * np.sin(declination) + np.cos(lat) * np.cos(declination) * np.cos(hour)
+    level = np.hypot(east, north)
+    elevation = refract(np.arctan2(up, level) - _PARALLAX * level, relative_pressure(altitude))
+    return 90 - np.degrees(elevation), np.degrees(np.arctan2(east, north)) % 360
+
+
+def relative_pressure(altitude: ArrayLike) -> np.ndarray:
+    """Pressure of the standard atmosphere over that at sea level, float32."""
+    return (1 - np.asarray(altitude, dtype=np.float32) / np.float32(44331.514)) ** np.float32(1 / 0.1902632)
+
+
+def refract(elevation: np.ndarray, pressure: np.ndarray) -> np.ndarray:
+    """Apparent from geometric elevation, both in radians, at 12 degrees C (Reda and Andreas, Eq. 42)."""
+    degree = float(np.pi / 180)
+    risen = np.maximum(elevation, _LOWEST_REFRACTED * degree)
+    strength = pressure * (1013.25 / 1010 * 283 / 285 * 1.02 / 60 * degree)
+    lift = strength / np.tan(risen + 10.3 * degree**2 / (risen + 5.11 * degree))
+    return elevation + lift * (elevation == risen)
+
+
+def _angles(times: Any, latitude: ArrayLike, longitude: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Latitude, declination and hour angle in radians, left unbroadcast so that a grid costs rows plus columns."""
+    lat, lon = np.radians(np.asarray(latitude, dtype=float)), np.radians(np.asarray(longitude, dtype=float))
+    per_time = (-1,) + (1,) * max(lat.ndim, lon.ndim)
+    declination, noon_longitude = (angle.reshape(per_time) for angle in subsolar_point(times))
+    return lat, declination, lon - noon_longitude
+
+
+def _upward(lat: np.ndarray, declination: np.ndarray, hour: np.ndarray) -> np.ndarray:
+    up = (np.cos(lat) * np.cos(declination)).astype(np.float32) * np.cos(hour).astype(np.float32)
+    up += (np.sin(lat) * np.sin(declination)).astype(np.float32)
+    return np.clip(up, -1, 1, out=up)
