@@ -9,7 +9,6 @@ import torch
 
 from nowcast.core.grid import Grid
 from nowcast.core.seeds import NoiseSource
-from nowcast.core.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -37,9 +36,10 @@ class Prediction:
 
 
 class Nowcaster(Protocol):
-    @property
-    def settings(self) -> Settings: ...
-
     def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
         """Members for ``context.steps`` lead times. A deterministic model gives one, however many are asked for."""
+        ...
+
+    def model_dump_json(self) -> str:
+        """Its settings, for the forecast's attributes. A model that is a ``Settings`` has this already."""
         ...

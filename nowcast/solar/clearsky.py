@@ -64,7 +64,7 @@ def _instant(
         return up
     height = np.broadcast_to(np.asarray(altitude, dtype=np.float32), up.shape[1:]).reshape(-1)
     pressure = relative_pressure(height)
-    top = np.asarray(get_extra_radiation(times.dayofyear.to_numpy()), dtype=np.float32)[:, None]
+    top = np.asarray(get_extra_radiation(times.day_of_year.to_numpy()), dtype=np.float32)[:, None]
     ghi = up.reshape(len(times), -1)
     if model == "ineichen":
         turbidity = linke_turbidity(times, latitude, longitude).reshape(ghi.shape)

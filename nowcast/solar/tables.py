@@ -26,7 +26,7 @@ def linke_turbidity(times: Any, latitude: ArrayLike, longitude: ArrayLike) -> np
     for year in set(stamps.year):
         lengths = np.array([31, *(calendar.monthrange(year, number)[1] for number in range(1, 13)), 31])
         middles = np.cumsum(lengths) - lengths / 2 - 31
-        month[stamps.year == year] = np.interp(stamps.dayofyear[stamps.year == year], middles, np.arange(-1, 13))
+        month[stamps.year == year] = np.interp(stamps.day_of_year[stamps.year == year], middles, np.arange(-1, 13))
     before = np.floor(month).astype(int)
     weight = (month - before).astype(np.float32).reshape((-1,) + (1,) * (monthly.ndim - 1))
     return ((1 - weight) * monthly[before % 12] + weight * monthly[(before + 1) % 12]) / 20

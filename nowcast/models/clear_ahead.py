@@ -1,0 +1,47 @@
+"""The clear sky at the times that are forecast."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from nowcast.core.grid import Grid
+from nowcast.core.times import to_duration
+from nowcast.models.gaps import interpolate
+from nowcast.solar.clearsky import DAYLIGHT_CLEAR_SKY, clear_sky
+
+# W m-2. From this clear sky up, the ratio of two models says more about the air than about their low-sun formulas.
+_TRUSTED_CLEAR_SKY = 200.0
+
+
+def clear_sky_ahead(fields: xr.Dataset, time: pd.Timestamp, leads: pd.TimedeltaIndex) -> np.ndarray:
+    """Clear-sky irradiance ``(lead, lat, lon)`` in W m-2 that matches the index of ``fields``.
+
+    A product's own clear sky ends with its newest frame, and a forecast from an archive should know no more than a
+    live one. So it is continued along the Solis curve, from its ratio to that curve at the last frame.
+    """
+    grid, own = Grid.of(fields), fields.attrs["clear_sky"] == "file"
+
+    def modelled(times: pd.DatetimeIndex) -> np.ndarray:
+        return clear_sky(
+            times,
+            grid.lat[:, None],
+            grid.lon,
+            fields["altitude"].to_numpy(),
+            model="solis" if own else fields.attrs["clear_sky"],
+            interval=to_duration(fields.attrs["cadence"]),
+            label=fields.attrs["label"],
+        )
+
+    ahead = modelled(time + leads)
+    if not own:
+        return ahead
+    stamps = fields.indexes["time"]
+    last = int(stamps.searchsorted(time, side="right")) - 1
+    theirs, ours = fields["ghi_clear"].variable[last].to_numpy(), modelled(stamps[last : last + 1])[0]
+    known = (theirs > 0) & (ours >= DAYLIGHT_CLEAR_SKY)
+    if not known.any():
+        return ahead
+    ratio = interpolate(theirs / np.maximum(ours, DAYLIGHT_CLEAR_SKY), known)
+    # A ratio taken at dawn fades as the sun climbs.
+    trust = np.minimum(ours / np.clip(ahead, 1, _TRUSTED_CLEAR_SKY), 1)
+    return ahead * (1 + (ratio - 1) * trust)

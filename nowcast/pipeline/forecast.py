@@ -1,0 +1,137 @@
+"""One forecast: fields to index, index to members, members to irradiance and power."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+
+from nowcast.core.device import choose_device
+from nowcast.core.errors import NowcastError
+from nowcast.core.grid import Grid
+from nowcast.core.names import ATTRS, GRID_DIMS, QUALITY_DTYPE, Quality
+from nowcast.core.seeds import NoiseSource
+from nowcast.core.times import to_duration, to_utc
+from nowcast.io.fields import open_fields
+from nowcast.io.forecast_store import FORMAT_ATTRS
+from nowcast.models.clear_ahead import clear_sky_ahead
+from nowcast.models.context import FEWEST_FRAMES, carry_flags, find_frames, read_context
+from nowcast.models.registry import load_model
+
+
+def forecast(
+    fields: Any,
+    model: str = "solarsteps",
+    time: Any = None,
+    steps: int = 8,
+    members: int = 10,
+    seed: int = 0,
+    device: str = "auto",
+    *,
+    stations: Any = None,
+    settings: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """Forecast ``steps`` frames ahead from the four frames up to ``time`` (UTC; the newest frame by default).
+
+    ``fields`` is what :func:`nowcast.open_fields` returns or takes, and ``settings`` are the model's. The result
+    holds ``ghi`` (W m-2) and ``clearsky_index`` on ``(init_time, lead_time, member, lat, lon)``, and ``quality``.
+    With ``stations``, a table or its path, it adds ``station_ghi`` and, in kW, ``power``, ``zone_power`` and
+    ``fleet_power``. The chain is that of Lanzilao and Meyer (2026), section 4.
+    """
+    forecaster = Forecaster(
+        fields, model, steps=steps, members=members, seed=seed, device=device, stations=stations, settings=settings
+    )
+    return forecaster(forecaster.fields.indexes["time"][-1] if time is None else time)
+
+
+class Forecaster:
+    """Everything that the init times of a batch share, checked and loaded once."""
+
+    def __init__(
+        self,
+        fields: Any,
+        model: str,
+        *,
+        steps: int,
+        members: int,
+        seed: int,
+        device: str,
+        stations: Any = None,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        for name, value, least in (("steps", steps, 1), ("members", members, 1), ("seed", seed, 0)):
+            if not isinstance(value, Integral) or value < least:
+                raise NowcastError(f"--{name} is {value!r}. Give a whole number of {least} or more.")
+        self.steps, self.members, self.seed = int(steps), int(members), int(seed)
+        self.device = choose_device(str(device))
+        self.model = load_model(str(model), settings)
+        self.fields = open_fields(fields)
+        self.grid, source = Grid.of(self.fields), self.fields.attrs["source"]
+        if (frames := self.fields.sizes["time"]) < FEWEST_FRAMES:
+            raise NowcastError(
+                f"{source}: too few frames. It has {frames} and a forecast needs {FEWEST_FRAMES}; give the files "
+                "before it too."
+            )
+        if min(self.grid.shape) < 2:
+            raise NowcastError(f"{source}: the grid has {self.grid}. A forecast needs 2 x 2; choose a larger area.")
+        self.step = to_duration(self.fields.attrs["cadence"])
+        self.fleet = None
+        if stations is not None:
+            from nowcast.io.stations import read_stations
+            from nowcast.power.fleet import Fleet
+
+            self.fleet = Fleet(read_stations(stations), self.grid)
+        self.attrs = {
+            **FORMAT_ATTRS,
+            "model": str(model),
+            "settings": self.model.model_dump_json(),
+            "seed": self.seed,
+            **{name: self.fields.attrs[name] for name in ("cadence", "label", "clear_sky", "quantity")},
+        }
+
+    def check(self, time: Any) -> None:
+        """Raise ``CannotForecast`` if the stamps alone show that ``time`` cannot be forecast."""
+        find_frames(self.fields, to_utc(time), self.step)
+
+    @torch.inference_mode()
+    def __call__(self, time: Any) -> xr.Dataset:
+        time = to_utc(time)
+        context, flags = read_context(self.fields, time, self.step, self.steps)
+        prediction = self.model.predict(context, self.members, NoiseSource(self.seed, time), self.device)
+        index, quality = prediction.index.cpu(), carry_flags(flags, prediction.origin, self.steps)
+        del prediction, context
+
+        leads = pd.timedelta_range(self.step, periods=self.steps, freq=self.step).as_unit("ns")
+        clear = clear_sky_ahead(self.fields, time, leads)
+        quality |= (clear == 0) * QUALITY_DTYPE(Quality.NIGHT)
+        # NumPy asks the kernel for huge pages, which makes a fresh array several times quicker to fill.
+        ghi = np.empty(index.shape, dtype=np.float32)
+        torch.mul(index, torch.from_numpy(clear)[:, None], out=torch.from_numpy(ghi))
+        result = self._dataset(time, leads, ghi, index.numpy(), quality)
+        return self.fleet.add_to(result) if self.fleet else result
+
+    def _dataset(
+        self, time: pd.Timestamp, leads: pd.TimedeltaIndex, ghi: np.ndarray, index: np.ndarray, quality: np.ndarray
+    ) -> xr.Dataset:
+        variables = {
+            "ghi": (GRID_DIMS, ghi[None]),
+            "clearsky_index": (GRID_DIMS, index[None]),
+            "quality": (("init_time", "lead_time", "lat", "lon"), quality[None]),
+        }
+        coords = {
+            "init_time": ("init_time", pd.DatetimeIndex([time])),
+            "lead_time": ("lead_time", leads),
+            "member": ("member", np.arange(ghi.shape[1])),
+            "lat": ("lat", self.grid.lat),
+            "lon": ("lon", self.grid.lon),
+            "valid_time": (("init_time", "lead_time"), (time + leads).to_numpy()[None]),
+            "altitude": (("lat", "lon"), self.fields["altitude"].to_numpy()),
+        }
+        return xr.Dataset(
+            {name: (*value, ATTRS[name]) for name, value in variables.items()},
+            {name: (*value, ATTRS[name]) for name, value in coords.items()},
+            self.attrs,
+        )
