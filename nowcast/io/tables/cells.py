@@ -1,0 +1,126 @@
+"""Cells as text or as numbers."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nowcast.io.tables.table import Table
+
+_MISSING_WORDS = ("", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "null", "\\n", "none", "nil", "missing")
+_MISSING_SIGNS = ("unknown", "-", "--", "---", "\u2013", "\u2014", "?", ".")
+_MISSING_NUMBERS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -32768)
+_SPACES = "[ '\u2019\xa0\u202f\u2009]"
+_OTHER_MARK = {".": ",", ",": "."}
+
+
+def to_text(cells: pd.Series) -> pd.Series:
+    """Cells as trimmed text, empty where there is none. A whole number has no decimals: an id 7 is ``"7"``."""
+    if not isinstance(cells.dtype, pd.StringDtype):
+        codes, values = pd.factorize(cells)
+        texts = np.array([*map(_show, values), ""], dtype=object)  # An absent value has the code -1.
+        cells = pd.Series(texts[codes], index=cells.index)
+    return cells.astype("string[pyarrow]").fillna("").str.strip()
+
+
+def is_missing(text: pd.Series) -> pd.Series:
+    """Which cells are empty or hold a usual code for no value."""
+    return text.str.lower().isin(_MISSING_WORDS + _MISSING_SIGNS)
+
+
+def decimal_mark(table: Table, positions: Iterable[int], *, ungrouped: bool = False) -> str | None:
+    """The decimal mark that these columns prove, if any. ``ungrouped`` says that their values are under 1,000."""
+    proven = set()
+    for position in positions:
+        proven |= _proven_marks(_written(table.cells[position]), ungrouped)
+    return proven.pop() if len(proven) == 1 else None
+
+
+def to_numbers(table: Table, position: int, *, decimal: str | None = None, ungrouped: bool = False) -> pd.Series:
+    """A column as floats, NaN where missing.
+
+    The column's own cells settle its decimal mark if they can, else ``decimal`` does. Where nothing tells whether
+    ``1,234`` has a thousands mark, it is refused. ``ungrouped`` says that no value reaches 1,000.
+    """
+    cells = table.cells[position]
+    text = _written(cells)
+    numbers = pd.Series(np.nan, index=cells.index)
+    if not isinstance(cells.dtype, pd.StringDtype):
+        typed = cells[~_is_text(cells) & cells.notna()]
+        if cells.dtype.kind not in "iuf":
+            typed = pd.to_numeric(to_text(typed).astype(object), errors="coerce")
+        numbers[typed.index] = typed.astype(float)
+        _require_numbers(table, position, np.isfinite(numbers[typed.index]))
+    if len(text):
+        if ungrouped:
+            text, mark = text.str.replace(",", ".", regex=False), "."
+        else:
+            mark = _settle_mark(table, position, text, decimal)
+        _require_numbers(table, position, text.str.fullmatch(_number_pattern(mark)))
+        plain = text.str.replace(_OTHER_MARK[mark], "", regex=False).str.replace(",", ".", regex=False)
+        numbers[text.index] = plain.astype("float64[pyarrow]").to_numpy(float)
+        _require_numbers(table, position, np.isfinite(numbers[text.index]))
+    return numbers.mask(numbers.isin(_MISSING_NUMBERS))
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _is_text(cells: pd.Series) -> np.ndarray:
+    if isinstance(cells.dtype, pd.StringDtype) or cells.dtype.kind != "O":
+        return np.full(len(cells), isinstance(cells.dtype, pd.StringDtype))
+    return np.array([isinstance(value, str) for value in cells], dtype=bool)
+
+
+def _written(cells: pd.Series) -> pd.Series:
+    """The cells that hold a value as text, with a plain minus sign and no spaces between thousands."""
+    text = to_text(cells[_is_text(cells)])
+    text = text[~is_missing(text)]
+    unusual = text.str.contains(r"[^-0-9.,]")
+    if unusual.any():
+        text = text.str.replace("^[\u2212\u2013]", "-", regex=True).str.replace("^['+]", "", regex=True)
+        grouped = text.str.fullmatch(rf"-?\d{{1,3}}({_SPACES}\d{{3}})+([.,]\d*)?")
+        text = text.mask(grouped, text.str.replace(_SPACES, "", regex=True))
+    return text
+
+
+def _number_pattern(mark: str) -> str:
+    whole = rf"([0-9]+|[1-9][0-9]{{0,2}}([{_OTHER_MARK[mark]}][0-9]{{2,3}})*[{_OTHER_MARK[mark]}][0-9]{{3}})"
+    return rf"-?({whole}([{mark}][0-9]*)?|[{mark}][0-9]+)([eE][-+]?[0-9]+)?"
+
+
+def _proven_marks(text: pd.Series, ungrouped: bool = False) -> set[str]:
+    if ungrouped:
+        return {mark for mark in ".," if text.str.contains(mark, regex=False).any()}
+    fits = {mark: text.str.fullmatch(_number_pattern(mark)) for mark in ".,"}
+    return {mark for mark, other in _OTHER_MARK.items() if (fits[mark] & ~fits[other]).any()}
+
+
+def _settle_mark(table: Table, position: int, text: pd.Series, decimal: str | None) -> str:
+    if proven := _proven_marks(text):
+        return max(proven, key=lambda mark: (text.str.fullmatch(_number_pattern(mark)).sum(), mark))
+    if decimal:
+        return decimal
+    # Semicolons separate cells where the comma is the decimal mark, so there a point is in doubt too.
+    unclear = text[text.str.fullmatch(r"-?\d+[.,]\d{3}" if table.separator == ";" else r"-?\d+,\d{3}")]
+    if len(unclear):
+        raise table.fault(
+            unclear.index[0],
+            f"{unclear.iloc[0]!r} under {table.header[position]!r} may have a decimal or a thousands mark. "
+            "Write it without a thousands mark, or with one more decimal.",
+        )
+    return "."
+
+
+def _require_numbers(table: Table, position: int, valid: pd.Series) -> None:
+    if not valid.all():
+        row = valid.index[~valid][0]
+        raise table.fault(
+            row,
+            f"{str(table.cells[position][row])[:40]!r} under {table.header[position]!r} is not a number. "
+            "Write the column's numbers in one style, and leave a cell empty where there is none.",
+        )

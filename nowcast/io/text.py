@@ -1,0 +1,103 @@
+"""The one place that turns a file's bytes into text."""
+
+import codecs
+import gzip
+import io
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import TextIO
+
+from nowcast.core.errors import NowcastError, warn
+
+StrPath = str | PathLike[str]
+
+_BLOCK = 1 << 20
+# UTF-32 comes first because its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_LATIN_PAGES = ("cp1252", "cp1250", "mac_roman", "cp850")
+_OTHER_PAGES = ["cp1251", "gb18030", "cp932", "cp949", "big5", "cp1253"]
+_USUAL_CHARACTERS = frozenset("àáâãäåæçèéêëìíîïñòóôõöøùúûüýßąćčďęěłńňőřśšťůűźżžÄÅÇÉÖØÜŁŚČŘ°²€–—’“”\xa0")  # noqa: RUF001
+
+
+def read_text(path: StrPath) -> str:
+    """A whole text file, with ``\\n`` ending its lines."""
+    with open_text(path) as stream:
+        # Files that were joined carry a mark each, and DOS ends a file with Ctrl-Z.
+        return stream.read().replace("\ufeff", "").rstrip("\x1a")
+
+
+@contextmanager
+def open_text(path: StrPath) -> Iterator[TextIO]:
+    """A seekable stream of text, whatever the file's encoding and line ending, gzipped or not."""
+    try:
+        with open_bytes(path) as raw:
+            encoding = _detect_encoding(raw, path)
+            raw.seek(0)
+            with io.TextIOWrapper(raw, encoding, newline=None) as stream:
+                yield stream
+    except UnicodeError:
+        raise NowcastError(f"{path} is cut short or mixes encodings. Save it again as UTF-8.") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise NowcastError(f"{path} is a damaged or incomplete gzip file. Copy it again.") from None
+
+
+def open_bytes(path: StrPath) -> io.BufferedReader | gzip.GzipFile:
+    file = Path(path).expanduser()
+    if file.is_dir():
+        raise NowcastError(f"{path} is a folder. Give the path of a file.")
+    try:
+        with file.open("rb") as raw:
+            if not raw.seekable():
+                raise NowcastError(f"{path} is a pipe. Save its content to a file and give that.")
+            packed = raw.read(2) == b"\x1f\x8b"
+        return gzip.GzipFile(file) if packed else file.open("rb")
+    except OSError as error:
+        raise NowcastError(f"{path} cannot be read: {error.strerror}. Check the path and its permissions.") from None
+
+
+def _detect_encoding(raw: io.BufferedIOBase, path: StrPath) -> str:
+    head = raw.read(4096)
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    if b"\0" in head:
+        # Digits, separators and line ends have a zero high byte in UTF-16, always on the same side.
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        if max(even, odd) > len(head) / 8 and min(even, odd) < max(even, odd) / 8:
+            return "utf-16-be" if even > odd else "utf-16-le"
+        raise NowcastError(f"{path} is not a text file. Save it as plain text or CSV, in UTF-8.")
+    raw.seek(0)
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    while block := raw.read(_BLOCK) + raw.readline():
+        try:
+            decoder.decode(block, final=True)
+        except UnicodeDecodeError:
+            return _guess_code_page(block, path)
+    return "utf-8"
+
+
+def _guess_code_page(block: bytes, path: StrPath) -> str:
+    """Nothing in a file names its code page, so the guess is shown to the user."""
+    from charset_normalizer import from_bytes
+
+    sample = b"\n".join([line for line in block.splitlines() if not line.isascii()][:200])
+    readings = {page: sample.decode(page, "replace") for page in _LATIN_PAGES}
+    readings = {page: text for page, text in readings.items() if "\ufffd" not in text}
+    page = max(readings, key=lambda page: sum(character in _USUAL_CHARACTERS for character in readings[page]))
+    # Accents stand alone among ASCII letters; other scripts come in runs.
+    runs = [len(run) for run in re.findall(rb"[\x80-\xff]+", sample)]
+    if sum(runs) > 1.5 * len(runs) and (match := from_bytes(sample, cp_isolation=_OTHER_PAGES).best()):
+        page = match.encoding
+    words = re.findall(r"\w*[^\x00-\x7f]\w*", sample.decode(page, "replace"))
+    warn(f"{path} is not UTF-8 and was read as {page}. If {words[0][:30]!r} looks wrong, save the file as UTF-8.")
+    return page

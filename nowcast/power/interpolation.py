@@ -1,0 +1,34 @@
+"""From a grid to points."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nowcast.core.grid import Grid
+
+
+class Bilinear:
+    """Bilinear weights for fixed points. Past the outermost pixel centres, the edge's value holds."""
+
+    def __init__(self, grid: Grid, latitude: ArrayLike, longitude: ArrayLike) -> None:
+        row, column = grid.locate(latitude, longitude)
+        rows, row_weights = _neighbours(row, grid.shape[0])
+        columns, column_weights = _neighbours(column, grid.shape[1])
+        self._pixels = (rows[:, None] * grid.shape[1] + columns).reshape(4, -1)
+        self._weights = (row_weights[:, None] * column_weights).reshape(4, -1).astype(np.float32)
+
+    def __call__(self, field: np.ndarray) -> np.ndarray:
+        """Values on (..., point) from a field on (..., lat, lon). Missing neighbours yield their weight to the rest."""
+        corners = np.take(field.reshape(*field.shape[:-2], -1), self._pixels, axis=-1)
+        missing = np.isnan(corners)
+        if not missing.any():
+            return (corners * self._weights).sum(axis=-2)
+        weights = self._weights * ~missing
+        with np.errstate(invalid="ignore"):
+            return np.nansum(corners * weights, axis=-2) / weights.sum(axis=-2)
+
+
+def _neighbours(position: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    position = np.clip(position, 0, size - 1)
+    before = np.floor(position).astype(int)
+    past = position - before
+    return np.stack([before, np.minimum(before + 1, size - 1)]), np.stack([1 - past, past])
