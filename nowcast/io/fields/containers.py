@@ -1,0 +1,166 @@
+"""NetCDF files, Zarr stores and datasets in memory, behind one small view of their undecoded variables.
+
+No file stays open between reads, so containers survive pickling and forks, and an archive of any size needs one handle.
+"""
+
+import bz2
+import gzip
+import io
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import Any
+
+import fsspec
+import netCDF4
+import numpy as np
+import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+from nowcast.core.errors import NowcastError
+from nowcast.io.fields.classic import promised_size
+
+_UNPACKERS: dict[bytes, Any] = {b"BZ": bz2.decompress, b"\x1f\x8b": gzip.decompress}
+_HDF5 = b"\x89HDF"
+
+
+@dataclass(frozen=True)
+class Variable:
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    attrs: Mapping[str, Any]
+    data: Any  # Takes one slice or sorted integer array for each dimension.
+
+    def read(self, key: Any = ...) -> np.ndarray:
+        return np.asarray(self.data[key])
+
+    def text(self, attribute: str) -> str:
+        value = self.attrs.get(attribute, "")
+        return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
+
+
+@dataclass(frozen=True)
+class Contents:
+    variables: Mapping[str, Variable]
+    attrs: Mapping[str, Any]
+
+
+class Container:
+    name: str
+
+    @contextmanager
+    def open(self) -> Iterator[Contents]:
+        """The contents. Whatever fails while they are read is reported as this container's fault."""
+        try:
+            with self._open() as contents:
+                yield contents
+        except (NowcastError, MemoryError, Warning):
+            raise
+        except (FileNotFoundError, PermissionError) as error:
+            raise NowcastError(
+                f"{self.name} cannot be opened ({error}). Check the path and its permissions."
+            ) from error
+        except Exception as error:  # Every codec and file system raises its own kinds.
+            raise NowcastError(
+                f"{self.name} cannot be read; it is truncated, damaged, or not NetCDF or Zarr "
+                f"({getattr(error, 'strerror', None) or error}). Download or write it again, or leave it out."
+            ) from error
+
+    def _open(self) -> Any:
+        raise NotImplementedError
+
+    def revision(self) -> Any:
+        """Changes when the container is rewritten."""
+        return None
+
+
+class InMemory(Container):
+    name = "the dataset in memory"
+
+    def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
+        self.dataset = data if isinstance(data, xr.Dataset) else data.to_dataset(name=data.name or "unnamed")
+
+    @contextmanager
+    def _open(self) -> Iterator[Contents]:
+        yield _view(self.dataset)
+
+
+class ZarrStore(Container):
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    @cached_property
+    def _dataset(self) -> xr.Dataset:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=".*onsolidated metadata")
+            return xr.open_dataset(self.name, engine="zarr", decode_cf=False, cache=False)
+
+    @contextmanager
+    def _open(self) -> Iterator[Contents]:
+        yield _view(self._dataset)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ZarrStore, (self.name,)
+
+
+class NetcdfFile(Container):
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def revision(self) -> Any:
+        if "://" in self.name:
+            return None
+        status = Path(self.name).stat()
+        return status.st_size, status.st_mtime_ns
+
+    @contextmanager
+    def _open(self) -> Iterator[Contents]:
+        remote, memory = "://" in self.name, None
+        with (
+            fsspec.filesystem(self.name.partition("://")[0]).open(self.name)
+            if remote
+            else Path(self.name).open("rb") as file
+        ):
+            magic = file.read(4)
+            file.seek(0)
+            if remote and magic == _HDF5:  # The one format that can be read in parts from afar.
+                with xr.open_dataset(file, engine="h5netcdf", decode_cf=False, cache=False) as dataset:
+                    yield _view(dataset)
+                return
+            if magic[:2] in _UNPACKERS or remote:
+                memory = _whole(self.name, self.revision()) if not remote else _unpacked(file.read())
+            self._check_length(file if memory is None else io.BytesIO(memory))
+        # The NetCDF library is not thread-safe, and xarray may be using it too.
+        with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(self.name if memory is None else "memory", memory=memory) as root:
+            root.set_auto_maskandscale(False)
+            variables = {name: Variable(v.dimensions, v.shape, v.__dict__, v) for name, v in root.variables.items()}
+            yield Contents(variables, root.__dict__)
+
+    def _check_length(self, file: Any) -> None:
+        promised, actual = promised_size(file), file.seek(0, io.SEEK_END)
+        if actual < promised:
+            raise NowcastError(
+                f"{self.name} is truncated: it has {actual} of {promised} bytes. Download it again, or leave it out."
+            )
+
+
+@lru_cache(maxsize=4)
+def _whole(path: str, revision: Any) -> bytes:
+    return _unpacked(Path(path).read_bytes())
+
+
+def _unpacked(content: bytes) -> bytes:
+    return _UNPACKERS[content[:2]](content) if content[:2] in _UNPACKERS else content
+
+
+def _view(dataset: xr.Dataset) -> Contents:
+    variables = {}
+    for name, variable in dataset.variables.items():
+        attrs = dict(variable.attrs)
+        if {"scale_factor", "add_offset"} & variable.encoding.keys():  # Already unpacked, but its limits are not.
+            attrs = {key: value for key, value in attrs.items() if not key.startswith("valid_")}
+        variables[str(name)] = Variable(tuple(map(str, variable.dims)), variable.shape, attrs, variable)
+    return Contents(variables, dataset.attrs)

@@ -1,0 +1,217 @@
+"""``open_fields``: the parts of a source checked against each other and joined into one dataset."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from nowcast.core.errors import NowcastError, warn
+from nowcast.core.grid import Grid
+from nowcast.core.names import ATTRS, FIELD_DIMS
+from nowcast.core.progress import track
+from nowcast.core.times import LABELS, show_duration, show_time, to_duration
+from nowcast.io.fields.axes import crop
+from nowcast.io.fields.frames import Frames, block_mean
+from nowcast.io.fields.parts import Part, scan
+from nowcast.io.fields.sources import describe_source, find_sources
+from nowcast.io.fields.stamps import smallest_gap, steady
+from nowcast.solar.clearsky import MODELS
+from nowcast.solar.tables import table_altitude
+
+_VARIABLES = ("ghi", "ghi_clear", "clearsky_index")
+
+
+def open_fields(
+    source: Any,
+    *,
+    variable: str | None = None,
+    units: str | None = None,
+    label: str | None = None,
+    clear_sky: str = "auto",
+    dem: str | os.PathLike[str] | None = None,
+    bbox: Sequence[float] | None = None,
+    coarsen: int = 1,
+) -> xr.Dataset:
+    """Open satellite fields of irradiance or clear-sky index. Frames are read only when their values are asked for.
+
+    Args:
+        source: A NetCDF file, Zarr store, folder, glob, fsspec URL or xarray object, or a list of those.
+        variable: The irradiance or index variable, if neither its CF attributes nor its name tell.
+        units: Its units, in place of the file's: ``W m-2``, ``kW m-2``, or ``1`` or ``%`` for an index.
+        label: What a stamp marks: ``instant``, ``start`` or ``end``. By default the time bounds tell, else instant.
+        clear_sky: ``auto`` (the file's own, else simplified Solis), ``solis`` or ``ineichen``.
+        dem: A GeoTIFF or NetCDF elevation model, in place of pvlib's altitude table.
+        bbox: West, south, east and north in degrees. Pixels whose centres lie inside are kept.
+        coarsen: Average blocks of this many pixels a side, counted from the south-west corner.
+
+    Returns:
+        Float32 ``ghi`` and ``ghi_clear`` (W m-2) and ``clearsky_index`` on ascending ``(time, lat, lon)``, in UTC, with
+        ``altitude`` (m) and the attributes ``source``, ``cadence``, ``label``, ``clear_sky`` and ``quantity``.
+    """
+    as_it_is = all(option is None for option in (variable, units, label, dem, bbox)) and clear_sky == "auto"
+    if as_it_is and coarsen == 1 and _is_open(source):
+        return _with_current_cadence(source)
+    frames = open_frames(
+        source, variable=variable, units=units, label=label, clear_sky=clear_sky, dem=dem, bbox=bbox, coarsen=coarsen
+    )
+    coords = coordinates(frames.grid, frames.altitude) | {"time": ("time", frames.times, dict(ATTRS["time"]))}
+    attrs = {"source": describe_source(source)} | attributes(frames)
+    return xr.Dataset({name: frames.variable(name) for name in _VARIABLES}, coords, attrs)
+
+
+def open_frames(
+    source: Any,
+    *,
+    variable: str | None = None,
+    units: str | None = None,
+    label: str | None = None,
+    clear_sky: str = "auto",
+    dem: str | os.PathLike[str] | None = None,
+    bbox: Sequence[float] | None = None,
+    coarsen: int = 1,
+) -> Frames:
+    """What stands behind :func:`open_fields`, and still knows its files."""
+    _check_options(label, clear_sky, coarsen)
+    box, name, containers = checked_box(bbox), describe_source(source), find_sources(source)
+    parts = [
+        scan(container, variable, units, own_clear_sky=clear_sky == "auto")
+        for container in track(containers, "Opening files", len(containers))
+    ]
+    _check_alike(parts)
+    grid, rows, columns = crop(parts[0].layout.grid, box, coarsen, name)
+    times, copies, first_copy, cadence = _timeline(parts, name)
+    if dem is not None:
+        from nowcast.io.dem import mean_heights
+
+        altitude = mean_heights(dem, grid)
+    elif parts[0].altitude is not None:
+        altitude = block_mean(parts[0].altitude[np.ix_(rows, columns)], coarsen)
+    else:
+        altitude = table_altitude(grid.lat[:, None], grid.lon[None, :]).astype(np.float32)
+    model = _common_clear_sky(parts) if clear_sky == "auto" else clear_sky
+    label = label or _common_label(parts)
+    return Frames(parts, times, copies, first_copy, grid, rows, columns, coarsen, altitude, model, cadence, label)
+
+
+def coordinates(grid: Grid, altitude: np.ndarray) -> dict[str, Any]:
+    values = {"lat": ("lat", grid.lat), "lon": ("lon", grid.lon), "altitude": (("lat", "lon"), altitude)}
+    return {name: (*value, dict(ATTRS[name])) for name, value in values.items()}
+
+
+def attributes(frames: Frames) -> dict[str, str]:
+    cadence = {} if frames.cadence is None else {"cadence": show_duration(frames.cadence)}
+    return cadence | {"label": frames.label, "clear_sky": frames.clear_sky, "quantity": frames.quantity}
+
+
+def checked_box(bbox: Sequence[float] | None) -> tuple[float, ...] | None:
+    if bbox is None:
+        return None
+    try:
+        box = tuple(float(edge) for edge in bbox)
+    except (TypeError, ValueError):
+        box = ()
+    if len(box) != 4 or not np.isfinite(box).all() or not -90 <= box[1] <= box[3] <= 90:
+        raise NowcastError(f"--bbox {bbox} is not a box. Give west, south, east and north in degrees, south first.")
+    return box
+
+
+def _check_options(label: str | None, clear_sky: str, coarsen: int) -> None:
+    if label is not None and label not in LABELS:
+        raise NowcastError(f"Unknown --label {label!r}. Choose from {', '.join(LABELS)}.")
+    if clear_sky not in ("auto", *MODELS):
+        raise NowcastError(f"Unknown --clear-sky {clear_sky!r}. Choose from auto, {', '.join(MODELS)}.")
+    if not isinstance(coarsen, int | np.integer) or coarsen < 1:
+        raise NowcastError(f"--coarsen {coarsen} is not a block size. Give a whole number, 1 or more.")
+
+
+def _check_alike(parts: list[Part]) -> None:
+    first = parts[0]
+    for part in parts[1:]:
+        if part.layout is not first.layout and not part.layout.grid.matches(first.layout.grid):
+            raise NowcastError(
+                f"{part.name} ({part.layout.grid}) is on a different grid from {first.name} ({first.layout.grid}). "
+                "Give files of one grid only."
+            )
+        if part.observed.quantity != first.observed.quantity:
+            raise NowcastError(
+                f"{part.name} holds {part.observed.quantity}, but {first.name} holds {first.observed.quantity}. "
+                "Give files of one kind only."
+            )
+
+
+def _timeline(parts: list[Part], name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, pd.Timedelta | None]:
+    """The unique times that were observed, their copies and where each time's begin, and the cadence."""
+    usable = np.concatenate([part.usable for part in parts])
+    if not usable.any():
+        raise NowcastError(f"{name} has no frames, or record_status marks them all void or bad. Give other files.")
+    stamps = np.concatenate([part.stamps for part in parts])
+    dated = ~np.isnat(stamps)
+    stamps[dated] = steady(stamps[dated])
+    counts = [len(part.stamps) for part in parts]
+    copies = np.column_stack([np.repeat(np.arange(len(parts)), counts), np.concatenate([*map(np.arange, counts)])])
+    order = np.flatnonzero(usable)[np.argsort(stamps[usable], kind="stable")]
+    times, first_copy = np.unique(stamps[order], return_index=True)
+
+    # Void frames still show the cadence, and so does an archive's record of them.
+    gaps = [smallest_gap(stamps[dated])]
+    gaps += [part.cadence for part in parts if part.cadence and not _is_thinned(part)]
+    cadence = min((gap for gap in gaps if gap is not None), default=None)
+    if cadence is not None and (stray := np.flatnonzero(np.diff(times) % cadence.to_timedelta64())).size:
+        warn(
+            f"{name}: the stamps are not regular. The smallest gap, {show_duration(cadence)}, is taken as the cadence, "
+            f"but it does not fit the step to {show_time(times[stray[0] + 1])}. Leave out the stray frames."
+        )
+    return times, copies[order], np.r_[first_copy, len(order)], cadence
+
+
+def _is_thinned(part: Part) -> bool:
+    return _is_strided(part.stamps, part.cadence)
+
+
+def _is_strided(times: np.ndarray, cadence: pd.Timedelta | None) -> bool:
+    """Whether frames were taken at a longer step. Under four may be one window with frames missing."""
+    return cadence is not None and len(times) >= 4 and bool(np.abs(np.diff(times)).min() > cadence.to_timedelta64())
+
+
+def _common_clear_sky(parts: list[Part]) -> str:
+    without = [part for part in parts if part.clear is None]
+    if not without:
+        return "file"
+    model = next((part.clear_model for part in parts if part.clear_model), "solis")
+    if len(without) < len(parts):
+        warn(f"{without[0].name} has no clear sky of its own, so {model} is used for all the files.")
+    return model
+
+
+def _common_label(parts: list[Part]) -> str:
+    stated = {part.label: part.name for part in parts if part.label}
+    if len(stated) > 1:
+        claims = ", ".join(f"{label} in {name}" for label, name in stated.items())
+        raise NowcastError(f"The stamps are labelled differently: {claims}. Give files of one kind, or --label.")
+    return next(iter(stated), "instant")
+
+
+def _is_open(source: Any) -> bool:
+    """Whether this is what ``open_fields`` returned, or a slice of it that keeps its promises."""
+    if not (isinstance(source, xr.Dataset) and {"source", "label", "clear_sky", "quantity"} <= source.attrs.keys()):
+        return False
+    variables = source.variables
+    if not {*_VARIABLES, *FIELD_DIMS, "altitude"} <= variables.keys() or variables["time"].dtype != "M8[ns]":
+        return False
+    if any(variables[name].dims != FIELD_DIMS or variables[name].dtype != np.float32 for name in _VARIABLES):
+        return False
+    if not all(source.sizes.values()) or not (np.diff(variables["time"].values) > np.timedelta64(0)).all():
+        return False
+    steps = np.diff(variables["lat"].values), np.diff(variables["lon"].values)
+    return all(not step.size or 0 < step.max() < 1.5 * step.min() for step in steps)
+
+
+def _with_current_cadence(fields: xr.Dataset) -> xr.Dataset:
+    times, stated = fields.variables["time"].values, fields.attrs.get("cadence")
+    cadence = to_duration(stated) if stated else None
+    if len(times) > 1 and (cadence is None or np.diff(times).min() < cadence or _is_strided(times, cadence)):
+        return fields.assign_attrs(cadence=show_duration(np.diff(times).min()))
+    return fields

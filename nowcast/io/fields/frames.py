@@ -1,0 +1,156 @@
+"""Many parts as one lazy stack of frames."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from nowcast.core.errors import warn
+from nowcast.core.grid import Grid
+from nowcast.core.names import ATTRS, FIELD_DIMS
+from nowcast.core.times import show_time
+from nowcast.io.fields.parts import Part
+from nowcast.solar.clearsky import clear_sky, clearsky_index
+
+_PIXELS_AT_ONCE = 2**23
+_PIXELS_REMEMBERED = 2**22
+
+
+@dataclass(eq=False)
+class Frames:
+    """Every method takes arrays of positions along time, latitude and longitude, and reads nothing else."""
+
+    parts: list[Part]
+    times: np.ndarray
+    copies: np.ndarray  # Rows of (part, frame in it), sorted by time.
+    first_copy: np.ndarray  # Time i has the copies from first_copy[i] up to first_copy[i + 1].
+    grid: Grid
+    rows: np.ndarray  # The parts' pixels that make up the grid, `coarsen` of them to each of its own.
+    columns: np.ndarray
+    coarsen: int
+    altitude: np.ndarray
+    clear_sky: str
+    cadence: pd.Timedelta | None
+    label: str
+    _chosen: dict[int, int] = field(default_factory=dict)
+    _latest: dict[str, tuple[Any, np.ndarray]] = field(default_factory=dict)
+
+    @property
+    def quantity(self) -> str:
+        return self.parts[0].observed.quantity
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_latest": {}}
+
+    def variable(self, name: str) -> xr.Variable:
+        lazy = indexing.LazilyIndexedArray(_LazyField(self, name))
+        return xr.Variable(FIELD_DIMS, indexing.CopyOnWriteArray(lazy), dict(ATTRS[name]))
+
+    def values(self, name: str, times: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        result = np.empty((len(times), len(rows), len(columns)), dtype=np.float32)
+        if result.size:
+            batch = max(1, _PIXELS_AT_ONCE // (result[0].size * self.coarsen**2))
+            for start in range(0, len(times), batch):
+                result[start : start + batch] = self._derive(name, times[start : start + batch], rows, columns)
+        return result
+
+    def _derive(self, name: str, *where: np.ndarray) -> np.ndarray:
+        if name == "ghi_clear":
+            return self._remembered("clear", where)
+        observed = self._remembered("observed", where)
+        if name == self.quantity == "ghi":
+            return observed
+        clear = self._remembered("clear", where)
+        if self.quantity == "ghi":
+            return clearsky_index(observed, clear)
+        if name == "ghi":
+            return observed * clear
+        # Whatever a file's index says in the dark, it is not an observation.
+        return np.where(np.isnan(clearsky_index(clear, clear)), np.float32("nan"), observed)
+
+    def _remembered(self, layer: str, where: tuple[np.ndarray, ...]) -> np.ndarray:
+        """The three variables are mostly asked for in turn, and share their reads and their clear sky."""
+        key = tuple(positions.tobytes() for positions in where)
+        latest = self._latest.get(layer)
+        if latest is not None and latest[0] == key:
+            return latest[1]
+        times, rows, columns = where
+        if layer == "clear" and self.clear_sky != "file":
+            values = clear_sky(
+                self.times[times],
+                self.grid.lat[rows, None],
+                self.grid.lon[None, columns],
+                self.altitude[np.ix_(rows, columns)],
+                model=self.clear_sky,
+                interval=self.cadence,
+                label=self.label,
+            )
+        else:
+            values = self._read(layer, self._choose(times), rows, columns)
+        if values.size <= _PIXELS_REMEMBERED:
+            self._latest[layer] = key, values
+        return values
+
+    def _read(self, layer: str, copies: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        values = np.empty((len(copies), len(rows), len(columns)), dtype=np.float32)
+        rows = self.rows.reshape(-1, self.coarsen)[rows].ravel()
+        columns = self.columns.reshape(-1, self.coarsen)[columns].ravel()
+        owners, frames = self.copies[copies].T
+        for owner in np.unique(owners):
+            part, own = self.parts[owner], owners == owner
+            values[own] = block_mean(part.read(getattr(part, layer), frames[own], rows, columns), self.coarsen)
+        return values
+
+    def _choose(self, times: np.ndarray) -> np.ndarray:
+        copies = self.first_copy[times]
+        for place in np.flatnonzero(self.first_copy[times + 1] - copies > 1):
+            time = int(times[place])
+            if time not in self._chosen:
+                self._chosen[time] = self._fullest_copy(time)
+            copies[place] = self._chosen[time]
+        return copies
+
+    def _fullest_copy(self, time: int) -> int:
+        """Judged on the whole frame, so that every crop of it comes from the same copy. The first wins a tie."""
+        copies = np.arange(self.first_copy[time], self.first_copy[time + 1])
+        values = self._read("observed", copies, *map(np.arange, self.grid.shape))
+        best = int(np.isfinite(values).sum(axis=(1, 2)).argmax())
+        if np.any(np.abs(values - values[best]) > 1e-3):
+            names = [self.parts[owner].name for owner in self.copies[copies, 0]]
+            warn(
+                f"{show_time(self.times[time])} is repeated with different values in "
+                f"{' and '.join(dict.fromkeys(names))}. The first of the fullest copies is used, from {names[best]}."
+            )
+        return int(copies[best])
+
+
+class _LazyField(BackendArray):
+    def __init__(self, frames: Frames, name: str) -> None:
+        self.frames, self.name = frames, name
+        self.shape, self.dtype = (len(frames.times), *frames.grid.shape), np.dtype(np.float32)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._outer)
+
+    def _outer(self, key: tuple[Any, ...]) -> np.ndarray:
+        positions = [np.arange(size)[item] for size, item in zip(self.shape, key, strict=True)]
+        values = self.frames.values(self.name, *map(np.atleast_1d, positions))
+        return values.reshape([len(axis) for axis in positions if axis.ndim])
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_LazyField":
+        return self  # Nothing in it can be changed, and its parts may hold a whole dataset.
+
+
+def block_mean(values: np.ndarray, size: int) -> np.ndarray:
+    """Means over ``size`` x ``size`` blocks of the last two axes, of those pixels that are not missing."""
+    if size == 1:
+        return values
+    known = np.isfinite(values)
+    filled = np.where(known, values, 0)
+    corners = [(..., slice(row, None, size), slice(column, None, size)) for row, column in np.ndindex(size, size)]
+    with np.errstate(invalid="ignore"):
+        return np.divide(sum(filled[at] for at in corners), sum(known[at] for at in corners), dtype=np.float32)

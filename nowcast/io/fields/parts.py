@@ -1,0 +1,171 @@
+"""One file or store of fields: what it holds, and reading a window of it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nowcast.core.errors import NowcastError, warn
+from nowcast.core.times import to_duration
+from nowcast.io.fields.axes import Layout, find_layout
+from nowcast.io.fields.containers import Container, Contents, Variable
+from nowcast.io.fields.quantities import find_clear_sky, find_variable, interpret_units, unpack
+from nowcast.io.fields.stamps import find_times
+from nowcast.solar.clearsky import MODELS
+
+ARCHIVE_FORMAT = "solar-nowcast fields"
+ARCHIVE_VERSION = 1
+FORECAST_FORMAT = "solar-nowcast forecast"
+
+# Values beyond these are fill values that the file does not declare.
+_POSSIBLE = {"ghi": (-50.0, 3000.0), "clearsky_index": (-0.5, 50.0)}
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A variable of a file, and what turns it into one of our quantities."""
+
+    variable: str
+    units: str
+    quantity: str
+    factor: float
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    container: Container
+    revision: Any
+    layout: Layout
+    observed: Layer
+    clear: Layer | None
+    time_dim: str | None
+    stamps: np.ndarray
+    usable: np.ndarray
+    label: str | None
+    # Only what this package wrote has these.
+    clear_model: str | None
+    cadence: pd.Timedelta | None
+    altitude: np.ndarray | None
+
+    @property
+    def name(self) -> str:
+        return self.container.name
+
+    def read(self, layer: Layer, frames: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Float32 ``(frame, row, column)``, with frames counted as in the file and pixels as in the ascending grid."""
+        layout = self.layout
+        wanted = {self.time_dim: frames, layout.lat_dim: layout.rows[rows], layout.lon_dim: layout.columns[columns]}
+        with self.container.open() as contents:
+            if self.container.revision() != self.revision:
+                self._check_unmoved(contents)
+            variable = contents.variables[layer.variable]
+            values = unpack(_select(variable, wanted), variable.attrs, layer.factor)
+        low, high = _POSSIBLE[layer.quantity]
+        if (impossible := (values < low) | (values > high)).any():
+            values[impossible] = np.nan
+            warn(
+                f"{self.name}: {layer.variable} has values outside {low:g} to {high:g}, which are read as missing. "
+                "If they are not fill values, check its units and give --units."
+            )
+        return values
+
+    def _check_unmoved(self, contents: Contents) -> None:
+        """A file may grow while it is in use, but its frames must stay where they were."""
+        layout, _, stamps, _ = _coordinates(contents, self.observed.variable, self.name)
+        same_pixels = layout.grid.matches(self.layout.grid) and np.array_equal(layout.rows, self.layout.rows)
+        if not (same_pixels and np.array_equal(stamps[: len(self.stamps)], self.stamps, equal_nan=True)):
+            raise NowcastError(f"{self.name} was rewritten after it was opened. Open the fields again.")
+
+
+def scan(container: Container, variable: str | None, units: str | None, *, own_clear_sky: bool) -> Part:
+    """Recognise a container from its metadata and coordinates, without reading a frame."""
+    name = container.name
+    with container.open() as contents:
+        _check_format(contents, name)
+        key = find_variable(contents, variable, name)
+        layout, time_dim, stamps, label = _coordinates(contents, key, name)
+        observed = _layer(contents, key, units, name)
+
+        ours = "quantity" in contents.attrs and "clear_sky" in contents.attrs
+        model = contents.attrs["clear_sky"] if ours and contents.attrs["clear_sky"] in MODELS else None
+        clear = None
+        if own_clear_sky and model is None and (clear_key := find_clear_sky(contents, key)):
+            clear = _clear_layer(contents, clear_key, key, observed, name)
+        cadence = to_duration(contents.attrs["cadence"]) if ours and "cadence" in contents.attrs else None
+        altitude = None
+        if ours and "altitude" in contents.variables:
+            pixels: dict[str | None, np.ndarray] = {layout.lat_dim: layout.rows, layout.lon_dim: layout.columns}
+            altitude = _select(contents.variables["altitude"], pixels).astype(np.float32)
+
+        usable = ~np.isnat(stamps)
+        status = contents.variables.get("record_status")
+        if status is not None and np.prod(status.shape) == len(stamps):
+            usable &= status.read().ravel() == 0
+        revision = container.revision()
+    return Part(container, revision, layout, observed, clear, time_dim, stamps, usable, label, model, cadence, altitude)
+
+
+def _check_format(contents: Contents, name: str) -> None:
+    kind, version = str(contents.attrs.get("format")), contents.attrs.get("format_version", 0)
+    if kind == FORECAST_FORMAT:
+        raise NowcastError(f"{name} is a forecast, not observed fields. Give the satellite files in its place.")
+    if kind == ARCHIVE_FORMAT and version > ARCHIVE_VERSION:
+        raise NowcastError(
+            f"{name} is an archive of format version {version}, and this release reads up to {ARCHIVE_VERSION}. "
+            "Upgrade solar-nowcast."
+        )
+
+
+def _coordinates(contents: Contents, key: str, name: str) -> tuple[Layout, str | None, np.ndarray, str | None]:
+    field, layout = contents.variables[key], find_layout(contents, key, name)
+    others = [dim for dim in field.dims if dim not in (layout.lat_dim, layout.lon_dim)]
+    time_dim, stamps, label = find_times(contents, key, others, name)
+    for dim, size in zip(field.dims, field.shape, strict=True):
+        if dim in others and dim != time_dim and size != 1:
+            raise NowcastError(
+                f"{name}: {key} has a dimension {dim!r} of {size} that is not a dated time, latitude or longitude. "
+                "Select one of its entries first, or give it CF time units."
+            )
+    return layout, time_dim, stamps, label
+
+
+def _layer(contents: Contents, key: str, units: str | None, name: str) -> Layer:
+    variable = contents.variables[key]
+    return Layer(key, units or variable.text("units"), *interpret_units(key, variable, units, name))
+
+
+def _clear_layer(contents: Contents, key: str, observed_key: str, observed: Layer, name: str) -> Layer:
+    # --units corrects the clear sky too, where the file made the same claim for both.
+    alike = contents.variables[key].text("units") in ("", contents.variables[observed_key].text("units"))
+    layer = _layer(contents, key, (observed.units or None) if alike and observed.quantity == "ghi" else None, name)
+    if layer.quantity != "ghi":
+        raise NowcastError(f"{name}: its clear sky {key} is not in W m-2. Use --clear-sky solis to ignore it.")
+    return layer
+
+
+def _select(variable: Variable, wanted: dict[str | None, np.ndarray]) -> np.ndarray:
+    """The listed entries of each dimension, in the order of ``wanted``. The key None stands for an absent dimension."""
+    keys: dict[str | None, Any] = {}
+    picks = []
+    for dim, indices in wanted.items():
+        unique, places = np.unique(indices, return_inverse=True)
+        span = int(unique[-1] - unique[0]) + 1
+        # Scattered pixels are read as their bounding window, but scattered frames one by one.
+        if span == len(unique) or picks:
+            keys[dim], places = slice(int(unique[0]), int(unique[0]) + span), indices - unique[0]
+        else:
+            keys[dim] = unique
+        picks.append(places)
+    raw = variable.read(tuple(keys.get(dim, 0) for dim in variable.dims))
+    present: list[str | None] = [dim for dim in variable.dims if dim in keys]
+    if None in wanted:
+        raw, present = raw[None], [None, *present]
+    raw = raw.transpose([present.index(dim) for dim in wanted])
+    for axis, places in enumerate(picks):
+        straight = np.arange(raw.shape[axis])
+        if np.array_equal(places, straight[::-1]):
+            raw = np.flip(raw, axis)
+        elif not np.array_equal(places, straight):
+            raw = raw.take(places, axis)
+    return raw

@@ -1,0 +1,120 @@
+"""Which variable holds the irradiance or the index, in what units, and how its numbers are packed."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from nowcast.core.errors import NowcastError
+from nowcast.core.names import ATTRS
+from nowcast.io.fields.containers import Contents, Variable
+
+_STANDARD_NAMES = {
+    "ghi": (ATTRS["ghi"]["standard_name"], "surface_downwelling_shortwave_flux", "downwelling_shortwave_flux_in_air"),
+    "ghi_clear": (ATTRS["ghi_clear"]["standard_name"], "downwelling_shortwave_flux_in_air_assuming_clear_sky"),
+    "clearsky_index": (),
+}
+_KNOWN_NAMES = {
+    "ghi": ("ghi", "sis", "sds", "dssf_tot", "dssf", "swr", "ssi", "rsds", "ssrd"),
+    "ghi_clear": ("ghi_clear", "sisc", "sis_clear", "sds_cs", "clearsky_ghi", "ghi_cs", "rsdscs"),
+    "clearsky_index": ("clearsky_index", "clear_sky_index", "csi", "kc", "ki"),
+}
+_FLUX = re.compile(r"(k|kilo)?(?:w|watts?)(?:m-2|/m2|perm2|/?(?:per)?squaremet(?:er|re)s?|met(?:er|re)s?-2)")
+_ENERGY = re.compile(r"(k|m|kilo|mega)?(j|joules?|wh|watthours?|ws)(/|per|c?m)")
+_RATIOS = {"1": 1.0, "-": 1.0, "none": 1.0, "unitless": 1.0, "dimensionless": 1.0, "%": 0.01, "percent": 0.01}
+
+
+def find_variable(contents: Contents, wanted: str | None, name: str) -> str:
+    """The variable asked for, else the one that CF attributes point to, else one with a known name."""
+    maps = _maps(contents)
+    choices = f"Its maps are {', '.join(maps)}." if maps else "It holds no map at all."
+    if wanted is not None:
+        if wanted not in maps:
+            raise NowcastError(f"{name} has no map called {wanted!r}. {choices} Choose one with --variable.")
+        return wanted
+    if (native := str(contents.attrs.get("quantity"))) in maps:
+        return native
+    found = _candidates(maps, "ghi") or _candidates(maps, "clearsky_index")
+    if len(found) == 1:
+        return found[0]
+    if list(maps) == ["unnamed"]:
+        return "unnamed"
+    fault = "several variables may be" if found else "no variable is recognised as"
+    raise NowcastError(f"{name}: {fault} irradiance or a clear-sky index. {choices} Choose one with --variable.")
+
+
+def find_clear_sky(contents: Contents, variable: str) -> str | None:
+    dims = set(contents.variables[variable].dims)
+    maps = {name: v for name, v in _maps(contents).items() if name != variable and set(v.dims) == dims}
+    return next(iter(_candidates(maps, "ghi_clear")), None)
+
+
+def _maps(contents: Contents) -> dict[str, Variable]:
+    return {
+        name: v for name, v in contents.variables.items() if len(v.dims) > 1 and not name.endswith(("bnds", "bounds"))
+    }
+
+
+def _candidates(maps: Mapping[str, Variable], quantity: str) -> list[str]:
+    # Some products give their clear sky the all-sky standard name.
+    others = {name for other, names in _KNOWN_NAMES.items() if other != quantity for name in names}
+    by_cf = [
+        n for n, v in maps.items() if v.text("standard_name") in _STANDARD_NAMES[quantity] and n.lower() not in others
+    ]
+    by_name = [name for name in by_cf or maps if name.lower() in _KNOWN_NAMES[quantity]]
+    return by_name or by_cf
+
+
+def interpret_units(key: str, variable: Variable, override: str | None, name: str) -> tuple[str, float]:
+    """``ghi`` or ``clearsky_index``, and the factor that brings the values to W m-2 or to a plain ratio."""
+    units = variable.text("units") if override is None else str(override).strip()
+    if not units and key in _KNOWN_NAMES:  # Our own names imply our own units.
+        units = ATTRS[key]["units"]
+    if not units and key.lower() in _KNOWN_NAMES["clearsky_index"]:
+        units = "1"
+    plain = re.sub(r"[\s.*^{}()\[\]_·]", "", units.lower().translate(str.maketrans("²⁻−", "2--")))  # noqa: RUF001
+    summed = override is None and re.search(r"time:\s*sum", variable.text("cell_methods"))
+    if _ENERGY.match(plain) or summed:
+        raise NowcastError(
+            f"{name}: {key} is accumulated energy ({units}), not irradiance. Convert it to the mean W m-2 of each "
+            "interval first; if only the attribute is wrong, give --units 'W m-2'."
+        )
+    if flux := _FLUX.fullmatch(plain):
+        return "ghi", 1000.0 if flux[1] else 1.0
+    ratio = _RATIOS.get("1" if units == "1.0" else plain)
+    if ratio and (override is not None or not _candidates({key: variable}, "ghi")):
+        return "clearsky_index", ratio
+    fault = f"has the unknown units {units!r}" if units else "has no units"
+    raise NowcastError(
+        f"{name}: {key} {fault}. Give --units 'W m-2' or 'kW m-2' for irradiance, or 1 or % for a clear-sky index."
+    )
+
+
+def unpack(raw: np.ndarray, attrs: Mapping[str, Any], factor: float = 1.0, dtype: Any = np.float32) -> np.ndarray:
+    """A new array of physical values, NaN where CF says that they are missing."""
+    missing = np.zeros(raw.shape, dtype=bool)
+    for key in ("_FillValue", "missing_value"):
+        for fill in np.ravel(attrs.get(key) if attrs.get(key) is not None else []).astype(float):
+            missing |= raw == (raw.dtype.type(fill) if raw.dtype.kind == "f" else fill)
+    unsigned = raw.dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
+    if unsigned:
+        raw = raw.astype(f"u{raw.dtype.itemsize}")
+    scale, offset = (
+        float(np.ravel(attrs.get(key, unset))[0]) for key, unset in (("scale_factor", 1), ("add_offset", 0))
+    )
+    values = raw if (scale, offset) == (1, 0) else raw.astype(float) * scale + offset
+
+    low, high = attrs.get("valid_min"), attrs.get("valid_max")
+    if np.size(attrs.get("valid_range")) == 2:
+        low, high = attrs["valid_range"]
+    for limit, beyond in ((low, np.less), (high, np.greater)):
+        if isinstance(limit, int | float | np.number) and not unsigned:
+            # CF wants limits in the packed type; those of another type describe the unpacked values.
+            packed = raw.dtype.kind == "f" or isinstance(limit, int | np.integer)
+            missing |= beyond(raw if packed else values, limit)
+
+    with np.errstate(over="ignore"):
+        values = np.array(values if factor == 1 else values * factor, dtype=dtype, order="C")
+    values[missing] = np.nan
+    return values
