@@ -35,9 +35,10 @@ def command(group: typer.Typer = app, name: str | None = None) -> Callable[[Call
             if "settings" in own:
                 flags["settings"] = settings
             elif settings:
+                places = [str(config)] * bool(config) + ["--set"] * bool(assignments)
                 raise NowcastError(
                     f"{context.command_path} has no setting {next(iter(settings))!r}. Remove it from "
-                    f"{config or '--set'}; the keys are the flags that --help lists."
+                    f"{' or '.join(places)}; the keys are the flags that --help lists."
                 )
             function(**flags)
 
@@ -61,8 +62,13 @@ def _configure(context: typer.Context, param: typer.CallbackParam, value: Any) -
         settings = read_config(given["config"], given["assignments"] or ())
         defaults = {}
         for flag in context.command.params:
-            for key in {spelling for o in flag.opts for spelling in (o.lstrip("-"), o.lstrip("-").replace("-", "_"))}:
-                if key in settings and flag.name not in given and not isinstance(settings[key], dict):
+            spellings = {option.lstrip("-").replace("-", "_") for option in flag.opts}
+            for key in list(settings):  # In order, so that --set wins over the file's other spelling of a key.
+                if (
+                    key.replace("-", "_") in spellings
+                    and flag.name not in given
+                    and not isinstance(settings[key], dict)
+                ):
                     defaults[flag.name] = _as_typed(settings.pop(key), many=flag.multiple or flag.nargs != 1)
         context.default_map, context.meta["settings"] = defaults, settings
     return value

@@ -1,1 +1,76 @@
 """The forecast command."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import nowcast
+from nowcast.cli import flags
+from nowcast.cli.app import command
+from nowcast.core.errors import NowcastError
+
+
+@command()
+def forecast(
+    fields: flags.Fields,
+    *,
+    out: Annotated[str, typer.Option(metavar="F.zarr", help="The Zarr store to write.")],
+    model: Annotated[
+        str, typer.Option(help="solarsteps, solarsteps-paper, solarsteps-pa, advection or persistence.")
+    ] = "solarsteps",
+    time: Annotated[list[str] | None, typer.Option(help="Init time, such as 2026-06-21T10:00Z; repeatable.")] = None,
+    times: Annotated[Path | None, typer.Option(metavar="FILE", help="Init times, one a line.")] = None,
+    start: Annotated[str | None, typer.Option(help="First init time of a range.")] = None,
+    end: Annotated[str | None, typer.Option(help="Last init time of a range.")] = None,
+    every: Annotated[str | None, typer.Option(help="Spacing of the range, such as 1h; else every frame.")] = None,
+    steps: Annotated[int, typer.Option(help="Lead times, one frame apart.")] = 8,
+    members: Annotated[int, typer.Option(help="Size of the ensemble.")] = 10,
+    seed: flags.Seed = 0,
+    device: flags.Device = "auto",
+    stations: Annotated[Path | None, typer.Option(metavar="FILE", help="Table of stations to forecast for.")] = None,
+    variable: flags.Variable = None,
+    units: flags.Units = None,
+    label: flags.Label = None,
+    clear_sky: flags.ClearSky = "auto",
+    dem: flags.Dem = None,
+    bbox: flags.Bbox = None,
+    coarsen: flags.Coarsen = 1,
+    overwrite: flags.Overwrite = False,
+    settings: dict[str, Any],
+) -> None:
+    """Forecast irradiance, and power at stations.
+
+    Without a time, the forecast starts from the newest frame. Change the model's settings with --set.
+    """
+    from nowcast.core.times import show_duration, show_time
+
+    if time and times:
+        raise NowcastError("Give --time or --times, not both.")
+    opened = nowcast.open_fields(
+        fields, variable=variable, units=units, label=label, clear_sky=clear_sky, dem=dem, bbox=bbox, coarsen=coarsen
+    )
+    opened.encoding["source"] = [*fields, dem]  # What --overwrite must spare.
+    store = nowcast.forecast_batch(
+        opened,
+        out,
+        model,
+        times=time or times,
+        start=start,
+        end=end,
+        every=every,
+        steps=steps,
+        members=members,
+        seed=seed,
+        device=device,
+        stations=stations,
+        settings=settings,
+        overwrite=overwrite,
+    )
+    issued = store.indexes["init_time"]
+    what = f"{len(issued)} forecasts from {show_time(issued[0])} to" if len(issued) > 1 else "a forecast from"
+    size = store.sizes["member"]
+    print(
+        f"Wrote {out}: {what} {show_time(issued[-1])}, {size} member{'s' * (size > 1)}, "
+        f"up to {show_duration(store.indexes['lead_time'][-1])} ahead."
+    )

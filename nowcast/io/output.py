@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import xarray as xr
 from filelock import FileLock, Timeout
 
 from nowcast.core.errors import NowcastError
@@ -22,7 +23,7 @@ def atomic_output(
     """Yield ``<out>.partial``, where the caller makes a file or a folder that becomes ``out`` on success.
 
     On failure it is removed, and an earlier ``out`` stays as it was. ``inputs`` are what the job reads, which is never
-    replaced: paths, globs or lists of them. Anything else among them, such as None or a Dataset, is passed over.
+    replaced: paths, globs, Datasets that name their source, or lists of them. Anything else is passed over.
     """
     target = _local_path(out)
     sources = list(_input_paths(inputs))
@@ -52,6 +53,8 @@ def _input_paths(inputs: Iterable[object]) -> Iterator[Path]:
     for source in [inputs] if isinstance(inputs, str | os.PathLike) else inputs:
         if isinstance(source, list | tuple):
             yield from _input_paths(source)
+        elif isinstance(source, xr.Dataset):
+            yield from _input_paths([source.encoding.get("source"), source.attrs.get("source")])
         elif isinstance(source, str | os.PathLike):
             name = os.path.expanduser(os.fspath(source).removeprefix("file://"))  # noqa: PTH111
             matches = [name] if os.path.exists(name) else glob.glob(name, recursive=True)  # noqa: PTH110, PTH207
