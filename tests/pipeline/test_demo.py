@@ -1,0 +1,58 @@
+import re
+import shlex
+
+import numpy as np
+import pandas as pd
+import pytest
+from PIL import Image
+
+import nowcast
+from nowcast.cli import main
+
+
+def run(*arguments):
+    with pytest.raises(SystemExit) as stop:
+        main(list(map(str, arguments)))
+    return stop.value.code
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    out = tmp_path_factory.mktemp("demo") / "my [demo] é"
+    assert run("demo", "--out", out) == 0
+    return out
+
+
+def test_the_page_is_self_contained_and_its_links_lead_somewhere(folder):
+    page = (folder / "index.html").read_text(encoding="utf-8")
+    assert "Synthetic data" in page
+    assert re.findall(r'(?:src|srcset)="(.{5})', page) == ["data:"] * 4
+    links = re.findall(r'<a href="([^"]+)"', page)
+    assert links
+    assert all((folder / link).is_file() for link in links)
+    with Image.open(folder / "nowcast.gif") as animation:
+        assert animation.n_frames == 4 + 8
+
+
+def test_the_nowcast_beats_persistence_and_the_page_says_by_how_much(folder):
+    crps = pd.read_csv(folder / "scores" / "summary.csv", index_col="model")["crps"]
+    assert crps["solarsteps"] < 0.7 * crps["persistence"]
+    page = (folder / "index.html").read_text(encoding="utf-8")
+    assert all(f"<td>{value:.1f}</td>" in page for value in crps)
+
+
+def test_the_commands_on_the_page_repeat_its_nowcast(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    commands = re.search("<pre>(.*)</pre>", (folder / "index.html").read_text(encoding="utf-8"), re.S)[1]
+    for line in commands.splitlines():
+        assert run(*shlex.split(line)[1:]) == 0
+    again = nowcast.open_forecast("mine.zarr")
+    first = nowcast.open_forecast("solarsteps.zarr").sel(init_time=again.init_time)
+    np.testing.assert_allclose(again.fleet_power, first.fleet_power, rtol=1e-5)
+
+
+def test_an_existing_folder_is_left_alone(tmp_path, capsys):
+    (tmp_path / "notes.txt").write_text("mine")
+    assert run("demo", "--out", tmp_path) == 2
+    assert "--overwrite" in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]
