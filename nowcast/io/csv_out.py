@@ -8,7 +8,8 @@ import pandas as pd
 from nowcast.io.text import StrPath
 
 # Text that already begins with apostrophes gets one more, so that taking one away always restores it.
-_FORMULA = r"'*(?:\s*[=+\-@]|[\t\r])"
+# "# " is guarded too, as it would begin a comment for our own reader.
+_FORMULA = r"'*(?:\s*[=+\-@]|[\t\r]|#+(?:\s|$))"
 
 
 def write_csv(tables: pd.DataFrame | Iterable[pd.DataFrame], path: StrPath, *, float_format: str | None = None) -> None:

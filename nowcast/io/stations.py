@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nowcast.core.errors import NowcastError, warn
+from nowcast.core.progress import log
 from nowcast.io.tables import (
     Column,
     Found,
@@ -104,6 +105,10 @@ def read_stations(source: StrPath | pd.DataFrame) -> pd.DataFrame:
     stations["zone"] = _read_zones(table, found["zone"].position) if "zone" in found else ""
     stations = stations.astype({"zone": str}).set_axis(pd.Index(ids.tolist(), name="station"))
     stations.attrs = {"source": table.source}
+    used = {column.position for column in found.values()}
+    unused = [name for position, name in enumerate(table.header) if name and position not in used]
+    if unused and (absent := [name for name in _COLUMNS if name not in found]):
+        log.info("%s has no %s; columns not used: %s.", table.source, ", ".join(absent), ", ".join(unused[:12]))
     if not (isinstance(source, pd.DataFrame) and "source" in source.attrs):
         _warn_if_facing_poleward(stations)
     return stations
@@ -132,11 +137,12 @@ def _read_numbers(table: Table, found: dict[str, Found]) -> pd.DataFrame:
     facing = pd.Series(np.nan, index=cells.index)
     for name, column in numeric.items():
         cells[column.position], words = _split_words(cells[column.position])
-        factor = words.map(_COLUMNS[name].units).astype(float)
+        has_number = to_text(cells[column.position]) != ""
+        factor = words.map(_COLUMNS[name].units).astype(float).where(has_number)
         bearing = words.map(_bearing).astype(float)
         if name in ("tilt", "azimuth"):
             # A tilt may name its direction, "South 33°", and an azimuth may be nothing but one.
-            bearing = bearing.where((to_text(cells[column.position]) == "") == (name == "azimuth"))
+            bearing = bearing.where(has_number == (name == "tilt"))
             facing, factor = bearing.fillna(facing), factor.mask(bearing.notna(), 1.0)
         # Cells with unknown words are put back whole, to be refused as they were written.
         cells[column.position] = cells[column.position].mask(

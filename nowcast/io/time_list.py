@@ -21,7 +21,7 @@ def read_times(path: StrPath) -> pd.DatetimeIndex:
     for number, line in enumerate(read_text(path).split("\n"), start=1):
         text = " ".join(line.partition("#")[0].split()).strip(" ,;\"'“”").upper()
         # Only a line that cannot be a mistyped time passes for a header.
-        if text and (lines or re.match(r"\d{2}", text) or re.search(r"\d:\d\d", text)):
+        if text and (lines or re.search(r"^\d|\d\D+\d", text)):
             lines[number] = re.sub(r" ?(UTC|GMT)(?=[-+]\d|$)", "", text)
     if not lines:
         raise NowcastError(f"{path} holds no times. {_FIX}")

@@ -35,12 +35,13 @@ def physical_power(
     """
     tilt, azimuth = orientation(stations)
     capacity = stations["capacity"].to_numpy(np.float32)
+    capacity = np.where(capacity > stations["capacity"], np.nextafter(capacity, 0), capacity)  # Never rounded up.
     # Geometry is shared by the members, so it is worked out once and apart from them.
     facing = irradiance.aoi_projection(tilt, azimuth, solar_zenith, solar_azimuth).clip(min=0)
     transmitted = facing * iam.ashrae(np.degrees(np.arccos(facing)))
     beam_ratio = facing / np.maximum(np.cos(np.radians(solar_zenith)), 0.01745)  # pvlib's floor, at 89 degrees
     power = np.empty(ghi.shape, np.float32)
-    for step, day in enumerate(times.dayofyear):  # One time's arrays stay in the processor's cache.
+    for step, day in enumerate(times.day_of_year):  # One time's arrays stay in the processor's cache.
         horizontal = ghi[step].clip(min=0)
         parts = irradiance.erbs(horizontal, solar_zenith[step], day)
         dni, top = parts["dni"], irradiance.get_extra_radiation(day)

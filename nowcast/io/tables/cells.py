@@ -21,7 +21,7 @@ def to_text(cells: pd.Series) -> pd.Series:
         codes, values = pd.factorize(cells)
         texts = np.array([*map(_show, values), ""], dtype=object)  # An absent value has the code -1.
         cells = pd.Series(texts[codes], index=cells.index)
-    return cells.astype("string[pyarrow]").fillna("").str.strip()
+    return cells.astype("string[pyarrow]").fillna("").str.replace("\xa0", " ", regex=False).str.strip()
 
 
 def is_missing(text: pd.Series) -> pd.Series:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from nowcast.core.errors import NowcastError
 from nowcast.io.tables.table import Table
@@ -69,6 +69,21 @@ def find_columns(table: Table, wanted: Mapping[str, Column]) -> dict[str, Found]
             )
         found[key] = Found(position, column.units.get(unit, 1.0))
     return found
+
+
+def fold_units_row(table: Table, wanted: Mapping[str, Column]) -> Table:
+    """Move a row of units under the header into the header, as ``Capacity (MW)``."""
+    if table.cells.empty:
+        return table
+    units = [cell if isinstance(cell, str) else "" for cell in table.cells.iloc[0]]
+    known = {unit for column in wanted.values() for unit in column.units}
+    has_values = any(re.match(r"[-+.,]?\d", str(cell)) for cell in table.cells.iloc[0])
+    if has_values or not any(squash(unit) in known or "°" in unit for unit in units):
+        return table
+    header = [
+        f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in zip(table.header, units, strict=True)
+    ]
+    return replace(table, header=header, cells=table.cells.iloc[1:])
 
 
 def _split(name: str) -> tuple[str, str]:

@@ -56,15 +56,15 @@ def read_delimited(path: StrPath, wanted: Mapping[str, Column]) -> Table:
 
 def _find_header(lines: list[str], wanted: Mapping[str, Column]) -> tuple[int, str]:
     """The line and the separator that name the most wanted columns; failing that, the first line's likeliest."""
-    best, found = (-1, False, 0, 0), (0, ",")
+    best, found = (-1, False, False, 0, 0), (0, ",")
     for separator in _SEPARATORS:
         for number, line in enumerate(lines):
             if not line.strip(_PADDING) or (separator == " " and re.search("[,;|\t]", line)):
                 continue
             names = next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True))
             matches = count_matches(names, wanted)
-            # A comment that describes the columns loses to the header itself.
-            score = (matches, not line.startswith("#"), -number, len(names))
+            # A comment or a title that describes the columns loses to the header itself.
+            score = (matches, not line.startswith("#"), separator != " " and len(names) > 1, -number, len(names))
             if score > best:
                 best, found = score, (number, separator)
             if matches == len(wanted) and score[1]:

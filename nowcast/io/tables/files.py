@@ -8,7 +8,7 @@ from zipfile import BadZipFile
 import pandas as pd
 
 from nowcast.core.errors import NowcastError
-from nowcast.io.tables.columns import Column
+from nowcast.io.tables.columns import Column, fold_units_row
 from nowcast.io.tables.delimited import read_delimited
 from nowcast.io.tables.table import Table
 from nowcast.io.tables.workbook import read_workbook
@@ -20,6 +20,10 @@ _DAMAGE = (OSError, EOFError, ValueError, LookupError, SyntaxError, BadZipFile, 
 
 def read_table(source: StrPath | pd.DataFrame, wanted: Mapping[str, Column]) -> Table:
     """Read CSV, Parquet or xlsx. The header is the row that names the most of the ``wanted`` columns."""
+    return fold_units_row(_read(source, wanted), wanted)
+
+
+def _read(source: StrPath | pd.DataFrame, wanted: Mapping[str, Column]) -> Table:
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, source.attrs.get("source", "The table"))
     with open_bytes(source) as file:

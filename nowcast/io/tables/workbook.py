@@ -30,6 +30,8 @@ def read_workbook(file: IO[bytes], source: str, wanted: Mapping[str, Column]) ->
                 book[name].reset_dimensions()
                 for row, written in zip(rows, book[name].iter_rows(values_only=True), strict=True):
                     row[:] = [text if value is None else value for value, text in zip(row, written, strict=True)]
+    width = max(map(len, rows), default=0)
+    rows = [row + [None] * (width - len(row)) for row in rows]
     cells = pd.DataFrame(rows, index=range(1, len(rows) + 1), dtype=object).iloc[start:]
     header = cells.iloc[0].fillna("").astype(str).tolist() if len(cells) else []
     body = cells.iloc[1:]
