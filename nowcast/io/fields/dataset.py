@@ -17,7 +17,7 @@ from nowcast.io.fields.axes import crop
 from nowcast.io.fields.frames import Frames, block_mean
 from nowcast.io.fields.parts import Part, scan
 from nowcast.io.fields.sources import describe_source, find_sources
-from nowcast.io.fields.stamps import smallest_gap, steady
+from nowcast.io.fields.stamps import is_strided, smallest_gap, steady
 from nowcast.solar.clearsky import MODELS
 from nowcast.solar.tables import table_altitude
 
@@ -57,8 +57,12 @@ def open_fields(
     frames = open_frames(
         source, variable=variable, units=units, label=label, clear_sky=clear_sky, dem=dem, bbox=bbox, coarsen=coarsen
     )
+    return as_dataset(frames, describe_source(source))
+
+
+def as_dataset(frames: Frames, source: str) -> xr.Dataset:
     coords = coordinates(frames.grid, frames.altitude) | {"time": ("time", frames.times, dict(ATTRS["time"]))}
-    attrs = {"source": describe_source(source)} | attributes(frames)
+    attrs = {"source": source} | attributes(frames)
     return xr.Dataset({name: frames.variable(name) for name in _VARIABLES}, coords, attrs)
 
 
@@ -157,7 +161,7 @@ def _timeline(parts: list[Part], name: str) -> tuple[np.ndarray, np.ndarray, np.
 
     # Void frames still show the cadence, and so does an archive's record of them.
     gaps = [smallest_gap(stamps[dated])]
-    gaps += [part.cadence for part in parts if part.cadence and not _is_thinned(part)]
+    gaps += [part.cadence for part in parts if part.cadence]
     cadence = min((gap for gap in gaps if gap is not None), default=None)
     if cadence is not None and (stray := np.flatnonzero(np.diff(times) % cadence.to_timedelta64())).size:
         warn(
@@ -165,15 +169,6 @@ def _timeline(parts: list[Part], name: str) -> tuple[np.ndarray, np.ndarray, np.
             f"but it does not fit the step to {show_time(times[stray[0] + 1])}. Leave out the stray frames."
         )
     return times, copies[order], np.r_[first_copy, len(order)], cadence
-
-
-def _is_thinned(part: Part) -> bool:
-    return _is_strided(part.stamps, part.cadence)
-
-
-def _is_strided(times: np.ndarray, cadence: pd.Timedelta | None) -> bool:
-    """Whether frames were taken at a longer step. Under four may be one window with frames missing."""
-    return cadence is not None and len(times) >= 4 and bool(np.abs(np.diff(times)).min() > cadence.to_timedelta64())
 
 
 def _common_clear_sky(parts: list[Part]) -> str:
@@ -212,6 +207,6 @@ def _is_open(source: Any) -> bool:
 def _with_current_cadence(fields: xr.Dataset) -> xr.Dataset:
     times, stated = fields.variables["time"].values, fields.attrs.get("cadence")
     cadence = to_duration(stated) if stated else None
-    if len(times) > 1 and (cadence is None or np.diff(times).min() < cadence or _is_strided(times, cadence)):
+    if len(times) > 1 and (cadence is None or np.diff(times).min() < cadence or is_strided(times, cadence)):
         return fields.assign_attrs(cadence=show_duration(np.diff(times).min()))
     return fields

@@ -58,6 +58,11 @@ class Frames:
                 result[start : start + batch] = self._derive(name, times[start : start + batch], rows, columns)
         return result
 
+    def stored(self, name: str, times: np.ndarray) -> np.ndarray:
+        """Whole frames of the files' own quantity or clear sky, with nothing derived or masked."""
+        layer = "clear" if name == "ghi_clear" else "observed"
+        return self._read(layer, self._choose(times), *map(np.arange, self.grid.shape))
+
     def _derive(self, name: str, *where: np.ndarray) -> np.ndarray:
         if name == "ghi_clear":
             return self._remembered("clear", where)

@@ -11,7 +11,7 @@ from nowcast.core.times import to_duration
 from nowcast.io.fields.axes import Layout, find_layout
 from nowcast.io.fields.containers import Container, Contents, Variable
 from nowcast.io.fields.quantities import find_clear_sky, find_variable, interpret_units, unpack
-from nowcast.io.fields.stamps import find_times
+from nowcast.io.fields.stamps import find_times, is_strided
 from nowcast.solar.clearsky import MODELS
 
 ARCHIVE_FORMAT = "solar-nowcast fields"
@@ -20,6 +20,10 @@ FORECAST_FORMAT = "solar-nowcast forecast"
 
 # Values beyond these are fill values that the file does not declare.
 _POSSIBLE = {"ghi": (-50.0, 3000.0), "clearsky_index": (-0.5, 50.0)}
+
+
+class IsForecast(NowcastError):
+    """A forecast was given in place of fields."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ class Part:
             if self.container.revision() != self.revision:
                 self._check_unmoved(contents)
             variable = contents.variables[layer.variable]
-            values = unpack(_select(variable, wanted), variable.attrs, layer.factor)
+            values = unpack(select(variable, wanted), variable.attrs, layer.factor)
         low, high = _POSSIBLE[layer.quantity]
         if (impossible := (values < low) | (values > high)).any():
             values[impossible] = np.nan
@@ -82,7 +86,7 @@ def scan(container: Container, variable: str | None, units: str | None, *, own_c
     """Recognise a container from its metadata and coordinates, without reading a frame."""
     name = container.name
     with container.open() as contents:
-        _check_format(contents, name)
+        check_format(contents, name)
         key = find_variable(contents, variable, name)
         layout, time_dim, stamps, label = _coordinates(contents, key, name)
         observed = _layer(contents, key, units, name)
@@ -93,10 +97,12 @@ def scan(container: Container, variable: str | None, units: str | None, *, own_c
         if own_clear_sky and model is None and (clear_key := find_clear_sky(contents, key)):
             clear = _clear_layer(contents, clear_key, key, observed, name)
         cadence = to_duration(contents.attrs["cadence"]) if ours and "cadence" in contents.attrs else None
+        if contents.attrs.get("format") != ARCHIVE_FORMAT and is_strided(stamps, cadence):
+            cadence = None
         altitude = None
         if ours and "altitude" in contents.variables:
             pixels: dict[str | None, np.ndarray] = {layout.lat_dim: layout.rows, layout.lon_dim: layout.columns}
-            altitude = _select(contents.variables["altitude"], pixels).astype(np.float32)
+            altitude = select(contents.variables["altitude"], pixels).astype(np.float32)
 
         usable = ~np.isnat(stamps)
         status = contents.variables.get("record_status")
@@ -106,10 +112,10 @@ def scan(container: Container, variable: str | None, units: str | None, *, own_c
     return Part(container, revision, layout, observed, clear, time_dim, stamps, usable, label, model, cadence, altitude)
 
 
-def _check_format(contents: Contents, name: str) -> None:
+def check_format(contents: Contents, name: str) -> None:
     kind, version = str(contents.attrs.get("format")), contents.attrs.get("format_version", 0)
-    if kind == FORECAST_FORMAT:
-        raise NowcastError(f"{name} is a forecast, not observed fields. Give the satellite files in its place.")
+    if kind == FORECAST_FORMAT or {"init_time", "lead_time"} <= contents.variables.keys():
+        raise IsForecast(f"{name} is a forecast, not observed fields. Give the satellite files in its place.")
     if kind == ARCHIVE_FORMAT and version > ARCHIVE_VERSION:
         raise NowcastError(
             f"{name} is an archive of format version {version}, and this release reads up to {ARCHIVE_VERSION}. "
@@ -144,7 +150,7 @@ def _clear_layer(contents: Contents, key: str, observed_key: str, observed: Laye
     return layer
 
 
-def _select(variable: Variable, wanted: dict[str | None, np.ndarray]) -> np.ndarray:
+def select(variable: Variable, wanted: dict[str | None, np.ndarray]) -> np.ndarray:
     """The listed entries of each dimension, in the order of ``wanted``. The key None stands for an absent dimension."""
     keys: dict[str | None, Any] = {}
     picks = []

@@ -24,6 +24,8 @@ def find_sources(source: Any) -> list[Container]:
     for item in _as_list(source):
         if isinstance(item, xr.Dataset | xr.DataArray):
             found[id(item)] = InMemory(item)
+        elif isinstance(item, Container):
+            found[id(item)] = item
         else:
             found |= {container.name: container for container in _expand(os.fspath(item))}
     return list(found.values())
@@ -32,13 +34,17 @@ def find_sources(source: Any) -> list[Container]:
 def describe_source(source: Any) -> str:
     """A short name for messages."""
     first, *others = _as_list(source)
-    name = InMemory.name if isinstance(first, xr.Dataset | xr.DataArray) else os.fspath(first)
+    if isinstance(first, xr.Dataset | xr.DataArray):
+        first = InMemory(first)
+    name = first.name if isinstance(first, Container) else os.fspath(first)
     return f"{name} and {len(others)} more" if others else name
 
 
 def _as_list(source: Any) -> list[Any]:
     items = list(source) if isinstance(source, list | tuple) else [source]
-    if not items or not all(isinstance(item, str | os.PathLike | xr.Dataset | xr.DataArray) for item in items):
+    if not items or not all(
+        isinstance(item, str | os.PathLike | xr.Dataset | xr.DataArray | Container) for item in items
+    ):
         raise NowcastError("No fields were given. Give a path, a glob, a URL, an xarray dataset or a list of those.")
     if any(isinstance(item, str) and not item.strip() for item in items):
         raise NowcastError("The path of the fields is empty. Give a Zarr store, a NetCDF file, a folder or a glob.")
@@ -74,7 +80,7 @@ def _local(text: str) -> tuple[Any, str]:
 def _containers(system: Any, path: str) -> Iterator[Container]:
     if path.rstrip("/").endswith(".zarr") and any(system.exists(f"{path}/{marker}") for marker in _ZARR_MARKERS):
         yield ZarrStore(_address(system, path))  # Found without a listing, which web servers do not give.
-    elif not _is_netcdf(path) and system.isdir(path) or (isinstance(system, LocalFileSystem) and system.isdir(path)):
+    elif (isinstance(system, LocalFileSystem) or not _is_netcdf(path)) and system.isdir(path):
         yield from _walk(system, path)
     else:
         yield NetcdfFile(_address(system, path))

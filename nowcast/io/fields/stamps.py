@@ -132,5 +132,10 @@ def smallest_gap(stamps: np.ndarray) -> pd.Timedelta | None:
     return pd.Timedelta(gaps.min()) if gaps.size else None
 
 
+def is_strided(times: np.ndarray, cadence: pd.Timedelta | None) -> bool:
+    """Whether frames were taken at a longer step. Under four may be one window with frames missing."""
+    return cadence is not None and len(times) >= 4 and bool(np.abs(np.diff(times)).min() > cadence.to_timedelta64())
+
+
 def _rounded(ticks: np.ndarray, unit: int) -> np.ndarray:
     return (ticks + unit // 2) // unit * unit

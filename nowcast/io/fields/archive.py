@@ -1,0 +1,157 @@
+"""The Zarr archive of fields.
+
+It stores what was observed, and a file's own clear sky; a modelled clear sky is stored as the model's name. Frames lie
+in the order of their arrival. Readers go by the consolidated metadata, which is replaced in one step after the frames
+are written, so an interrupted append leaves the archive as it was.
+"""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+import zarr
+
+from nowcast.core.errors import NowcastError
+from nowcast.core.names import ATTRS, FIELD_DIMS
+from nowcast.core.progress import track
+from nowcast.core.times import show_duration
+from nowcast.io.fields.containers import ZarrStore
+from nowcast.io.fields.dataset import attributes, coordinates
+from nowcast.io.fields.frames import Frames
+from nowcast.io.fields.parts import ARCHIVE_FORMAT, ARCHIVE_VERSION, check_format
+from nowcast.io.fields.stamps import smallest_gap
+
+_TILE = 256
+_PIXELS_AT_ONCE = 2**22
+_STAMPS_PER_CHUNK = 2**16
+_COMPRESSOR: Any = {"id": "blosc", "cname": "zstd", "clevel": 1, "shuffle": 1}
+_TIME_ATTRS = ATTRS["time"] | {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+
+
+def create_archive(path: Path, frames: Frames, options: Mapping[str, Any]) -> int:
+    """Write ``frames`` to a new archive, which remembers the ``options`` that they were read with."""
+    attrs = {"Conventions": "CF-1.10", "format": ARCHIVE_FORMAT, "format_version": ARCHIVE_VERSION}
+    skeleton = xr.Dataset(coords=coordinates(frames.grid, frames.altitude), attrs=attrs | attributes(frames))
+    skeleton.assign_attrs(options=dict(options)).to_zarr(path, mode="w-", zarr_format=2, consolidated=False)
+    group = _group(path)
+
+    def add(name: str, dtype: str, attrs: Mapping[str, Any], shape: tuple[int, ...] = ()) -> None:
+        group.create_array(
+            name,
+            shape=(0, *shape),
+            chunks=(1, *map(_tile_side, shape)) if shape else (_STAMPS_PER_CHUNK,),
+            dtype=dtype,
+            fill_value=np.nan if shape else None,
+            compressors=_COMPRESSOR,
+            attributes={**attrs, "_ARRAY_DIMENSIONS": list(FIELD_DIMS[: 1 + len(shape)])},
+        )
+
+    add("time", "int64", _TIME_ATTRS)
+    add("valid_pixels", "int64", {"long_name": "pixels of the frame that are not missing", "units": "1"})
+    for name in _stored(group.attrs):
+        add(name, "float32", ATTRS[name], frames.grid.shape)
+    return _write(path, frames, np.empty(0, dtype="M8[ns]"), np.empty(0, dtype=int))
+
+
+def read_recipe(path: Path) -> dict[str, Any]:
+    """The attributes of an archive, which say how to read what is added to it."""
+    attrs: dict[str, Any] = {}
+    if (path / ".zmetadata").is_file():
+        with ZarrStore(str(path)).open() as contents:
+            check_format(contents, str(path))
+            attrs = dict(contents.attrs)
+    if attrs.get("format") != ARCHIVE_FORMAT:
+        raise NowcastError(
+            f"{path} is not an archive made by `nowcast ingest`, so nothing is added. Choose another --out."
+        )
+    return attrs
+
+
+def extend_archive(path: Path, archive: Frames, frames: Frames) -> int:
+    """Add the frames that the archive lacks, and fill the gaps of those that it holds with fewer pixels. Returns how many."""
+    name = frames.parts[0].name
+    if not frames.grid.matches(archive.grid):
+        raise NowcastError(
+            f"{name} ({frames.grid}) is on a different grid from {path} ({archive.grid}). Start a new archive."
+        )
+    for what, ours, theirs in (
+        ("holds", archive.quantity, frames.quantity),
+        ("is labelled", archive.label, frames.label),
+    ):
+        if ours != theirs:
+            raise NowcastError(f"{name} {what} {theirs}, but {path} {what} {ours}. Start a new archive.")
+    if archive.clear_sky == "file" != frames.clear_sky:
+        raise NowcastError(
+            f"{path} keeps its files' own clear sky, which some of the new files lack. Ingest the archive and the new "
+            "files together into a new archive with --clear-sky solis."
+        )
+    with archive.parts[0].container.open() as contents:
+        counts = contents.variables["valid_pixels"].read()
+    return _write(path, frames, archive.parts[0].stamps, counts)
+
+
+def _write(path: Path, frames: Frames, times: np.ndarray, counts: np.ndarray) -> int:
+    """Write ``frames`` after the ``times`` that are committed, then commit."""
+    group = _group(path)
+    arrays: dict[str, Any] = {name: group[name] for name in _stored(group.attrs)}
+    fresh = np.flatnonzero(~np.isin(frames.times, times))
+    held, places = np.intersect1d(frames.times, times, return_indices=True)[1:]
+    # Frames as full as any in the archive are not read again, so that adding a whole folder once more is quick.
+    incomplete = counts[places] < max(1, counts.max(initial=0))
+    start, mended = len(times), 0
+    times, counts = np.r_[times, frames.times[fresh]], np.r_[counts, np.zeros(len(fresh), dtype=int)]
+    for array in arrays.values():
+        array.resize((len(times), *frames.grid.shape))
+
+    for batch in _batches(fresh, frames, "Writing frames"):
+        stop = start + len(batch)
+        for name, array in arrays.items():
+            array[start:stop] = values = frames.stored(name, batch)
+        counts[start:stop], start = np.isfinite(values).sum(axis=(1, 2)), stop
+    for index, place in track(
+        zip(held[incomplete], places[incomplete], strict=True), "Comparing frames", int(incomplete.sum())
+    ):
+        count = np.isfinite(frames.stored(frames.quantity, np.array([index]))).sum()
+        if count > counts[place]:
+            for name, array in arrays.items():
+                _fill_gaps(array, place, frames.stored(name, np.array([index]))[0])
+            counts[place], mended = count, mended + 1
+
+    for name, column in (("time", times.astype("M8[s]").astype(np.int64)), ("valid_pixels", counts)):
+        array = group[name]
+        array.resize((len(times),))
+        array[:] = column
+    stated = [frames.cadence, smallest_gap(times), group.attrs.get("cadence")]
+    if cadences := [pd.Timedelta(cadence) for cadence in stated if cadence is not None]:
+        group.attrs["cadence"] = show_duration(min(cadences))
+    zarr.consolidate_metadata(path, zarr_format=2)
+    return len(fresh) + mended
+
+
+def _fill_gaps(array: Any, place: int, frame: np.ndarray) -> None:
+    """No pixel that the archive holds is changed, so this too can be interrupted at any tile."""
+    held = array[place]
+    array[place] = np.where(np.isnan(held), frame, held)
+
+
+def _batches(indices: np.ndarray, frames: Frames, what: str) -> Iterator[np.ndarray]:
+    size = int(np.clip(_PIXELS_AT_ONCE // np.prod(frames.grid.shape), 1, 256))
+    starts = range(0, len(indices), size)
+    return (indices[start : start + size] for start in track(starts, what, len(starts)))
+
+
+def _stored(attrs: Mapping[str, Any]) -> list[str]:
+    """The observed quantity comes last."""
+    return ["ghi_clear", attrs["quantity"]] if attrs["clear_sky"] == "file" else [attrs["quantity"]]
+
+
+def _tile_side(size: int) -> int:
+    """Equal tiles, so that the last is not mostly padding."""
+    return -(-size // -(-size // _TILE))
+
+
+def _group(path: Path) -> Any:
+    return zarr.open_group(path, mode="r+", zarr_format=2, use_consolidated=False)

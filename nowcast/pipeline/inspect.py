@@ -1,0 +1,117 @@
+"""What a set of fields or a forecast holds."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nowcast.core.grid import Grid
+from nowcast.core.times import show_duration, show_time
+from nowcast.io.fields.dataset import open_frames
+from nowcast.io.fields.frames import Frames
+from nowcast.io.fields.parts import IsForecast
+from nowcast.io.fields.sources import describe_source
+from nowcast.io.forecast_store import open_forecast
+
+_SAMPLED_FRAMES = 16
+_CLEAR_SKIES = {"file": "the file's own", "solis": "simplified Solis", "ineichen": "Ineichen"}
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """Facts about a source. ``times`` are its frames or its init times, and ``facts`` the lines that it prints."""
+
+    source: str
+    kind: str
+    grid: Grid
+    times: pd.DatetimeIndex
+    facts: dict[str, str]
+
+    def __repr__(self) -> str:
+        return "\n".join([f"{self.source}: {self.kind}", *(f"  {key:<11}{text}" for key, text in self.facts.items())])
+
+
+def inspect(path: Any, **options: Any) -> Summary:
+    """Summarise fields, read with the ``options`` of :func:`open_fields`, or a forecast. Print the result."""
+    try:
+        frames = open_frames(path, **options)
+    except IsForecast:
+        if isinstance(path, list | tuple) and len(path) > 1:
+            raise
+        return _of_forecast(path[0] if isinstance(path, list | tuple) else path)
+    times, observed = pd.DatetimeIndex(frames.times), frames.parts[0].observed
+    told = "as given" if options.get("label") else "from the file" if frames.parts[0].label else "assumed; see --label"
+    facts = {
+        "variable": f"{observed.variable}, read as {frames.quantity}",
+        "units": observed.units or "none stated",
+        "files": str(len(frames.parts)),
+        "grid": str(frames.grid),
+        "spacing": _spacing(frames.grid),
+        "period": _period(times, "frame"),
+        "cadence": "unknown" if frames.cadence is None else show_duration(frames.cadence),
+        "gaps": _gaps(times, frames.cadence),
+        "left out": _left_out(frames),
+        "missing": _missing(frames),
+        "clear sky": _CLEAR_SKIES[frames.clear_sky],
+        "altitude": f"{frames.altitude.min():.0f} to {frames.altitude.max():.0f} m",
+        "label": f"{frames.label} ({told})",
+    }
+    return Summary(describe_source(path), "fields", frames.grid, times, {k: text for k, text in facts.items() if text})
+
+
+def _of_forecast(path: Any) -> Summary:
+    forecast = open_forecast(path)
+    grid, times, leads = Grid.of(forecast), pd.DatetimeIndex(forecast["init_time"]), forecast["lead_time"].values
+    facts = {
+        "model": str(forecast.attrs.get("model", "unknown")),
+        "variables": ", ".join(map(str, forecast.data_vars)),
+        "grid": str(grid),
+        "period": _period(times, "init time"),
+        "lead times": f"{len(leads)}, from {show_duration(leads[0])} to {show_duration(leads[-1])}",
+    }
+    facts |= {f"{dim}s": str(forecast.sizes[dim]) for dim in ("member", "station", "zone") if dim in forecast.dims}
+    if "seed" in forecast.attrs:
+        facts["seed"] = str(forecast.attrs["seed"])
+    return Summary(describe_source(path), "forecast", grid, times, facts)
+
+
+def _spacing(grid: Grid) -> str:
+    if min(grid.shape) < 2:
+        return ""
+    return "{:.4g} x {:.4g} degrees, {:.1f} x {:.1f} km".format(*grid.spacing, *grid.spacing_km)
+
+
+def _period(times: pd.DatetimeIndex, noun: str) -> str:
+    span = " to ".join(dict.fromkeys((show_time(times[0]), show_time(times[-1]))))
+    return f"{span}, {_count(len(times), noun)}"
+
+
+def _gaps(times: pd.DatetimeIndex, cadence: pd.Timedelta | None) -> str:
+    steps = times[1:] - times[:-1]
+    if cadence is None or not (steps > cadence).any():
+        return "none"
+    absent, longest = round((times[-1] - times[0]) / cadence) + 1 - len(times), int(steps.argmax())
+    return (
+        f"{(steps > cadence).sum()}, with {_count(absent, 'frame')} absent; the longest from "
+        f"{show_time(times[longest])} to {show_time(times[longest + 1])}"
+    )
+
+
+def _left_out(frames: Frames) -> str:
+    counts = {
+        "void or bad frame": sum(int((~part.usable).sum()) for part in frames.parts),
+        "repeated stamp": len(frames.copies) - len(frames.times),
+    }
+    return ", ".join(_count(count, noun) for noun, count in counts.items() if count)
+
+
+def _missing(frames: Frames) -> str:
+    # Evenly spaced frames could all fall at one time of day.
+    sample = np.sort(np.random.default_rng(0).permutation(len(frames.times))[:_SAMPLED_FRAMES])
+    share = np.mean([np.isnan(frames.stored(frames.quantity, index)).mean() for index in sample[:, None]])
+    return f"{100 * share:.3g} % of the pixels in a sample of {_count(len(sample), 'frame')}"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+
+from nowcast import NowcastError, ingest, open_fields
+from tests.field_samples import assert_reads_as, sample, save
+
+
+def with_clear_sky(dataset):
+    return dataset.assign(SISC=(dataset.SIS * 2).assign_attrs(units="W m-2"))
+
+
+def as_index(dataset):
+    return xr.Dataset({"clearsky_index": (dataset.SIS / 300).assign_attrs(units="1")})
+
+
+@pytest.mark.parametrize(
+    ("source", "options", "stored"),
+    [
+        (sample(), {"clear_sky": "ineichen", "label": "end", "bbox": (7.1, 46, 8, 47), "coarsen": 2}, {"ghi"}),
+        (with_clear_sky(sample()), {}, {"ghi", "ghi_clear"}),
+        (as_index(sample(freq="6h")), {}, {"clearsky_index"}),
+        (sample(frames=1), {}, {"ghi"}),
+        (sample(frames=8).assign(record_status=("time", [0, 1] * 4)), {}, {"ghi"}),
+    ],
+)
+def test_an_archive_opens_as_its_source_does(tmp_path, source, options, stored):
+    archive = ingest(source, tmp_path / "a.zarr", **options)
+    xr.testing.assert_identical(open_fields(archive), open_fields(source, **options).assign_attrs(source=str(archive)))
+    assert set(xr.open_dataset(archive, engine="zarr")) == {*stored, "valid_pixels"}
+
+
+def test_an_archive_keeps_the_heights_of_its_elevation_model(tmp_path):
+    dem = save(xr.Dataset({"elevation": sample().SIS[0].drop_attrs() * 10}), tmp_path / "dem.nc")
+    archive = ingest(sample(), tmp_path / "a.zarr", dem=dem)
+    ingest(sample(frames=5), archive, dem=dem, append=True)
+    np.testing.assert_allclose(open_fields(archive).altitude, sample().SIS[0] * 10, atol=0.01)
+
+
+def test_appending_in_any_order_equals_ingesting_at_once(tmp_path):
+    source, options = with_clear_sky(sample(frames=8)), {"bbox": (7.1, 46, 8, 47), "coarsen": 2}
+    empty = source.isel(time=[4]).copy(deep=True)
+    empty.SIS[:] = np.nan
+    archive = ingest(empty, tmp_path / "a.zarr", append=True, **options)
+    for frames in ([6], [0, 1, 2], [2, 3, 4, 5, 7], range(8)):
+        ingest(source.isel(time=list(frames)), archive, append=True)
+    xr.testing.assert_identical(open_fields(archive), open_fields(source, **options).assign_attrs(source=str(archive)))
+    assert zarr.open_group(archive)["time"].shape == (8,)
+
+
+def test_an_archive_may_lie_in_the_folder_that_it_gathers(tmp_path):
+    save(sample().isel(time=[0, 1]), tmp_path / "1.nc")
+    archive = ingest(tmp_path, tmp_path / "a.zarr", coarsen=2)
+    save(sample().isel(time=[2, 3]), tmp_path / "2.nc")
+    assert_reads_as(open_fields(ingest(tmp_path, archive, append=True)), sample().coarsen(lat=2, lon=2).mean())
+
+
+@pytest.mark.parametrize(
+    ("source", "options", "cause"),
+    [
+        (with_clear_sky(sample(lat=40)), {"append": True}, "different grid"),
+        (as_index(sample()), {"append": True}, "holds clearsky_index"),
+        (sample(), {"append": True}, "own clear sky"),
+        (sample(), {"append": True, "coarsen": 2}, "made with --coarsen 1"),
+        (sample(), {"append": True, "label": "end"}, "labelled"),
+        (sample(), {}, "--overwrite"),
+    ],
+)
+def test_refusals_leave_the_archive_alone(tmp_path, source, options, cause):
+    archive = ingest(with_clear_sky(sample()), tmp_path / "a.zarr")
+    with pytest.raises(NowcastError, match=cause):
+        ingest(source, archive, **options)
+    assert_reads_as(open_fields(archive), sample())
+    assert list(tmp_path.iterdir()) == [archive]
+
+
+def test_a_foreign_store_is_not_appended_to(tmp_path):
+    with pytest.raises(NowcastError, match="not an archive"):
+        ingest(sample(), save(sample(), tmp_path / "a.zarr"), append=True)
+
+
+def test_an_append_that_dies_before_its_commit_changes_nothing(tmp_path, monkeypatch):
+    def die(*_, **__):
+        raise KeyboardInterrupt
+
+    archive = ingest(sample(), tmp_path / "a.zarr")
+    with monkeypatch.context() as patch:
+        patch.setattr(zarr, "consolidate_metadata", die)
+        with pytest.raises(KeyboardInterrupt):
+            ingest(sample("2024-07-01", frames=5, freq="5min"), archive, append=True)
+    assert_reads_as(open_fields(archive), sample())
+    assert xr.open_dataset(archive, engine="zarr").sizes["time"] == 4
+
+    longer = sample(frames=6)
+    longer.SIS[4] = np.nan
+    fields = open_fields(ingest(longer, archive, append=True))
+    assert_reads_as(fields, longer)
+    assert fields.attrs["cadence"] == "15min"
