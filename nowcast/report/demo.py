@@ -60,7 +60,8 @@ def _animate(forecast: xr.Dataset, truth: xr.Dataset, stations: pd.DataFrame, wi
     wide = width >= WIDE
     heights = (2.75, 2.45) if wide else (5.2, 2.7)
     with figure(width, sum(heights)) as canvas:
-        top, bottom = canvas.subfigures(2, height_ratios=heights)
+        rows = canvas.add_gridspec(2, height_ratios=heights, left=0, right=1, bottom=0, top=1)
+        top, bottom = canvas.add_subfigure(rows[0]), canvas.add_subfigure(rows[1])
         canvas.set_layout_engine("constrained", h_pad=0.08, w_pad=0.06)
         images = _draw_maps(top, Grid.of(truth), stations, columns=4 if wide else 2)
         chart = bottom.subplots()
