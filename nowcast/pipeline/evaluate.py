@@ -43,7 +43,7 @@ def evaluate(
     ``ideal_picp``. ``spread_skill``, ``area_spread_skill`` and ``detail`` are 1 at best. The scores are those of
     Lanzilao and Meyer (2026), section 2.3, with the last three added.
     """
-    sources = list(forecasts) if isinstance(forecasts, list | tuple) else [forecasts]
+    sources: list[Any] = list(forecasts) if isinstance(forecasts, list | tuple) else [forecasts]
     if not sources:
         raise NowcastError("There is no forecast to evaluate. Give at least one.")
     output = nullcontext() if out is None else atomic_output(out, overwrite=overwrite, inputs=[sources, truth])

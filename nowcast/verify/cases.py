@@ -77,7 +77,7 @@ class Cases:
         return np.where((frames["ghi_clear"].values <= 0) | np.isinf(observed), np.float32("nan"), observed)
 
     def _comparable(self, name: str, forecast: xr.Dataset) -> xr.DataArray:
-        source = self.truth.attrs["source"]
+        name, source = forecast.encoding.get("source", name), self.truth.attrs["source"]
         if self.variable not in forecast or set(forecast[self.variable].dims) != set(GRID_DIMS):
             raise NowcastError(
                 f"{name} has no {self.variable} on ({', '.join(GRID_DIMS)}), which is what {source} holds. "

@@ -115,7 +115,7 @@ def test_namesakes_in_memory_are_numbered(truth):
     ("forecasts", "cause"),
     [
         ([guess("a").assign_coords(lon=GRID["lon"] + 0.05)], "Different grids"),
-        ([guess("a"), guess("b").isel(lat=slice(3))], "Different grids"),
+        ([guess("a"), guess("b").isel(lat=slice(3))], "1.zarr has 3 x 8 pixels"),
         ([guess("a", NOON + pd.Timedelta("2D"))], "No common times"),
         ([guess("a", NOON[:1]), guess("b", NOON[1:])], "No common times"),
         ([guess("a", NOON[:1] - pd.Timedelta("10h"))], "in daylight"),
