@@ -9,7 +9,7 @@ from nowcast.io.text import StrPath
 
 # Text that already begins with apostrophes gets one more, so that taking one away always restores it.
 # "# " is guarded too, as it would begin a comment for our own reader.
-_FORMULA = r"'*(?:\s*[=+\-@]|[\t\r]|#+(?:\s|$))"
+_FORMULA = r"'*(?:\s*[=+\-@]|[\t\r]|#+(?:[ \t]|$))"
 
 
 def write_csv(tables: pd.DataFrame | Iterable[pd.DataFrame], path: StrPath, *, float_format: str | None = None) -> None:
@@ -24,6 +24,8 @@ def write_csv(tables: pd.DataFrame | Iterable[pd.DataFrame], path: StrPath, *, f
 
 def restore_text(cells: pd.Series) -> pd.Series:
     """Undo the apostrophe that :func:`write_csv` puts before would-be formulas."""
+    if not cells.str.startswith("'").any():  # Far quicker than the pattern, and nearly always so.
+        return cells
     return cells.str.replace(f"^'({_FORMULA})", r"\1", regex=True)
 
 

@@ -17,7 +17,7 @@ _FIX = "Write one time a line, as 2026-06-21T10:00Z (UTC unless it has an offset
 
 def read_times(path: StrPath) -> pd.DatetimeIndex:
     """The stamps in a text file, in its order, as naive UTC. Comments, blank lines and a header are skipped."""
-    lines = {}
+    lines: dict[int, str] = {}
     for number, line in enumerate(read_text(path).split("\n"), start=1):
         text = " ".join(line.partition("#")[0].split()).strip(" ,;\"'“”").upper()
         # Only a line that cannot be a mistyped time passes for a header.

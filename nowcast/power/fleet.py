@@ -34,7 +34,7 @@ class Fleet:
         if not self.has_power:
             log.info("%s gives no capacity, so stations get irradiance only. For power, add a capacity column.", source)
         elif len(unrated):
-            warn(f"{source}: no capacity for {_some(unrated)}, so they have no power and are left out of the totals.")
+            warn(f"{source}: no capacity for {_some(unrated)}. Power there is NaN, and is left out of the totals.")
 
     def add_to(self, forecast: xr.Dataset) -> xr.Dataset:
         """The forecast with ``station_ghi`` (W m-2) and, given capacities, ``power`` and its totals (kW)."""
@@ -44,7 +44,7 @@ class Fleet:
         if not self.has_power:
             return forecast
         power = self.power(ghi, _centre_times(forecast))
-        return forecast.assign(power=power, **sum_power(power).data_vars)
+        return forecast.assign(power=power).assign(sum_power(power).data_vars)
 
     def irradiance(self, forecast: xr.Dataset) -> xr.DataArray:
         """The forecast's ``ghi`` at the stations."""

@@ -11,6 +11,7 @@ from nowcast.io.tables.table import Table
 _MISSING_WORDS = ("", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "null", "\\n", "none", "nil", "missing")
 _MISSING_SIGNS = ("unknown", "-", "--", "---", "\u2013", "\u2014", "?", ".")
 _MISSING_NUMBERS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -32768)
+# Patterns say [0-9]: with \d, pandas leaves Arrow for a Python loop.
 _SPACES = "[ '\u2019\xa0\u202f\u2009]"
 _OTHER_MARK = {".": ",", ",": "."}
 
@@ -83,7 +84,7 @@ def _written(cells: pd.Series) -> pd.Series:
     unusual = text.str.contains(r"[^-0-9.,]")
     if unusual.any():
         text = text.str.replace("^[\u2212\u2013]", "-", regex=True).str.replace("^['+]", "", regex=True)
-        grouped = text.str.fullmatch(rf"-?\d{{1,3}}({_SPACES}\d{{3}})+([.,]\d*)?")
+        grouped = text.str.fullmatch(rf"-?[0-9]{{1,3}}({_SPACES}[0-9]{{3}})+([.,][0-9]*)?")
         text = text.mask(grouped, text.str.replace(_SPACES, "", regex=True))
     return text
 
@@ -106,7 +107,7 @@ def _settle_mark(table: Table, position: int, text: pd.Series, decimal: str | No
     if decimal:
         return decimal
     # Semicolons separate cells where the comma is the decimal mark, so there a point is in doubt too.
-    unclear = text[text.str.fullmatch(r"-?\d+[.,]\d{3}" if table.separator == ";" else r"-?\d+,\d{3}")]
+    unclear = text[text.str.fullmatch(r"-?[0-9]+[.,][0-9]{3}" if table.separator == ";" else r"-?[0-9]+,[0-9]{3}")]
     if len(unclear):
         raise table.fault(
             unclear.index[0],

@@ -87,7 +87,7 @@ def _tidy(table: Table) -> Table:
     filled = (cells != "").to_numpy(bool)
     repeat = np.logical_and.reduce([(cells[place] == name).to_numpy(bool) for place, name in enumerate(table.header)])
     # "#12" may be an id, so a comment is "# " or a "#" row with nothing in its other cells.
-    comment = cells[0].str.startswith("#") & (cells[0].str.match(r"#+(\s|$)") | ~filled[:, 1:].any(axis=1))
+    comment = cells[0].str.startswith("#") & (cells[0].str.match("#+([ \t]|$)") | ~filled[:, 1:].any(axis=1))
     keep = filled.any(axis=1) & ~repeat & ~comment.to_numpy(bool)
     too_long = keep & filled[:, width:].any(axis=1)
     if too_long.any() and width > 1:
