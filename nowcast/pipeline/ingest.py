@@ -11,7 +11,7 @@ from nowcast.core.errors import NowcastError
 from nowcast.core.progress import log
 from nowcast.io.fields.archive import create_archive, extend_archive, read_recipe
 from nowcast.io.fields.dataset import checked_box, open_frames
-from nowcast.io.fields.sources import find_sources
+from nowcast.io.fields.sources import as_list, find_sources
 from nowcast.io.output import _sole_writer, atomic_output
 
 
@@ -36,7 +36,7 @@ def ingest(
     """
     if append and overwrite:
         raise NowcastError("--append keeps the archive and --overwrite replaces it. Give only one of them.")
-    path, box = Path(out).expanduser(), checked_box(bbox)
+    sources, path, box = as_list(sources), Path(out).expanduser(), checked_box(bbox)
     options: dict[str, Any] = {"variable": variable, "units": units, "bbox": box and list(box), "coarsen": coarsen}
     if append and path.exists():
         with _sole_writer(path.resolve(), out):
@@ -59,9 +59,8 @@ def _append(sources: Any, path: Path, options: dict[str, Any], label: str | None
         ("--clear-sky", clear_sky, "auto", archive.clear_sky),
     ):
         if asked not in (unset, kept):
-            raise NowcastError(
-                f"{path} was made with {flag} {kept}, not {asked}. Leave out {flag}, or start a new archive."
-            )
+            made = f"without {flag}" if kept is None else f"with {flag} {kept}, not {asked}"
+            raise NowcastError(f"{path} was made {made}. Leave out {flag}, or start a new archive.")
     if dem is not None and not np.allclose(open_frames(path, dem=dem).altitude, archive.altitude, rtol=0, atol=0.5):
         raise NowcastError(f"{path} was made with other heights than {dem}. Leave out --dem, or start a new archive.")
 

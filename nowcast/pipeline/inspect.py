@@ -11,7 +11,7 @@ from nowcast.core.times import show_duration, show_time
 from nowcast.io.fields.dataset import open_frames
 from nowcast.io.fields.frames import Frames
 from nowcast.io.fields.parts import IsForecast
-from nowcast.io.fields.sources import describe_source
+from nowcast.io.fields.sources import as_list, describe_source, find_sources
 from nowcast.io.forecast_store import open_forecast
 
 _SAMPLED_FRAMES = 16
@@ -34,12 +34,13 @@ class Summary:
 
 def inspect(path: Any, **options: Any) -> Summary:
     """Summarise fields, read with the ``options`` of :func:`open_fields`, or a forecast. Print the result."""
+    path = as_list(path)
     try:
         frames = open_frames(path, **options)
     except IsForecast:
-        if isinstance(path, list | tuple) and len(path) > 1:
+        if len(find_sources(path)) > 1:
             raise
-        return _of_forecast(path[0] if isinstance(path, list | tuple) else path)
+        return _of_forecast(path[0])
     times, observed = pd.DatetimeIndex(frames.times), frames.parts[0].observed
     told = "as given" if options.get("label") else "from the file" if frames.parts[0].label else "assumed; see --label"
     facts = {

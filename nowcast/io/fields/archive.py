@@ -53,7 +53,7 @@ def create_archive(path: Path, frames: Frames, options: Mapping[str, Any]) -> in
     add("valid_pixels", "int64", {"long_name": "pixels of the frame that are not missing", "units": "1"})
     for name in _stored(group.attrs):
         add(name, "float32", ATTRS[name], frames.grid.shape)
-    return _write(path, frames, np.empty(0, dtype="M8[ns]"), np.empty(0, dtype=int))
+    return _write(path, frames, np.empty(0, dtype="M8[ns]"), np.empty(0, dtype=int), None)
 
 
 def read_recipe(path: Path) -> dict[str, Any]:
@@ -65,7 +65,7 @@ def read_recipe(path: Path) -> dict[str, Any]:
             attrs = dict(contents.attrs)
     if attrs.get("format") != ARCHIVE_FORMAT:
         raise NowcastError(
-            f"{path} is not an archive made by `nowcast ingest`, so nothing is added. Choose another --out."
+            f"{path} is not an archive from `nowcast ingest`, so it cannot be added to. Choose another --out."
         )
     return attrs
 
@@ -90,16 +90,16 @@ def extend_archive(path: Path, archive: Frames, frames: Frames) -> int:
         )
     with archive.parts[0].container.open() as contents:
         counts = contents.variables["valid_pixels"].read()
-    return _write(path, frames, archive.parts[0].stamps, counts)
+    return _write(path, frames, archive.parts[0].stamps, counts, archive.cadence)
 
 
-def _write(path: Path, frames: Frames, times: np.ndarray, counts: np.ndarray) -> int:
-    """Write ``frames`` after the ``times`` that are committed, then commit."""
+def _write(path: Path, frames: Frames, times: np.ndarray, counts: np.ndarray, cadence: pd.Timedelta | None) -> int:
+    """Write ``frames`` after what is committed (its ``times``, ``counts`` of pixels and ``cadence``), then commit."""
     group = _group(path)
     arrays: dict[str, Any] = {name: group[name] for name in _stored(group.attrs)}
     fresh = np.flatnonzero(~np.isin(frames.times, times))
     held, places = np.intersect1d(frames.times, times, return_indices=True)[1:]
-    # Frames as full as any in the archive are not read again, so that adding a whole folder once more is quick.
+    # Frames as full as any in the archive are not read again.
     incomplete = counts[places] < max(1, counts.max(initial=0))
     start, mended = len(times), 0
     times, counts = np.r_[times, frames.times[fresh]], np.r_[counts, np.zeros(len(fresh), dtype=int)]
@@ -111,30 +111,30 @@ def _write(path: Path, frames: Frames, times: np.ndarray, counts: np.ndarray) ->
         for name, array in arrays.items():
             array[start:stop] = values = frames.stored(name, batch)
         counts[start:stop], start = np.isfinite(values).sum(axis=(1, 2)), stop
-    for index, place in track(
-        zip(held[incomplete], places[incomplete], strict=True), "Comparing frames", int(incomplete.sum())
-    ):
-        count = np.isfinite(frames.stored(frames.quantity, np.array([index]))).sum()
-        if count > counts[place]:
+    for batch in _batches(np.flatnonzero(incomplete), frames, "Comparing frames"):
+        offered = np.isfinite(frames.stored(frames.quantity, held[batch])).sum(axis=(1, 2))
+        for fuller in batch[offered > counts[places[batch]]]:
             for name, array in arrays.items():
-                _fill_gaps(array, place, frames.stored(name, np.array([index]))[0])
-            counts[place], mended = count, mended + 1
+                count = _fill_gaps(array, places[fuller], frames.stored(name, held[[fuller]])[0])
+            counts[places[fuller]], mended = count, mended + 1
 
     for name, column in (("time", times.astype("M8[s]").astype(np.int64)), ("valid_pixels", counts)):
         array = group[name]
         array.resize((len(times),))
         array[:] = column
-    stated = [frames.cadence, smallest_gap(times), group.attrs.get("cadence")]
-    if cadences := [pd.Timedelta(cadence) for cadence in stated if cadence is not None]:
-        group.attrs["cadence"] = show_duration(min(cadences))
+    if gaps := [gap for gap in (cadence, frames.cadence, smallest_gap(times)) if gap is not None]:
+        group.attrs["cadence"] = show_duration(min(gaps))
+    else:
+        group.attrs.pop("cadence", None)  # An interrupted append may have left one.
     zarr.consolidate_metadata(path, zarr_format=2)
     return len(fresh) + mended
 
 
-def _fill_gaps(array: Any, place: int, frame: np.ndarray) -> None:
-    """No pixel that the archive holds is changed, so this too can be interrupted at any tile."""
+def _fill_gaps(array: Any, place: int, frame: np.ndarray) -> int:
+    """Returns the pixels now known. None that was known changes, so this too can be interrupted at any tile."""
     held = array[place]
-    array[place] = np.where(np.isnan(held), frame, held)
+    array[place] = filled = np.where(np.isnan(held), frame, held)
+    return int(np.isfinite(filled).sum())
 
 
 def _batches(indices: np.ndarray, frames: Frames, what: str) -> Iterator[np.ndarray]:

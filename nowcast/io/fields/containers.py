@@ -17,6 +17,7 @@ from typing import Any
 import fsspec
 import netCDF4
 import numpy as np
+import pandas as pd
 import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
@@ -159,6 +160,8 @@ def _unpacked(content: bytes) -> bytes:
 def _view(dataset: xr.Dataset) -> Contents:
     variables = {}
     for name, variable in dataset.variables.items():
+        if isinstance(variable.dtype, pd.DatetimeTZDtype):
+            variable = xr.Variable(variable.dims, variable.to_index().tz_convert(None), variable.attrs)
         attrs = dict(variable.attrs)
         if {"scale_factor", "add_offset"} & variable.encoding.keys():  # Already unpacked, but its limits are not.
             attrs = {key: value for key, value in attrs.items() if not key.startswith("valid_")}

@@ -16,7 +16,7 @@ from nowcast.core.times import LABELS, show_duration, show_time, to_duration
 from nowcast.io.fields.axes import crop
 from nowcast.io.fields.frames import Frames, block_mean
 from nowcast.io.fields.parts import Part, scan
-from nowcast.io.fields.sources import describe_source, find_sources
+from nowcast.io.fields.sources import as_list, describe_source, find_sources
 from nowcast.io.fields.stamps import is_strided, smallest_gap, steady
 from nowcast.solar.clearsky import MODELS
 from nowcast.solar.tables import table_altitude
@@ -54,6 +54,7 @@ def open_fields(
     as_it_is = all(option is None for option in (variable, units, label, dem, bbox)) and clear_sky == "auto"
     if as_it_is and coarsen == 1 and _is_open(source):
         return _with_current_cadence(source)
+    source = as_list(source)
     frames = open_frames(
         source, variable=variable, units=units, label=label, clear_sky=clear_sky, dem=dem, bbox=bbox, coarsen=coarsen
     )

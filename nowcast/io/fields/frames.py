@@ -47,7 +47,7 @@ class Frames:
         return self.__dict__ | {"_latest": {}}
 
     def variable(self, name: str) -> xr.Variable:
-        lazy = indexing.LazilyIndexedArray(_LazyField(self, name))
+        lazy: Any = indexing.LazilyIndexedArray(_LazyField(self, name))
         return xr.Variable(FIELD_DIMS, indexing.CopyOnWriteArray(lazy), dict(ATTRS[name]))
 
     def values(self, name: str, times: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

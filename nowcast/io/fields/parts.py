@@ -153,7 +153,7 @@ def _clear_layer(contents: Contents, key: str, observed_key: str, observed: Laye
 def select(variable: Variable, wanted: dict[str | None, np.ndarray]) -> np.ndarray:
     """The listed entries of each dimension, in the order of ``wanted``. The key None stands for an absent dimension."""
     keys: dict[str | None, Any] = {}
-    picks = []
+    picks: list[np.ndarray] = []
     for dim, indices in wanted.items():
         unique, places = np.unique(indices, return_inverse=True)
         span = int(unique[-1] - unique[0]) + 1

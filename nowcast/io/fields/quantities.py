@@ -95,7 +95,7 @@ def unpack(raw: np.ndarray, attrs: Mapping[str, Any], factor: float = 1.0, dtype
     """A new array of physical values, NaN where CF says that they are missing."""
     missing = np.zeros(raw.shape, dtype=bool)
     for key in ("_FillValue", "missing_value"):
-        for fill in np.ravel(attrs.get(key) if attrs.get(key) is not None else []).astype(float):
+        for fill in np.ravel(attrs[key] if attrs.get(key) is not None else []).astype(float):
             missing |= raw == (raw.dtype.type(fill) if raw.dtype.kind == "f" else fill)
     unsigned = raw.dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
     if unsigned:
@@ -106,7 +106,7 @@ def unpack(raw: np.ndarray, attrs: Mapping[str, Any], factor: float = 1.0, dtype
     values = raw if (scale, offset) == (1, 0) else raw.astype(float) * scale + offset
 
     low, high = attrs.get("valid_min"), attrs.get("valid_max")
-    if np.size(attrs.get("valid_range")) == 2:
+    if np.size(attrs.get("valid_range", ())) == 2:
         low, high = attrs["valid_range"]
     for limit, beyond in ((low, np.less), (high, np.greater)):
         if isinstance(limit, int | float | np.number) and not unsigned:

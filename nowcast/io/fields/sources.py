@@ -3,6 +3,7 @@
 import glob
 import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import fsspec
@@ -21,7 +22,7 @@ _ZARR_MARKERS = {"zarr.json", ".zgroup", ".zmetadata"}
 def find_sources(source: Any) -> list[Container]:
     """Every container that ``source`` names, once each: in the order given, and by name within a folder or glob."""
     found: dict[Any, Container] = {}
-    for item in _as_list(source):
+    for item in as_list(source):
         if isinstance(item, xr.Dataset | xr.DataArray):
             found[id(item)] = InMemory(item)
         elif isinstance(item, Container):
@@ -33,15 +34,16 @@ def find_sources(source: Any) -> list[Container]:
 
 def describe_source(source: Any) -> str:
     """A short name for messages."""
-    first, *others = _as_list(source)
+    first, *others = as_list(source)
     if isinstance(first, xr.Dataset | xr.DataArray):
         first = InMemory(first)
     name = first.name if isinstance(first, Container) else os.fspath(first)
     return f"{name} and {len(others)} more" if others else name
 
 
-def _as_list(source: Any) -> list[Any]:
-    items = list(source) if isinstance(source, list | tuple) else [source]
+def as_list(source: Any) -> list[Any]:
+    """The items of a source, which can then be gone through twice even if they came from ``Path.glob``."""
+    items = list(source) if isinstance(source, list | tuple | Iterator) else [source]
     if not items or not all(
         isinstance(item, str | os.PathLike | xr.Dataset | xr.DataArray | Container) for item in items
     ):
@@ -94,7 +96,10 @@ def _walk(system: Any, folder: str) -> Iterator[Container]:
     for name, entry in sorted(entries.items()):
         if _is_scratch(name) or name == folder.rstrip("/"):
             continue
-        if entry["type"] == "directory":
+        if entry.get("islink") and Path(name).is_dir():
+            if not any(Path(name).samefile(above) for above in Path(name).parents):
+                yield from _walk(system, name)
+        elif entry["type"] == "directory":
             yield from _walk(system, name)
         elif _is_netcdf(name):
             yield NetcdfFile(_address(system, name))

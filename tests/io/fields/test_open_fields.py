@@ -105,6 +105,20 @@ def test_folders_globs_lists_and_urls(tmp_path):
         assert_reads_as(open_fields(source), clean)
 
 
+def test_linked_folders_and_generators(tmp_path):
+    save(sample(), tmp_path / "disk" / "a.nc")
+    (tmp_path / "all").mkdir()
+    (tmp_path / "all" / "2024").symlink_to(tmp_path / "disk")
+    (tmp_path / "disk" / "loop").symlink_to(tmp_path / "all")
+    for source in (tmp_path / "all", tmp_path.glob("disk/*.nc")):
+        assert_reads_as(open_fields(source), sample())
+
+
+def test_times_with_a_zone_become_utc():
+    zoned = pd.DatetimeIndex(sample().time, tz="UTC").tz_convert("Asia/Tokyo")
+    assert_reads_as(open_fields(sample().assign_coords(time=zoned)), sample())
+
+
 def test_lone_frames_with_a_scalar_time(tmp_path):
     for index in range(4):
         save(sample().isel(time=index), tmp_path / f"{index}.nc")
