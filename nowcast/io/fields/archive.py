@@ -71,7 +71,7 @@ def read_recipe(path: Path) -> dict[str, Any]:
 
 
 def extend_archive(path: Path, archive: Frames, frames: Frames) -> int:
-    """Add the frames that the archive lacks, and fill the gaps of those that it holds with fewer pixels. Returns how many."""
+    """Add the frames that the archive lacks, fill the gaps of those that arrive fuller, and count both."""
     name = frames.parts[0].name
     if not frames.grid.matches(archive.grid):
         raise NowcastError(
@@ -122,11 +122,11 @@ def _write(path: Path, frames: Frames, times: np.ndarray, counts: np.ndarray, ca
         array = group[name]
         array.resize((len(times),))
         array[:] = column
+    zarr.consolidate_metadata(path, zarr_format=2)
+    # Zarr reads the root's attributes past the consolidated metadata, so they change only after the commit.
     if gaps := [gap for gap in (cadence, frames.cadence, smallest_gap(times)) if gap is not None]:
         group.attrs["cadence"] = show_duration(min(gaps))
-    else:
-        group.attrs.pop("cadence", None)  # An interrupted append may have left one.
-    zarr.consolidate_metadata(path, zarr_format=2)
+        zarr.consolidate_metadata(path, zarr_format=2)
     return len(fresh) + mended
 
 
