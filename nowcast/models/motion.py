@@ -8,10 +8,9 @@ import numpy as np
 from nowcast.core.grid import Grid
 
 _CELL_KM = 8.0  # Motion is kept on cells of about this size.
-_SMOOTHING_KM = 40.0
-_SEARCH_KM = 3.0  # Frames are searched at about this pixel size; enlarging coarse ones resolves slow motion.
+_SMOOTHING_KM = 12.0
+_SEARCH_KM = 5.0  # Frames are searched at about this pixel size; enlarging coarse ones resolves slow motion.
 _SMALLEST_SEARCH = 48  # Pixels a side, below which the search has no room for its pyramid.
-_PATCH, _STRIDE, _DESCENT, _REFINE = 8, 4, 16, 0
 
 
 def estimate_motion(index: np.ndarray, seen: np.ndarray, grid: Grid) -> np.ndarray:
@@ -33,10 +32,8 @@ def estimate_motion(index: np.ndarray, seen: np.ndarray, grid: Grid) -> np.ndarr
 
     flow = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
     flow.setFinestScale(0)
-    flow.setPatchSize(_PATCH)
-    flow.setPatchStride(_STRIDE)
-    flow.setGradientDescentIterations(_DESCENT)
-    flow.setVariationalRefinementIterations(_REFINE)
+    flow.setGradientDescentIterations(8)
+    flow.setVariationalRefinementIterations(0)  # The smoothing below does its job at a fraction of the cost.
     sums = np.zeros((*cells, 3), dtype=np.float32)  # Weighted motion along columns and rows, then the weight.
     for earlier, later in pairwise(usable):
         # Searching backwards gives the motion at the place where the cloud arrives, which is what advection needs.

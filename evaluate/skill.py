@@ -1,0 +1,26 @@
+"""The skill table: python evaluate/skill.py [MODEL ...], by default every model that needs no training."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+from reference import HIMAWARI_TEST, HIMAWARI_TIMES, SEVIRI, SEVIRI_TIMES, print_table
+
+import nowcast
+from nowcast.io.time_list import read_times
+
+MODELS = ["solarsteps", "solarsteps-paper", "solarsteps-pa", "advection", "persistence"]
+COLUMNS = ["model", "crps", "rmse", "picp", "area_spread_skill", "detail"]
+
+
+def score(model: str, fields: Path, times: Path) -> pd.DataFrame:
+    with tempfile.TemporaryDirectory() as folder:
+        forecast = nowcast.forecast_batch(fields, Path(folder, "f.zarr"), model, times=read_times(times))
+        return nowcast.evaluate(forecast, fields)[COLUMNS]
+
+
+if __name__ == "__main__":
+    for title, *cases in (("Himawari, W m-2", HIMAWARI_TEST, HIMAWARI_TIMES), ("SEVIRI, index", SEVIRI, SEVIRI_TIMES)):
+        print(f"\n{title}\n")
+        print_table(pd.concat([score(model, *cases) for model in sys.argv[1:] or MODELS]))  # type: ignore[arg-type]

@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+import torch
+from scipy.ndimage import map_coordinates
+
+from nowcast.core.grid import Grid
+from nowcast.core.seeds import NoiseSource
+from nowcast.models.advect import sample, trace_back
+from nowcast.models.base import Context
+from nowcast.models.motion import estimate_motion
+from nowcast.models.solarsteps import SolarSteps
+from nowcast.models.solarsteps import model as model_module
+from nowcast.models.solarsteps.transform import REACH, interpolate, quantile_curve, to_scores
+from tests.skies import NOON, STEP, as_dataset, drifting_clouds
+
+CPU = torch.device("cpu")
+NOISE = NoiseSource(0, NOON)
+
+
+def context_of(sky, steps=4):
+    past = sky[:4]
+    sun = np.ones((1 + steps, *sky.shape[1:]), dtype=np.float32)
+    return Context(past, np.ones(past.shape, dtype=bool), sun, Grid.of(as_dataset(sky)), NOON, STEP)
+
+
+@pytest.mark.parametrize("wind", [(0, 0), (1, -3), (-4, 2)])
+def test_motion_is_recovered(wind):
+    context = context_of(drifting_clouds(wind, shape=(96, 128)))
+    motion = estimate_motion(context.index, context.seen, context.grid)
+    np.testing.assert_allclose(np.median(motion, axis=(1, 2)), wind, atol=0.15)
+
+
+def test_paths_follow_a_rotation(device):
+    row, column = np.mgrid[:41, :41] - 20.0
+    turn = 0.05
+    motion = torch.tensor(np.stack([turn * column, -turn * row]), dtype=torch.float32, device=device)
+    origin = trace_back(motion, 8, (41, 41))[-1, :, 20, 30].cpu() - 20
+    np.testing.assert_allclose(origin, [-10 * np.sin(8 * turn), 10 * np.cos(8 * turn)], atol=0.01)
+
+
+def test_sampling_is_scipys():
+    rng = np.random.default_rng(0)
+    field, at = rng.random((9, 13), dtype=np.float32), rng.uniform(-2, 15, (2, 9, 13)).astype(np.float32)
+    ours = sample(torch.from_numpy(field)[None, None], torch.from_numpy(at)[None])[0, 0]
+    np.testing.assert_allclose(ours, map_coordinates(field, at, order=1, mode="nearest"), atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_scores_map_back_to_the_index(seed):
+    frame = torch.from_numpy(drifting_clouds(seed=seed)[0])
+    curve = quantile_curve(frame, 0.25, 0.02)
+    position = (to_scores(frame, curve) + REACH) / (2 * REACH) * (len(curve) - 1)
+    np.testing.assert_allclose(interpolate(curve, position), frame, atol=1e-3)
+
+
+def test_noise_has_unit_variance_and_an_exponential_memory():
+    model = SolarSteps(rate_trust=0, rate_slope=1e-6, rate_at_10km=1.2, decay_shape=1, drift=1e-6, drift_weight=1e-9)
+    clouds = model.prepare(context_of(drifting_clouds()), torch.zeros(2, 8, 8))[2]
+    fields = torch.stack(list(clouds.fields(range(300), NOISE)))
+    np.testing.assert_allclose(fields.var((1, 2, 3)), 1, atol=0.05)
+    np.testing.assert_allclose((fields[0] * fields).mean((1, 2, 3)), np.exp(-1.2 * 0.25 * np.arange(4)), atol=0.05)
+
+
+def test_members_disagree_on_the_area_mean_and_more_so_later():
+    index = SolarSteps().predict(context_of(drifting_clouds(), 8), 40, NOISE, CPU).index
+    spread = index.mean((2, 3)).std(1)
+    assert spread[-1] > 2 * spread[0] > 0.004
+
+
+def test_batching_changes_nothing(monkeypatch):
+    context = context_of(drifting_clouds())
+    whole = SolarSteps().predict(context, 7, NOISE, CPU).index
+    monkeypatch.setitem(model_module._BATCH_PIXELS, "cpu", 1)
+    np.testing.assert_allclose(SolarSteps().predict(context, 7, NOISE, CPU).index, whole, atol=3e-4)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+def test_cuda_agrees_with_the_cpu():
+    context = context_of(drifting_clouds())
+    cpu, cuda = (SolarSteps().predict(context, 4, NOISE, torch.device(d)).index.cpu() for d in ("cpu", "cuda"))
+    np.testing.assert_allclose(cuda, cpu, atol=2e-3)
+
+
+@pytest.mark.parametrize(("name", "members"), [("solarsteps", 5), ("advection", 1), ("persistence", 1)])
+def test_no_tensor_strays_from_the_device(name, members):
+    from nowcast.models.registry import load_model
+
+    index = load_model(name).predict(context_of(drifting_clouds()), 5, NOISE, torch.device("meta")).index
+    assert (index.device.type, index.shape, index.dtype) == ("meta", (4, members, 48, 64), torch.float32)
