@@ -23,4 +23,4 @@ def score(model: str, fields: Path, times: Path) -> pd.DataFrame:
 if __name__ == "__main__":
     for title, *cases in (("Himawari, W m-2", HIMAWARI_TEST, HIMAWARI_TIMES), ("SEVIRI, index", SEVIRI, SEVIRI_TIMES)):
         print(f"\n{title}\n")
-        print_table(pd.concat([score(model, *cases) for model in sys.argv[1:] or MODELS]))  # type: ignore[arg-type]
+        print_table(pd.concat([score(model, *cases) for model in sys.argv[1:] or MODELS]))

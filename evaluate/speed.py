@@ -1,4 +1,4 @@
-"""Time and memory of one forecast at 384 x 512, against pysteps in the same run: python evaluate/speed.py [MODEL ...]"""
+"""One forecast at 384 x 512 against pysteps in the same run: python evaluate/speed.py [MODEL ...]"""
 
 import contextlib
 import io

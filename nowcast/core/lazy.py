@@ -7,11 +7,11 @@ from typing import Any
 
 
 def lazy_exports(package: str, **homes: str) -> Callable[[str], Any]:
-    """A module ``__getattr__`` that finds each name in its home module, and subpackages by their own name."""
+    """A ``__getattr__`` that finds each name in its home, a module under ``nowcast``, and subpackages by their own name."""
 
     def __getattr__(name: str) -> Any:
         if name in homes:
-            return getattr(import_module(f"{package}.{homes[name]}"), name)
+            return getattr(import_module(f"nowcast.{homes[name]}"), name)
         if not name.startswith("_") and find_spec(f"{package}.{name}"):
             return import_module(f"{package}.{name}")
         raise AttributeError(f"module {package!r} has no attribute {name!r}")

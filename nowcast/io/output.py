@@ -29,7 +29,7 @@ def atomic_output(
     sources = list(_input_paths(inputs))
     _check_free(target, out, overwrite, sources)
     partial = target.with_name(f"{target.name}.partial")
-    with _parents_of(target, out), _sole_writer(target, out):
+    with _parents_of(target, out), sole_writer(target, out):
         if partial.exists():
             _check_replaceable(partial, partial, sources)
         _remove(partial)  # Left by a writer that died: a live one would hold the lock.
@@ -108,7 +108,7 @@ def _parents_of(target: Path, shown: object) -> Iterator[None]:
 
 
 @contextmanager
-def _sole_writer(target: Path, shown: object) -> Iterator[None]:
+def sole_writer(target: Path, shown: object) -> Iterator[None]:
     """Hold a lock of the operating system's, which it frees when its holder dies."""
     path = target.with_name(f"{target.name}.partial.lock")
     lock = FileLock(path, timeout=0)

@@ -36,7 +36,7 @@ def fill_gaps(index: np.ndarray, seen: np.ndarray, grid: Grid) -> np.ndarray:
         return filled
     motion = torch.from_numpy(estimate_motion(filled, seen, grid))
     sources = torch.from_numpy(np.stack([filled, seen.astype(np.float32)], axis=1))
-    for frame in np.flatnonzero(wide.any(axis=(1, 2))):
+    for frame in np.flatnonzero(wide.any(axis=(1, 2))).tolist():
         for other in sorted(set(usable) - {frame}, key=lambda other: -abs(other - frame)):  # The nearest writes last.
             origin = trace_back(motion if other < frame else -motion, abs(other - frame), grid.shape)[-1:]
             moved, moved_seen = sample(sources[other][None], origin)[0].numpy()

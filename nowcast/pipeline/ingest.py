@@ -12,7 +12,7 @@ from nowcast.core.progress import log
 from nowcast.io.fields.archive import create_archive, extend_archive, read_recipe
 from nowcast.io.fields.dataset import checked_box, open_frames
 from nowcast.io.fields.sources import as_list, find_sources
-from nowcast.io.output import _sole_writer, atomic_output
+from nowcast.io.output import atomic_output, sole_writer
 
 
 def ingest(
@@ -39,7 +39,7 @@ def ingest(
     sources, path, box = as_list(sources), Path(out).expanduser(), checked_box(bbox)
     options: dict[str, Any] = {"variable": variable, "units": units, "bbox": box and list(box), "coarsen": coarsen}
     if append and path.exists():
-        with _sole_writer(path.resolve(), out):
+        with sole_writer(path.resolve(), out):
             count = _append(sources, path, options, label, clear_sky, dem)
         log.info("Frames added to %s: %d", out, count)
         return path

@@ -36,10 +36,10 @@ def fade_and_advect(
     hours: float,
     model: "SolarSteps",
 ) -> Outlook:
-    """``scores`` is ``(frame, lat, lon)`` and ``seen`` 1 where some frame saw the pixel; a pixel is ``km`` and a step ``hours``.
+    """``scores`` is ``(frame, lat, lon)`` and ``seen`` 1 where some frame saw the pixel.
 
-    ``origin`` must reach at least as many steps back as there are earlier frames. Local statistics are kept on
-    ``cells``, a coarser grid.
+    A pixel is ``km`` and a step ``hours``. ``origin`` must reach at least as many steps back as there are earlier
+    frames. Local statistics are kept on ``cells``, a coarser grid.
     """
     rows, columns = scores.shape[-2:]
     lags = torch.arange(1, len(scores), device=scores.device)

@@ -21,7 +21,7 @@ _BATCH_PIXELS = {"cpu": 2**18, "other": 2**25}
 
 # Until this share of the sky has been seen, as before sunrise, the frame's narrow histogram says nothing, and the
 # normal line steepens until members range from overcast to clear.
-_ENOUGH_SEEN, _BLIND_SLOPE = 0.1, 1.5
+_ENOUGH_SEEN, _BLIND_SLOPE = 0.1, 0.9
 
 
 class SolarSteps(Settings):
@@ -30,29 +30,31 @@ class SolarSteps(Settings):
     Spreads are in normal scores and rates per hour. evaluate/tune_solarsteps.py fits the defaults.
     """
 
-    line_share: float = Field(0.26, gt=0, le=1)  # Of a normal line in the map between index and scores.
-    least_slope: PositiveFloat = 0.019  # Of that line, in index per score: the doubt that a flat sky keeps.
-    rate_at_10km: PositiveFloat = 0.61  # The usual decay of features of that size...
-    rate_slope: PositiveFloat = 0.39  # ...and its power law in size.
-    rate_trust: float = Field(0.86, ge=0, le=1)  # Weight of the measured decay against the usual one.
-    decay_shape: PositiveFloat = 1.4  # 1 is exponential decay.
-    trend: float = Field(0.82, ge=0)  # How much of the recent large-scale change goes on...
-    trend_hours: PositiveFloat = 1.7  # ...and for how long.
-    contrast_weight: PositiveFloat = 0.77  # Variance per unit of local contrast that has faded.
-    change_weight: PositiveFloat = 0.15  # Variance per unit of recent local change, each step.
+    line_share: float = Field(default=0.42, gt=0, le=1)  # Of a normal line in the map between index and scores.
+    least_slope: PositiveFloat = 0.028  # Of that line, in index per score: the doubt that a flat sky keeps.
+    rate_at_10km: PositiveFloat = 0.76  # The usual decay of features of that size...
+    rate_slope: PositiveFloat = 0.32  # ...and its power law in size.
+    rate_trust: float = Field(default=0.89, ge=0, le=1)  # Weight of the measured decay against the usual one.
+    decay_shape: PositiveFloat = 1.5  # 1 is exponential decay.
+    trend: float = Field(default=0.74, ge=0)  # How much of the recent large-scale change goes on...
+    trend_hours: PositiveFloat = 1.9  # ...and for how long.
+    contrast_weight: PositiveFloat = 0.79  # Variance per unit of local contrast that has faded.
+    change_weight: PositiveFloat = 0.16  # Variance per unit of recent local change, each step.
     local_km: PositiveFloat = 8.0  # How local those two are.
-    inflow_km: PositiveFloat = 130.0  # How far past the edge the sky resembles the edge.
-    inflow_variance: PositiveFloat = 0.23  # Added where nothing was seen.
+    inflow_km: PositiveFloat = 58.0  # How far past the edge the sky resembles the edge.
+    inflow_variance: PositiveFloat = 0.51  # Added where nothing was seen.
     drift: PositiveFloat = 0.079  # Large-scale growth and decay after an hour, which is what makes totals uncertain...
-    drift_weight: PositiveFloat = 0.55  # ...what the recent large-scale change adds to its variance...
-    drift_growth: PositiveFloat = 1.2  # ...the power law of its variance in lead time...
-    drift_km: PositiveFloat = 88.0  # ...and its length scale.
-    softening: float = Field(0.6, ge=0)  # Tilts the noise to large scales, since a wrong wind misplaces whole clouds.
+    drift_weight: PositiveFloat = 0.3  # ...what the recent large-scale change adds to its variance...
+    drift_growth: PositiveFloat = 1.5  # ...the power law of its variance in lead time...
+    drift_km: PositiveFloat = 120.0  # ...and its length scale.
+    softening: float = Field(
+        default=0.6, ge=0
+    )  # Tilts the noise to large scales, since a wrong wind misplaces whole clouds.
 
     def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
         motion = estimate_motion(context.index, context.seen, context.grid)
         curve, outlook, clouds, origin = self.prepare(context, torch.as_tensor(motion, device=device))
-        table = IndexTable(curve, least=0.01)
+        table = IndexTable(curve, torch.as_tensor(context.index[-1].max(), device=device))
         mean, spread = outlook.mean.mul_(table.scale).add_(table.offset), outlook.spread.mul_(table.scale)
 
         index = _empty((context.steps, members, *context.grid.shape), device)

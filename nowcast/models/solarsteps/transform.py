@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 REACH = 5.0  # Scores run from -REACH to REACH.
+_DARKEST, _BRIGHTEST = 0.01, 1.2  # Limits of the index, unless the last frame was brighter.
 _KNOTS = 81
 _SAMPLE = 2**13  # Pixels that the quantiles are read from.
 _TABLE = 2**15  # Fine enough that the nearest entry is as good as interpolating.
@@ -47,9 +48,9 @@ class IndexTable:
     scale = (_TABLE - 1) / (2 * REACH)
     offset = (_TABLE - 1) / 2 + 0.5
 
-    def __init__(self, curve: Tensor, least: float) -> None:
+    def __init__(self, curve: Tensor, brightest: Tensor) -> None:
         fine = functional.interpolate(curve[None, None], _TABLE, mode="linear", align_corners=True)
-        self.values = fine[0, 0].clamp(min=least)
+        self.values = fine[0, 0].clamp(min=_DARKEST).minimum(brightest.clamp(min=_BRIGHTEST))
 
     def look_up(self, scaled: Tensor, out: Tensor) -> None:
         torch.index_select(self.values, 0, scaled.clamp_(0, _TABLE - 1).int().flatten(), out=out.view(-1))
