@@ -7,7 +7,7 @@ from typing import Any
 
 
 def lazy_exports(package: str, **homes: str) -> Callable[[str], Any]:
-    """A ``__getattr__`` that finds each name in its home, a module under ``nowcast``, and subpackages by their own name."""
+    """A ``__getattr__`` that finds each name in its home, a module under ``nowcast``, and subpackages by name."""
 
     def __getattr__(name: str) -> Any:
         if name in homes:
