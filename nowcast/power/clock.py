@@ -1,0 +1,197 @@
+"""Find, and where possible mend, a meter's wrong clock."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+
+from nowcast.core.times import centre_offset, show_duration
+from nowcast.solar.position import as_times
+from nowcast.solar.timing import daily_offsets
+
+_MINUTE = pd.Timedelta("1min")  # Offsets are in minutes here, and positive where the stamps are late.
+_HOUR = 60.0
+_FEWEST_DAYS = 5
+_WINDOW = 14  # Days on either side of a change of the clock.
+_SUN_TOLERANCE = 20.0  # Weather and orientation move the middle of the light by less.
+_SUMMER_TIME_RULES = (
+    *("Europe/Berlin", "America/New_York", "Australia/Sydney", "Pacific/Auckland", "America/Santiago"),
+    *("America/Mexico_City", "America/Sao_Paulo", "America/Asuncion", "America/Havana"),
+    *("Asia/Jerusalem", "Asia/Tehran", "Asia/Amman", "Africa/Cairo"),
+)
+_SETTLE = "Give the meter's time zone with --timezone, check --label and the station's longitude, or mend the file."
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The verdict on a meter's clock."""
+
+    correction: pd.TimedeltaIndex  # To add to each stamp; zeros if the clock is sound or the fault ambiguous.
+    mended: bool
+    message: str  # Empty if the clock is sound.
+
+
+@dataclass(frozen=True)
+class _SummerTime:
+    zone: str
+    sign: int  # 1 where the stamps jump ahead in summer, -1 where a steady clock was read as one that does.
+
+    def lateness(self, times: pd.DatetimeIndex, longitude: float) -> np.ndarray:
+        """At true UTC ``times``. Changes are put at solar midnight, where no power is lost to them."""
+        days = (times + pd.Timedelta(hours=((longitude + 180) % 360 - 180) / 15)).normalize()
+        summer = _summer_days(self.zone, days.min().year, days.max().year)
+        return self.sign * _HOUR * summer.to_numpy()[(days - summer.index[0]).days]
+
+
+def check_clock(
+    power: pd.Series, site: pd.Series, interval: pd.Timedelta, label: str, irradiance: pd.Series | None = None
+) -> Clock:
+    """Look for a constant offset and for undeclared daylight saving in the stamps (UTC) of ``power``.
+
+    First and last light find errors of whole hours. ``irradiance`` from an independent clock, indexed by the centres
+    of its intervals, also settles those of single steps, by the passing of clouds. Where summer time starts or ends,
+    corrected stamps repeat or skip an hour of the night.
+    """
+    stamps, longitude = as_times(power.index), site["longitude"]
+    unchanged = pd.to_timedelta(np.zeros(len(stamps), "timedelta64[ns]"))
+    centred = power.set_axis(stamps + centre_offset(interval, label))
+    days = daily_offsets(centred, site["latitude"], longitude)
+    if len(days) < _FEWEST_DAYS:
+        return Clock(unchanged, False, "")
+
+    late, found = np.zeros(len(stamps)), []
+    if summer := _find_summer_time(days["offset"], longitude):
+        days = days.assign(offset=days["offset"] - summer.lateness(pd.DatetimeIndex(days.index), longitude))
+        late += summer.lateness(stamps - days["offset"].median() * _MINUTE, longitude)
+        how = "follows undeclared daylight saving" if summer.sign > 0 else "keeps no daylight saving, but was read so"
+        found.append(f"{how} (on the dates of {summer.zone})")
+    if jump := _find_jump(days):
+        return Clock(unchanged, False, f"The clock {jump}, and was not mended. {_SETTLE}")
+
+    step = interval / _MINUTE
+    steady = centred.set_axis(centred.index - pd.to_timedelta(late, unit="min"))
+    clouds = None if irradiance is None else _cloud_lag(steady, irradiance, step, days["offset"].median())
+    offset, certain = _constant_offset(days, clouds, step)
+    if offset:
+        size = show_duration(abs(offset) * _MINUTE)
+        found.append(f"is {'' if certain else 'about '}{size} {'ahead of' if offset > 0 else 'behind'} the sun")
+    if not found:
+        return Clock(unchanged, False, "")
+    if not certain:
+        return Clock(unchanged, False, f"The clock {' and '.join(found)}, and was not mended. {_SETTLE}")
+    correction = pd.to_timedelta(-(late + offset), unit="min").round("s").as_unit("ns")
+    return Clock(correction, True, f"The clock {' and '.join(found)}; the stamps were mended.")
+
+
+@lru_cache(maxsize=256)
+def _summer_days(zone: str, first_year: int, last_year: int) -> pd.Series:
+    days = pd.date_range(f"{first_year}-01-01", f"{last_year}-12-31", unit="ns")
+    return pd.Series([bool(noon.dst()) for noon in (days + pd.Timedelta("12h")).tz_localize(zone)], index=days)
+
+
+def _find_summer_time(offsets: pd.Series, longitude: float) -> _SummerTime | None:
+    """The rule that best explains the offsets, if they jump by an hour on its dates. Shade only drifts with season."""
+    values = offsets.to_numpy()
+    best, least = None, _scatter(values)
+    for zone in _SUMMER_TIME_RULES:
+        summer = _SummerTime(zone, 1).lateness(pd.DatetimeIndex(offsets.index), longitude)
+        changes = np.flatnonzero(np.diff(summer)) + 1
+        jumps = [
+            _jump_at(values, change) * np.sign(summer[change] - summer[change - 1])
+            for change in changes
+            if min(change, len(values) - change) >= 3
+        ]
+        if not jumps or abs(abs(np.mean(jumps)) - _HOUR) > _SUN_TOLERANCE:
+            continue
+        sign = int(np.sign(np.mean(jumps)))
+        # Rules that differ only on days without readings tie, and the commoner one stays.
+        if (scatter := _scatter(values - sign * summer)) < least:
+            best, least = _SummerTime(zone, sign), scatter
+    return best
+
+
+def _scatter(offsets: np.ndarray) -> float:
+    return float(np.abs(offsets - np.median(offsets)).mean())
+
+
+def _jump_at(offsets: np.ndarray, day: int) -> float:
+    return float(np.median(offsets[day : day + _WINDOW]) - np.median(offsets[max(0, day - _WINDOW) : day]))
+
+
+def _find_jump(days: pd.DataFrame) -> str:
+    """A lasting change of the offset that moves dawn and dusk alike, in words; empty if there is none."""
+    before = days.rolling(_WINDOW).median().shift(1)
+    change = before.shift(-_WINDOW) - before
+    excess = change["offset"].abs() - change["missed"].abs() / 2
+    if not excess.max() > 2 * _SUN_TOLERANCE:
+        return ""
+    near = change["offset"].to_numpy()[(excess > 2 * _SUN_TOLERANCE).to_numpy()]
+    means = days["offset"].rolling(_WINDOW).mean()
+    sharpness = (means.shift(1 - _WINDOW) - means.shift(1)).abs().where(excess > 2 * _SUN_TOLERANCE)
+    size = show_duration(15 * round(np.abs(near).max() / 15) * _MINUTE)
+    return f"jumps by about {size} near {sharpness.idxmax():%Y-%m-%d}"
+
+
+def _constant_offset(days: pd.DataFrame, clouds: float | None, step: float) -> tuple[float, bool]:
+    """The clock's offset, 0 if it has none, and whether that is certain."""
+    sun = float(days["offset"].median())
+    shade = max(float(days["missed"].median()), 0) / 2
+    if clouds is not None:
+        grain = min(step, _HOUR)
+        lag = grain * round(clouds / grain)
+        # A satellite scans minutes after its stamp, so the sun has to agree that it is the meter that is out.
+        if abs(clouds) < max(0.7 * grain, 10) or (abs(sun) < abs(lag) / 2 and abs(sun - lag) > shade):
+            return 0.0, True
+        hours = _HOUR * round(clouds / _HOUR)
+        if hours and abs(clouds - hours) <= 10:
+            return hours, True
+        return lag, abs(clouds - lag) <= 0.3 * grain or grain <= 15
+    if abs(sun) <= max(_SUN_TOLERANCE, shade + 10):
+        return 0.0, True
+    hours = _HOUR * round(sun / _HOUR)
+    if hours and abs(sun - hours) <= 15 and shade < 45:
+        return hours, True
+    return 15.0 * round(sun / 15), False
+
+
+def _cloud_lag(power: pd.Series, irradiance: pd.Series, step: float, guess: float) -> float | None:
+    """The lag near ``guess`` at which the flicker of power best matches that of irradiance, if one stands out."""
+    irradiance = irradiance.dropna()
+    if len(irradiance) < 50:
+        return None
+    at, known = (as_times(series.index).asi8 / 6e10 for series in (power, irradiance))
+    cadence = float(np.median(np.diff(known)))
+    span = max(1, round(cadence / step))
+    flicker = _flicker(power.to_numpy(float), span)
+    rows = np.flatnonzero(np.isfinite(flicker) & (flicker != 0))[-20_000:]
+    if len(rows) < 100:
+        return None
+    reach, ghi = span * step, irradiance.to_numpy(float)
+    covered = np.diff(known, append=np.inf) < 2.5 * cadence
+
+    def match(lag: float) -> float:
+        when = at[rows] - lag
+        seen = covered[np.searchsorted(known, when, side="right") - 1]
+        before, now, after = (np.interp(when[seen] + shift, known, ghi) for shift in (-reach, 0, reach))
+        ours, theirs = flicker[rows[seen]], 2 * now - before - after
+        scale = np.linalg.norm(ours) * np.linalg.norm(theirs)
+        return float(ours @ theirs / scale) if seen.sum() >= 100 and scale else 0.0
+
+    lags = 5.0 * (round(guess / 5) + np.arange(-18, 19))
+    matches = np.array([match(lag) for lag in lags])
+    best = matches.argmax()
+    rivals = matches[np.abs(lags - lags[best]) >= max(reach, 15)]
+    if matches[best] < max(0.1, 5 / np.sqrt(len(rows))) or rivals.max(initial=0) > 0.7 * matches[best]:
+        return None
+    # Interpolation flattens the peak, so its middle says more than its top.
+    peak = (matches - 0.7 * matches[best]).clip(min=0)
+    return float(peak @ lags / peak.sum())
+
+
+def _flicker(values: np.ndarray, span: int) -> np.ndarray:
+    """Second differences, which keep the clouds and lose the day's arc; spikes are capped."""
+    flicker = np.full(len(values), np.nan)
+    flicker[span:-span] = 2 * values[span:-span] - values[: -2 * span] - values[2 * span :]
+    cap = np.nanquantile(values, 0.99)
+    return flicker.clip(-cap, cap)

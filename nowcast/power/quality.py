@@ -1,0 +1,154 @@
+"""Quality control of one station's record.
+
+The masks also decide which rows are scored. So they take only what no working plant can do, and never look at a
+model's error.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+YearTest = Literal["passed", "failed", "skipped"]
+
+_NIGHT_ZENITH = 96.0  # Degrees: the end of civil twilight.
+_NOTHING = 0.002  # Shares of the station's peak: up to this it gives no power,
+_NIGHT_POWER = 0.02  # over this a night's reading is more than a meter's offset,
+_STANDBY = 0.05  # and down to minus this it is an inverter's own draw.
+_OVER_CAPACITY = 1.1  # Cold, bright days take panels a little past their rating.
+_STUCK_FOR = pd.Timedelta("1h")
+_OUTAGE_FOR = pd.Timedelta("1h")
+_BRIGHT = 200.0  # W m-2
+_YEAR_TOLERANCE = 0.1
+_NOTABLE = 0.01  # A station is flagged when this share of its daylight readings is faulty.
+_FAULTS = {
+    "stuck": "stuck at one value",
+    "outage": "without power under a bright sky",
+    "night": "with power at night",
+    "over_capacity": "over capacity",
+    "negative": "far below zero",
+}
+
+
+@dataclass(frozen=True)
+class Checked:
+    """What quality control found. Each unusable row is in one of the ``counts``."""
+
+    usable: np.ndarray
+    counts: dict[str, int]
+    year_to_year: YearTest
+    reasons: list[str]
+    flagged: bool  # Worth the operator's attention.
+
+
+def check_power(
+    power: pd.Series, ghi: pd.Series, zenith: np.ndarray, site: pd.Series, interval: pd.Timedelta
+) -> Checked:
+    """Mask the faulty rows of ``power`` (kW), and run the year-to-year test of Lanzilao and Meyer (2026, section 2.2).
+
+    ``ghi`` (W m-2) and ``zenith`` (degrees, at the middle of each interval) are for the same rows.
+    """
+    values, light, zenith = power.to_numpy(float), np.asarray(ghi, float), np.asarray(zenith)
+    present, day = np.isfinite(values), zenith < 90
+    producing = values[present & day & (values > 0)]
+    peak = float(np.quantile(producing, 0.99)) if len(producing) else 0.0
+    capacity = float(site["capacity"])
+    doubt = _doubt_capacity(producing, capacity)
+    limit = _OVER_CAPACITY * capacity if capacity > 0 and not doubt else 3 * peak
+    peak = min(peak, limit)
+    dusk = _NIGHT_ZENITH + 7.5 * interval / pd.Timedelta("1h")  # The sun sinks by up to 15 degrees an hour.
+    resolution = _resolution(producing)
+    faults = {
+        "missing": ~present,
+        "over_capacity": values > limit,
+        "negative": values < -_STANDBY * peak if peak else np.zeros_like(present),
+        "night": (zenith > dusk) & (values > _NIGHT_POWER * peak),
+        "stuck": _stuck(values, light, zenith > dusk, peak, resolution, interval),
+        "outage": _outage(values, light, day, peak, resolution, interval),
+    }
+    usable, counts = np.ones_like(present), {}
+    for name, mask in faults.items():
+        counts[name] = int((mask & usable).sum())
+        usable &= ~mask
+
+    reasons = [doubt] if doubt else []
+    if not len(producing):
+        reasons.append("No power in daylight.")
+    reasons += [
+        f"{counts[name]} reading{'s' * (counts[name] > 1)} {words}." for name, words in _FAULTS.items() if counts[name]
+    ]
+    gaps = (~present & day).sum() / max(day.sum(), 1)
+    if gaps > 0.1:
+        reasons.append(f"{100 * gaps:.0f} % of the daylight readings are missing.")
+    verdict, note = _year_to_year(power.where(usable), day)
+    faulty = (present & ~usable).sum() > _NOTABLE * (present & day).sum()
+    flagged = bool(doubt or not len(producing) or faulty or gaps > 0.1 or verdict == "failed")
+    return Checked(usable, counts, verdict, [*reasons, note] if note else reasons, flagged)
+
+
+def _doubt_capacity(producing: np.ndarray, capacity: float) -> str:
+    """A sentence if the readings and the capacity cannot both be right."""
+    if not len(producing) or not capacity > 0:
+        return ""
+    high = np.quantile(producing, 0.99)
+    if (producing > _OVER_CAPACITY * capacity).mean() < 0.25 and high >= capacity / 100:
+        return ""
+    return f"Power reaches {high:.4g} kW against a capacity of {capacity:g} kW: check --power-units and the capacity."
+
+
+def _resolution(producing: np.ndarray) -> float:
+    """The step between the values that the meter can show."""
+    levels = np.unique(producing)
+    return float(np.median(np.diff(levels))) if len(levels) > 2 else 0.0
+
+
+def _runs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first row and the length of each run of equal values."""
+    starts = np.flatnonzero(np.append(True, values[1:] != values[:-1])[: len(values)])
+    return starts, np.diff(starts, append=len(values))
+
+
+def _stuck(
+    values: np.ndarray, ghi: np.ndarray, night: np.ndarray, peak: float, resolution: float, interval: pd.Timedelta
+) -> np.ndarray:
+    """Runs of one value into the night, or, below the level of clipping, while the light changed."""
+    if not len(values):
+        return night
+    starts, lengths = _runs(values)
+    level = values[starts]
+    swing = (np.fmax.reduceat(ghi, starts) - np.fmin.reduceat(ghi, starts)) / 1000 * peak
+    should_move = (swing > max(4 * resolution, 0.05 * peak)) & (level < 0.95 * peak)
+    long = (lengths >= max(4, _STUCK_FOR / interval)) & (level > _NIGHT_POWER * peak)
+    return np.repeat(long & (should_move | np.logical_or.reduceat(night, starts)), lengths)
+
+
+def _outage(
+    values: np.ndarray, ghi: np.ndarray, day: np.ndarray, peak: float, resolution: float, interval: pd.Timedelta
+) -> np.ndarray:
+    """Daylight in runs without power that hold an hour of bright sky. Shade leaves the diffuse light."""
+    if not len(values):
+        return day
+    dead = values <= _NOTHING * peak
+    starts, lengths = _runs(dead)
+    bright = dead & (ghi > _BRIGHT) & (ghi / 1000 * peak >= 4 * resolution)
+    return np.repeat(np.add.reduceat(bright, starts) >= max(1, _OUTAGE_FOR / interval), lengths) & day
+
+
+def _year_to_year(power: pd.Series, day: np.ndarray) -> tuple[YearTest, str]:
+    """Compare the last two years' mean, standard deviation and skewness, on the dates that both of them have."""
+    readings = power.dropna()
+    skipped = "The year-to-year test was skipped: it needs two years of readings."
+    if readings.empty or readings.index[-1] - readings.index[0] < pd.Timedelta(days=725):
+        return "skipped", skipped
+    year = pd.Timedelta(days=365)
+    age = readings.index[-1] - power.index
+    which, date = np.asarray(age // year), np.asarray((age % year).days)
+    seen = power.notna().to_numpy()
+    shared = np.isin(date, np.intersect1d(*(date[seen & day & (which == back)] for back in (0, 1))))
+    if len(np.unique(date[shared])) < 180:
+        return "skipped", skipped
+    new, old = (power[seen & shared & (which == back)].agg(["mean", "std", "skew"]) for back in (0, 1))
+    change = ((new - old) / old.abs()).set_axis(["mean", "standard deviation", "skewness"])
+    moved = [f"{name} {100 * share:+.0f} %" for name, share in change.items() if abs(share) > _YEAR_TOLERANCE]
+    return ("failed", f"The last year differs from the one before: {', '.join(moved)}.") if moved else ("passed", "")
