@@ -1,0 +1,99 @@
+"""The predictors of a station's power: the seven of Lanzilao and Meyer (2026, section 3.2), the horizon and the beam."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nowcast.core.times import centre_offset
+from nowcast.solar.clearsky import DAYLIGHT_CLEAR_SKY, clear_sky
+from nowcast.solar.position import as_times, solar_position
+from nowcast.solar.shading import horizon_at, sky_view_factor, sunlit_fraction
+
+_CLOCK = ("solar_zenith", "solar_azimuth", "day_sin", "day_cos", "hour_sin", "hour_cos")
+SUN = (*_CLOCK, "ghi_clear", "sunlit", "clearance", "sky_view", "east", "north", "up", "ghi_extra")
+ZENITH = SUN.index("solar_zenith")
+
+PAPER = (*_CLOCK, "ghi")
+COLUMNS = (*SUN[:9], "ghi", "clearsky_index", "diffuse", "beam_east", "beam_north", "beam_up")
+
+_LOWEST_UP = 0.065  # pvlib's floor on the cosine of the zenith angle in a clearness index.
+_BLOCK = 2**14  # Rows at a time, so that the temporaries stay in the cache.
+
+
+def sun_features(
+    times: Any, stations: pd.DataFrame, horizons: np.ndarray | None, *, interval: pd.Timedelta | None, label: str
+) -> np.ndarray:
+    """All that the members share, as float32 on (station, time, ``SUN``), for the middle of each interval.
+
+    ``horizons`` holds elevations in degrees on (station, azimuth); without it the land is flat. ``clearance`` is the
+    sun's height over the horizon in degrees, and ``sunlit`` the share of the interval that it spends above it.
+    """
+    from pvlib.irradiance import get_extra_radiation
+
+    stamps = as_times(times)
+    centres = stamps + centre_offset(interval, label)
+    place = [stations[name].to_numpy(float) for name in ("latitude", "longitude", "altitude")]
+    latitude, longitude, altitude = place[0], place[1], np.nan_to_num(place[2])
+    zenith, azimuth = (angle.astype(np.float32) for angle in solar_position(centres, latitude, longitude, altitude))
+    days = centres.to_numpy().astype(np.int64)[:, None] / 86400e9
+    # Mean solar time, so that the hour's terms mean the same at every longitude.
+    season, hour = (2 * np.pi * (turns % 1).astype(np.float32) for turns in (days / 365.2422, days + longitude / 360))
+    level, up = np.sin(np.radians(zenith)), np.cos(np.radians(zenith))
+    top = np.asarray(get_extra_radiation(centres.day_of_year.to_numpy()), np.float32)[:, None]
+    values: dict[str, Any] = {
+        "solar_zenith": zenith,
+        "solar_azimuth": azimuth,
+        "day_sin": np.sin(season),
+        "day_cos": np.cos(season),
+        "hour_sin": np.sin(hour),
+        "hour_cos": np.cos(hour),
+        "ghi_clear": clear_sky(stamps, latitude, longitude, altitude, interval=interval, label=label),
+        "sunlit": 1,
+        "clearance": 90 - zenith,
+        "sky_view": 1,
+        "east": level * np.sin(np.radians(azimuth)),
+        "north": level * np.cos(np.radians(azimuth)),
+        "up": up,
+        "ghi_extra": top * np.maximum(up, _LOWEST_UP),
+    }
+    if horizons is not None:
+        values["sunlit"] = sunlit_fraction(
+            stamps, latitude, longitude, altitude, horizons, interval=interval, label=label
+        )
+        values["clearance"] -= horizon_at(horizons, azimuth)
+        values["sky_view"] = sky_view_factor(horizons)
+    sun = np.empty((len(SUN), *zenith.shape), np.float32)
+    for position, name in enumerate(SUN):
+        sun[position] = values[name]
+    return np.ascontiguousarray(sun.T)
+
+
+def design(ghi: np.ndarray, sun: np.ndarray) -> np.ndarray:
+    """The models' input, float32 on (station, time * member, ``COLUMNS``), from W m-2 on (station, time, member)."""
+    stations, times, members = ghi.shape
+    flat_ghi, flat_sun = ghi.reshape(stations * times, members), sun.reshape(stations * times, len(SUN))
+    rows = np.empty((stations * times, members, len(COLUMNS)), np.float32)
+    size = max(1, _BLOCK // max(members, 1))
+    for start in range(0, len(rows), size):
+        part = slice(start, start + size)
+        rows[part] = _columns(flat_ghi[part].T, flat_sun[part].T).T
+    return rows.reshape(stations, times * members, len(COLUMNS))
+
+
+def _columns(ghi: np.ndarray, sun: np.ndarray) -> np.ndarray:
+    """From (member, row) and (``SUN``, row) to (``COLUMNS``, member, row)."""
+    ghi = np.maximum(ghi, 0, dtype=np.float32, order="C")
+    values = dict(zip(SUN, np.ascontiguousarray(sun), strict=True))
+    diffuse = ghi * _diffuse_fraction(ghi / values["ghi_extra"])
+    normal = (ghi - diffuse) * (values["sunlit"] / np.maximum(values["up"], _LOWEST_UP))
+    # The beam as a vector: its product with a panel's normal is linear, so a fit finds the orientation by itself.
+    values |= {f"beam_{axis}": normal * values[axis] for axis in ("east", "north", "up")}
+    values["ghi"], values["diffuse"] = ghi, diffuse * values["sky_view"]
+    values["clearsky_index"] = ghi / np.maximum(values["ghi_clear"], DAYLIGHT_CLEAR_SKY)
+    return np.stack([np.broadcast_to(values[name], ghi.shape) for name in COLUMNS])
+
+
+def _diffuse_fraction(clearness: np.ndarray) -> np.ndarray:
+    """Boland's logistic curve, with pvlib's coefficients for 15 minutes."""
+    return 1 / (1 + np.exp(8.645 * (np.minimum(clearness, 2) - 0.613)))
