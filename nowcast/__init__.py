@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from nowcast.pipeline.evaluate import evaluate
     from nowcast.pipeline.export import export
     from nowcast.pipeline.forecast import forecast
+    from nowcast.pipeline.horizon import horizon
     from nowcast.pipeline.ingest import ingest
     from nowcast.pipeline.inspect import inspect
 
@@ -28,6 +29,7 @@ __all__ = [
     "export",
     "forecast",
     "forecast_batch",
+    "horizon",
     "ingest",
     "inspect",
     "open_fields",
@@ -41,6 +43,7 @@ __getattr__ = lazy_exports(
     export="pipeline.export",
     forecast="pipeline.forecast",
     forecast_batch="pipeline.batch",
+    horizon="pipeline.horizon",
     ingest="pipeline.ingest",
     inspect="pipeline.inspect",
     open_fields="io.fields",

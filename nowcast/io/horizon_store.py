@@ -63,7 +63,7 @@ def read_horizons(source: StrPath | xr.Dataset) -> xr.Dataset:
     version = stored.attrs.get(_VERSION_KEY, FORMAT_VERSION)
     if not str(version).isdigit() or int(version) > FORMAT_VERSION:
         raise NowcastError(
-            f"{name} has horizon format {version}, and this version reads up to {FORMAT_VERSION}. Upgrade solar-nowcast."
+            f"{name} has horizon format {version}, but we read up to {FORMAT_VERSION}. Upgrade solar-nowcast."
         )
     if "horizon_elevation" not in stored or set(stored["horizon_elevation"].dims) != {"station", "azimuth"}:
         raise NowcastError(f"{name} has no horizon_elevation(station, azimuth). {_FIX}")

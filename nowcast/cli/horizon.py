@@ -1,0 +1,38 @@
+"""The horizon command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import nowcast
+from nowcast.cli.app import command
+from nowcast.cli.flags import Device, Overwrite
+
+
+@command()
+def horizon(
+    stations: Annotated[Path, typer.Option(help="Table of station, latitude and longitude.")],
+    dem: Annotated[str, typer.Option(help="Elevation model, GeoTIFF or NetCDF.")],
+    out: Annotated[Path, typer.Option(help="The NetCDF file to write.")],
+    azimuths: Annotated[int, typer.Option(help="Directions, evenly spaced from north.")] = 360,
+    height: Annotated[float, typer.Option(help="Metres from the ground to the panels.")] = 2,
+    distance_km: Annotated[float, typer.Option(help="How far to look.")] = 50,
+    backend: Annotated[str, typer.Option(help="auto, horayzon or torch.")] = "auto",
+    device: Device = "auto",
+    overwrite: Overwrite = False,
+) -> None:
+    """Compute each station's horizon and sky-view factor from terrain."""
+    horizons = nowcast.horizon(
+        stations,
+        dem,
+        out,
+        azimuths=azimuths,
+        height=height,
+        distance_km=distance_km,
+        backend=backend,
+        device=device,
+        overwrite=overwrite,
+    )
+    view = horizons["sky_view_factor"].to_numpy()
+    print(f"Wrote {out}: sky-view factors from {view.min():.2f} to {view.max():.2f}, by {horizons.attrs['backend']}.")

@@ -1,0 +1,1 @@
+"""Horizons from terrain: one surface, and two ways of finding its skyline."""
