@@ -8,11 +8,12 @@ import pandas as pd
 
 from nowcast.core.times import centre_offset, show_duration
 from nowcast.solar.position import as_times
-from nowcast.solar.timing import daily_offsets
+from nowcast.solar.timing import daily_offsets, to_minutes
 
 _MINUTE = pd.Timedelta("1min")  # Offsets are in minutes here, and positive where the stamps are late.
 _HOUR = 60.0
 _FEWEST_DAYS = 5
+_FEWEST_ROWS = 100
 _WINDOW = 14  # Days on either side of a change of the clock.
 _SUN_TOLERANCE = 20.0  # Weather and orientation move the middle of the light by less.
 _SUMMER_TIME_RULES = (
@@ -69,10 +70,8 @@ def check_clock(
     if jump := _find_jump(days):
         return Clock(unchanged, False, f"The clock {jump}, and was not mended. {_SETTLE}")
 
-    step = interval / _MINUTE
     steady = centred.set_axis(centred.index - pd.to_timedelta(late, unit="min"))
-    clouds = None if irradiance is None else _cloud_lag(steady, irradiance, step, days["offset"].median())
-    offset, certain = _constant_offset(days, clouds, step)
+    offset, certain = _constant_offset(days, steady, irradiance, interval / _MINUTE)
     if offset:
         size = show_duration(abs(offset) * _MINUTE)
         found.append(f"is {'' if certain else 'about '}{size} {'ahead of' if offset > 0 else 'behind'} the sun")
@@ -133,20 +132,19 @@ def _find_jump(days: pd.DataFrame) -> str:
     return f"jumps by about {size} near {sharpness.idxmax():%Y-%m-%d}"
 
 
-def _constant_offset(days: pd.DataFrame, clouds: float | None, step: float) -> tuple[float, bool]:
+def _constant_offset(
+    days: pd.DataFrame, power: pd.Series, irradiance: pd.Series | None, step: float
+) -> tuple[float, bool]:
     """The clock's offset, 0 if it has none, and whether that is certain."""
     sun = float(days["offset"].median())
     shade = max(float(days["missed"].median()), 0) / 2
-    if clouds is not None:
-        grain = min(step, _HOUR)
-        lag = grain * round(clouds / grain)
-        # A satellite scans minutes after its stamp, so the sun has to agree that it is the meter that is out.
-        if abs(clouds) < max(0.7 * grain, 10) or (abs(sun) < abs(lag) / 2 and abs(sun - lag) > shade):
-            return 0.0, True
-        hours = _HOUR * round(clouds / _HOUR)
-        if hours and abs(clouds - hours) <= 10:
-            return hours, True
-        return lag, abs(clouds - lag) <= 0.3 * grain or grain <= 15
+    if irradiance is not None and len(irradiance := irradiance.dropna()) >= _FEWEST_ROWS:
+        cadence = float(np.median(np.diff(to_minutes(irradiance.index))))
+        grain = min(step * max(1, round(cadence / 2 / step)), _HOUR)  # The least offset that the two series can show.
+        for guess in (sun, sun - np.sign(sun) * 24 * _HOUR) if abs(sun) > 9 * _HOUR else (sun,):
+            lag = _cloud_lag(power, irradiance, step, cadence, guess)
+            if lag is not None and abs(lag - guess) <= _SUN_TOLERANCE + shade:
+                return _settle_by_clouds(lag, guess, shade, grain)
     if abs(sun) <= max(_SUN_TOLERANCE, shade + 10):
         return 0.0, True
     hours = _HOUR * round(sun / _HOUR)
@@ -155,17 +153,23 @@ def _constant_offset(days: pd.DataFrame, clouds: float | None, step: float) -> t
     return 15.0 * round(sun / 15), False
 
 
-def _cloud_lag(power: pd.Series, irradiance: pd.Series, step: float, guess: float) -> float | None:
+def _settle_by_clouds(lag: float, sun: float, shade: float, grain: float) -> tuple[float, bool]:
+    steps, hours = grain * round(lag / grain), _HOUR * round(lag / _HOUR)
+    # A satellite scans minutes after its stamp, so the sun has to agree that it is the meter that is out.
+    if abs(lag) < max(0.7 * grain, 10) or (abs(sun) < abs(steps) / 2 and abs(sun - steps) > shade / 2):
+        return 0.0, True
+    if hours and abs(lag - hours) <= 10:
+        return hours, True
+    return steps, grain <= 15 or abs(lag - steps) <= 0.3 * grain
+
+
+def _cloud_lag(power: pd.Series, irradiance: pd.Series, step: float, cadence: float, guess: float) -> float | None:
     """The lag near ``guess`` at which the flicker of power best matches that of irradiance, if one stands out."""
-    irradiance = irradiance.dropna()
-    if len(irradiance) < 50:
-        return None
-    at, known = (as_times(series.index).asi8 / 6e10 for series in (power, irradiance))
-    cadence = float(np.median(np.diff(known)))
+    at, known = to_minutes(power.index), to_minutes(irradiance.index)
     span = max(1, round(cadence / step))
     flicker = _flicker(power.to_numpy(float), span)
     rows = np.flatnonzero(np.isfinite(flicker) & (flicker != 0))[-20_000:]
-    if len(rows) < 100:
+    if len(rows) < _FEWEST_ROWS:
         return None
     reach, ghi = span * step, irradiance.to_numpy(float)
     covered = np.diff(known, append=np.inf) < 2.5 * cadence
@@ -176,7 +180,7 @@ def _cloud_lag(power: pd.Series, irradiance: pd.Series, step: float, guess: floa
         before, now, after = (np.interp(when[seen] + shift, known, ghi) for shift in (-reach, 0, reach))
         ours, theirs = flicker[rows[seen]], 2 * now - before - after
         scale = np.linalg.norm(ours) * np.linalg.norm(theirs)
-        return float(ours @ theirs / scale) if seen.sum() >= 100 and scale else 0.0
+        return float(ours @ theirs / scale) if seen.sum() >= _FEWEST_ROWS and scale else 0.0
 
     lags = 5.0 * (round(guess / 5) + np.arange(-18, 19))
     matches = np.array([match(lag) for lag in lags])

@@ -81,7 +81,10 @@ def check_power(
     gaps = (~present & day).sum() / max(day.sum(), 1)
     if gaps > 0.1:
         reasons.append(f"{100 * gaps:.0f} % of the daylight readings are missing.")
-    verdict, note = _year_to_year(power.where(usable), day)
+    if counts["over_capacity"] > _NOTABLE * len(producing) > 0:
+        reasons.append("If the readings over capacity are real, raise the station's capacity to use them.")
+    # Long outages are what this test is for, so only the spikes, which would swamp a skewness, are left out.
+    verdict, note = _year_to_year(power.where(present & ~faults["over_capacity"] & ~faults["negative"]), day)
     faulty = (present & ~usable).sum() > _NOTABLE * (present & day).sum()
     flagged = bool(doubt or not len(producing) or faulty or gaps > 0.1 or verdict == "failed")
     return Checked(usable, counts, verdict, [*reasons, note] if note else reasons, flagged)
@@ -118,7 +121,7 @@ def _stuck(
     starts, lengths = _runs(values)
     level = values[starts]
     swing = (np.fmax.reduceat(ghi, starts) - np.fmin.reduceat(ghi, starts)) / 1000 * peak
-    should_move = (swing > max(4 * resolution, 0.05 * peak)) & (level < 0.95 * peak)
+    should_move = (swing > max(4 * resolution, 0.05 * peak)) & (level > 4 * resolution) & (level < 0.95 * peak)
     long = (lengths >= max(4, _STUCK_FOR / interval)) & (level > _NIGHT_POWER * peak)
     return np.repeat(long & (should_move | np.logical_or.reduceat(night, starts)), lengths)
 
@@ -132,7 +135,8 @@ def _outage(
     dead = values <= _NOTHING * peak
     starts, lengths = _runs(dead)
     bright = dead & (ghi > _BRIGHT) & (ghi / 1000 * peak >= 4 * resolution)
-    return np.repeat(np.add.reduceat(bright, starts) >= max(1, _OUTAGE_FOR / interval), lengths) & day
+    needed = _OUTAGE_FOR * (4 if resolution > 0.02 * peak else 1)  # A coarse meter reads 0 in a morning's shade.
+    return np.repeat(np.add.reduceat(bright, starts) >= max(1, needed / interval), lengths) & day
 
 
 def _year_to_year(power: pd.Series, day: np.ndarray) -> tuple[YearTest, str]:

@@ -31,11 +31,15 @@ def infer_label(values: pd.Series, latitude: float, longitude: float, interval: 
     lateness: dict[Label, float] = {"instant": 0, "start": -step / 2, "end": step / 2}
     if step > 60:
         return min(lateness, key=lambda label: abs(offsets.mean() - lateness[label]))
-    fit = {label: np.cos(2 * np.pi * (offsets - late) / 60).mean() for label, late in lateness.items()}
-    if step == 60 and fit["instant"] < 0:
+    dial = np.exp(2j * np.pi * offsets / 60).mean()  # The minute hand, averaged over the days.
+    misses = {label: abs((np.angle(dial) * 30 / np.pi - late + 30) % 60 - 30) for label, late in lateness.items()}
+    best = min(misses, key=lambda label: misses[label])
+    # An offset that no label explains is left whole for the clock check.
+    if best == "instant" or abs(dial) < 0.2 or misses[best] > step / 3:
+        return "instant"
+    if step == 60:
         return "end" if np.quantile(offsets, 0.2) > 0 else "start"  # Summer time only ever makes stamps later.
-    best = max(fit, key=lambda label: fit[label])
-    return best if fit[best] > 0.25 else "instant"
+    return best
 
 
 def noon_offset(values: pd.Series, latitude: float, longitude: float) -> pd.Timedelta | None:
@@ -51,19 +55,29 @@ def daily_offsets(values: pd.Series, latitude: float, longitude: float) -> pd.Da
     horizon less the time between them. Shade or a late inverter can explain an offset of up to half of that.
     """
     values = values[np.isfinite(values.to_numpy(float))]
-    minutes, level = as_times(values.index).asi8 / 6e10, values.to_numpy(float)
+    minutes, level = to_minutes(values.index), values.to_numpy(float)
     first, last = _light_edges(minutes, level)
     if not len(first):
         return pd.DataFrame({"offset": first, "missed": first}, index=pd.DatetimeIndex([]))
     middle = (first + last) / 2
     declination, overhead = subsolar_point(pd.to_datetime(middle * 60, unit="s"))
     hour_angle = np.radians(longitude) - overhead
-    usual = np.angle(np.exp(1j * hour_angle).mean())  # Wrapped about this, 12 hours early and late stay together.
-    offset = (usual + np.angle(np.exp(1j * (hour_angle - usual)))) * _DAY / (2 * np.pi)
+    # The sun cannot tell 13 hours late from 11 early. The likeliest errors are none, and local time taken for UTC.
+    usual = _wrap(np.angle(np.exp(1j * hour_angle).mean()), about=_wrap(np.radians(longitude), about=0.0) / 2)
+    offset = _wrap(hour_angle, about=usual) * _DAY / (2 * np.pi)
     sunlit = np.arccos(np.clip(-np.tan(np.radians(latitude)) * np.tan(declination), -1, 1)) * _DAY / np.pi
     missed = sunlit - (last - first)
     days = pd.DataFrame({"offset": offset, "missed": missed}, index=pd.to_datetime((middle - offset) * 60, unit="s"))
     return days[(np.abs(missed - np.median(missed)) < _MISSED_LIGHT) & (sunlit > 240) & (sunlit < _DAY - 120)]
+
+
+def to_minutes(times: pd.Index) -> np.ndarray:
+    """Minutes since 1970."""
+    return as_times(times).to_numpy().astype("int64") / 6e10
+
+
+def _wrap(angle: np.ndarray, about: np.ndarray | float) -> np.ndarray:
+    return about + (angle - about + np.pi) % (2 * np.pi) - np.pi
 
 
 def _light_edges(minutes: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
