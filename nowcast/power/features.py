@@ -1,4 +1,4 @@
-"""The predictors of a station's power: the seven of Lanzilao and Meyer (2026, section 3.2), the horizon and the beam."""
+"""The predictors of power: the seven of Lanzilao and Meyer (2026, section 3.2), the horizon and the beam."""
 
 from typing import Any
 
@@ -18,6 +18,7 @@ PAPER = (*_CLOCK, "ghi")
 COLUMNS = (*SUN[:9], "ghi", "clearsky_index", "diffuse", "beam_east", "beam_north", "beam_up")
 
 _LOWEST_UP = 0.065  # pvlib's floor on the cosine of the zenith angle in a clearness index.
+_SHORTEST_INTERVAL = pd.Timedelta("1min")
 _BLOCK = 2**14  # Rows at a time, so that the temporaries stay in the cache.
 
 
@@ -26,8 +27,8 @@ def sun_features(
 ) -> np.ndarray:
     """All that the members share, as float32 on (station, time, ``SUN``), for the middle of each interval.
 
-    ``horizons`` holds elevations in degrees on (station, azimuth); without it the land is flat. ``clearance`` is the
-    sun's height over the horizon in degrees, and ``sunlit`` the share of the interval that it spends above it.
+    ``horizons`` holds elevations in degrees on (station, azimuth); without it, or if NaN, the land is flat.
+    ``clearance`` is the sun's height over the horizon in degrees, and ``sunlit`` the share of the interval above it.
     """
     from pvlib.irradiance import get_extra_radiation
 
@@ -58,11 +59,11 @@ def sun_features(
         "ghi_extra": top * np.maximum(up, _LOWEST_UP),
     }
     if horizons is not None:
-        values["sunlit"] = sunlit_fraction(
-            stamps, latitude, longitude, altitude, horizons, interval=interval, label=label
-        )
-        values["clearance"] -= horizon_at(horizons, azimuth)
-        values["sky_view"] = sky_view_factor(horizons)
+        known, span = np.isfinite(horizons).all(axis=1), interval or _SHORTEST_INTERVAL
+        sunlit = sunlit_fraction(stamps, latitude, longitude, altitude, horizons, interval=span, label=label)
+        values["sunlit"] = np.where(known, sunlit, 1)
+        values["clearance"] -= np.where(known, horizon_at(horizons, azimuth), 0)
+        values["sky_view"] = np.where(known, sky_view_factor(horizons), 1)
     sun = np.empty((len(SUN), *zenith.shape), np.float32)
     for position, name in enumerate(SUN):
         sun[position] = values[name]

@@ -1,26 +1,22 @@
-"""One boosted-tree model per station, from irradiance to power (Lanzilao and Meyer 2026, section 3.2).
+"""One boosted-tree model per station, from irradiance to power (Lanzilao and Meyer 2026, section 3.2)."""
 
-Both recipes predict ``line + trees``, as a share of the station's P95. The paper's has no line, and least-squares trees
-on its seven predictors. The default fits a line through the parts of the irradiance, and trees to what it leaves.
-"""
-
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 import numpy as np
 import xgboost
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.settings import Settings
-from nowcast.core.splits import TEST, TRAIN, split_of
-from nowcast.power.features import COLUMNS, PAPER
+from nowcast.core.splits import TEST, TRAIN, VALIDATION, split_of
+from nowcast.power.boosting import GHI, Trees, combine, learn_default, learn_paper
 
 MIN_DAYS, MIN_ROWS = 5, 40
 _FOLDS = 3
-_GHI = COLUMNS.index("ghi")
-_LINE = [COLUMNS.index(name) for name in ("ghi", "diffuse", "beam_east", "beam_north", "beam_up")]
+_PAPER_TRIALS = 20  # The paper does not give its number.
+_MOST_LEAVES = 3200  # Per station, so that the models of a national fleet fit in memory together.
 
 
 class TooLittleHistory(NowcastError):
@@ -28,12 +24,22 @@ class TooLittleHistory(NowcastError):
 
 
 class FitSettings(Settings):
+    """``trials`` counts Optuna's trials per station: none by default, and 20 for the ``paper`` recipe."""
+
     recipe: Literal["default", "paper"] = "default"
-    trials: int = Field(0, ge=0)
+    trials: int = Field(default=0, ge=0)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _paper_tunes(cls, values: Any) -> Any:
+        is_paper = isinstance(values, dict) and values.get("recipe") == "paper"
+        return {"trials": _PAPER_TRIALS} | values if is_paper else values
 
 
 @dataclass
 class StationModel:
+    """The trees, and the plain numbers that go with them; ``numbers["p95"]`` is in kW."""
+
     booster: xgboost.Booster
     numbers: dict[str, Any]
 
@@ -47,42 +53,82 @@ def fit_station(
     device: str = "cpu",
     seed: int = 0,
 ) -> tuple[StationModel, np.ndarray]:
-    """Fit one station; also return held-out predictions in kW, NaN on the test days."""
-    split = split_of(days)
-    known = np.isfinite(power) & np.isfinite(design[:, _GHI]) & (split != TEST)
-    training = known & (split == TRAIN)
-    if len(np.unique(days[training])) < MIN_DAYS or training.sum() < MIN_ROWS:
-        raise TooLittleHistory(f"It needs {MIN_DAYS} training days and {MIN_ROWS} daylight readings.")
-    p95 = float(np.percentile(power[training], 95))
-    if p95 <= 0:
-        raise TooLittleHistory("Its power is zero nearly all the time.")
+    """Fit one station to its usable daylight rows: ``design`` on (row, column), ``power`` in kW, and their solar days.
 
-    def learn(rows: np.ndarray) -> StationModel:
-        x, y, line = design[rows], power[rows] / p95, np.zeros(len(COLUMNS))
-        if settings.recipe == "paper":
-            x = x * np.isin(COLUMNS, PAPER)
-        else:
-            line[_LINE] = np.linalg.lstsq(x[:, _LINE], y)[0]
-        loss = "reg:squarederror" if settings.recipe == "paper" else "reg:absoluteerror"
-        options = {"objective": loss, "max_depth": 5, "eta": 0.15, "nthread": 1, "seed": seed, "device": device}
-        booster = xgboost.train(options, xgboost.DMatrix(x, y - x @ line, nthread=1), 60)
-        booster.set_param({"device": "cpu"})
-        return StationModel(booster, {"p95": p95, "line": line.tolist()})
+    Test days play no part. Also returns, in kW, each other row's prediction by a model that never saw its day, and NaN
+    on the test days. Without validation days there is no tuning.
+    """
+    power, split = np.asarray(power, float), split_of(days)
+    known = np.isfinite(power) & np.isfinite(design[:, GHI]) & (split != TEST)
+    training, validation = known & (split == TRAIN), known & (split == VALIDATION)
+    p95 = _p95(design[training], power[training], days[training])
+    paper = settings.recipe == "paper"
 
+    def learn(rows: np.ndarray, trees: Trees) -> StationModel:
+        recipe = learn_paper if paper else learn_default
+        booster, numbers = recipe(design[rows], power[rows] / p95, trees, device, seed % 2**32)
+        return StationModel(booster, numbers | {"p95": p95, "trees": asdict(trees)})
+
+    def validation_error(trees: Trees) -> float:
+        error = predict([learn(training, trees)], design[None, validation])[0] - power[validation]
+        return float(np.mean(error**2 if paper else np.abs(error)))
+
+    trees = _tune(validation_error, settings.trials, seed) if settings.trials and validation.any() else Trees()
     held_out = np.full(len(power), np.nan, np.float32)
-    fold = np.unique(days, return_inverse=True)[1] % _FOLDS
+    fold = np.searchsorted(np.unique(days[known]), days) % _FOLDS
     for number in range(_FOLDS):
         rows = known & (fold == number)
-        held_out[rows] = predict([learn(known & ~rows)], design[None, rows])[0]
-    return learn(known), held_out
+        held_out[rows] = predict([learn(known & ~rows, trees)], design[None, rows])[0]
+    return learn(training if paper else known, trees), held_out
 
 
 def predict(models: Sequence[StationModel], design: np.ndarray) -> np.ndarray:
     """Power in kW on (station, row) from a design on (station, row, column); NaN where irradiance is missing."""
-    share = np.empty(design.shape[:2], np.float32)
-    if not share.size:
-        return share
+    margins = np.empty(design.shape[:2], np.float32)
+    if not margins.size:
+        return margins
     for station, model in enumerate(models):
-        share[station] = model.booster.inplace_predict(design[station], validate_features=False)
-    share += (design @ np.array([model.numbers["line"] for model in models], np.float32)[..., None])[..., 0]
-    return np.maximum(share, 0) * np.array([model.numbers["p95"] for model in models], np.float32)[:, None]
+        margins[station] = model.booster.inplace_predict(design[station], validate_features=False)
+    numbers = [model.numbers for model in models]
+    return combine(margins, design, numbers) * np.array([station["p95"] for station in numbers], np.float32)[:, None]
+
+
+def _p95(design: np.ndarray, power: np.ndarray, days: np.ndarray) -> float:
+    """The P95 of the training rows, if there is enough in them to learn from."""
+    day_count = len(np.unique(days))
+    if day_count < MIN_DAYS or len(power) < MIN_ROWS:
+        raise TooLittleHistory(
+            f"{len(power)} usable daylight readings on {day_count} training days are too few; "
+            f"a fit needs {MIN_ROWS} readings and {MIN_DAYS} days."
+        )
+    for name, values in (("irradiance", design[:, GHI]), ("power", power)):
+        if np.percentile(values, 95) <= 0:
+            raise TooLittleHistory(f"The {name} is zero nearly all the time, so there is nothing to learn from.")
+    return float(np.percentile(power, 95))
+
+
+def _tune(error: Callable[[Trees], float], trials: int, seed: int) -> Trees:
+    """The best of ``trials`` by Optuna's Parzen estimator, of which the untuned setting is the first."""
+    import optuna
+
+    def objective(trial: optuna.Trial) -> float:
+        depth = trial.suggest_int("depth", 3, 7)
+        trees = Trees(
+            rate=trial.suggest_float("rate", 0.03, 0.4, log=True),
+            depth=depth,
+            count=min(trial.suggest_int("count", 25, 300, log=True), _MOST_LEAVES // 2**depth),
+            l1=trial.suggest_float("l1", 1e-3, 3, log=True),
+            l2=trial.suggest_float("l2", 0.1, 100, log=True),
+        )
+        trial.set_user_attr("trees", asdict(trees))
+        return error(trees)
+
+    verbosity = optuna.logging.get_verbosity()
+    optuna.logging.set_verbosity(optuna.logging.WARNING)
+    try:
+        study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed % 2**32))
+        study.enqueue_trial(asdict(Trees()))
+        study.optimize(objective, n_trials=trials)
+    finally:
+        optuna.logging.set_verbosity(verbosity)
+    return Trees(**study.best_trial.user_attrs["trees"])

@@ -16,17 +16,17 @@ from nowcast.power.dependence import ASSUMED, Dependence, loadings
 
 __all__ = ["Dependence", "ErrorTable", "describe", "perturb"]
 
-# Predicted power over P95, evenly spaced in its square root, since the error changes fastest near zero.
-_ROOT_STEP = 0.15
-LEVELS = (_ROOT_STEP * np.arange(8)) ** 2
+# Predicted power over a station's top, evenly spaced in its square root, since the error changes fastest near zero.
+_STEPS = 7
+LEVELS = np.linspace(0, 1, _STEPS + 1) ** 2
 _SCORE_STEP, _SCORE_LIMIT = 0.5, 3.0
 SCORES = np.arange(-_SCORE_LIMIT, _SCORE_LIMIT + 0.1, _SCORE_STEP)
 
 _PRIOR_ROWS = 30  # A level with this many rows rests half on them and half on the station's other levels.
 _MIN_PAIRS = 30
 _TYPICAL_LASTING, _TYPICAL_HOURS = 0.8, 3.0
-_FALLBACK_SIZE = 0.15  # Mean absolute error at full power, as a share of P95.
-_P95_OF_CAPACITY = 0.75
+_FALLBACK_SIZE = 0.14  # Mean absolute error at the top, as a share of it.
+_TOP_OF_CAPACITY = 0.8
 
 
 def describe(
@@ -34,17 +34,19 @@ def describe(
 ) -> tuple[dict[str, Any], pd.Series]:
     """One station's error from its held-out rows in kW, ready for JSON, and the rows' normal scores by time.
 
-    ``quantiles`` holds measured minus predicted power over P95 on (``LEVELS``, ``SCORES``), and ``ceiling`` the most
-    that a draw may reach, over P95. Scores ``h`` hours apart correlate by ``lasting * exp(-h / hours)``.
+    ``top`` is the 99th percentile of the predictions and ``ceiling`` the most that a draw reaches from there, in kW.
+    ``quantiles`` holds measured minus predicted power over ``top``, on (``LEVELS``, ``SCORES``). Scores ``h`` hours apart
+    correlate by ``lasting * exp(-h / hours)``. Too few rows give a wide, typical error in proportion to ``p95``.
     """
     predicted, measured = np.asarray(predicted, float), np.asarray(measured, float)
     known = np.isfinite(measured) & (predicted > 0)
-    level, share = predicted[known] / p95, measured[known] / p95
-    if len(level) < _PRIOR_ROWS:
-        return _typical(float(p95), 1 / _P95_OF_CAPACITY), pd.Series(index=pd.DatetimeIndex([]), dtype=np.float32)
+    if known.sum() < _PRIOR_ROWS:
+        return _typical(float(p95)), pd.Series(index=pd.DatetimeIndex([]), dtype=np.float32)
+    top = float(np.quantile(predicted[known], 0.99))
+    level, share = predicted[known] / top, measured[known] / top
     # Errors are compared in units of their usual growth with the level, so that neighbouring levels can be pooled.
     scaled = (share - level) / _growth(level)
-    position = np.minimum(np.sqrt(level) / _ROOT_STEP, len(LEVELS) - 1)
+    position = np.sqrt(np.minimum(level, 1)) * _STEPS
     quantiles, ranks = np.zeros((len(LEVELS), len(SCORES))), np.zeros(len(level))
     order = np.argsort(scaled)
     for knot in range(len(LEVELS)):
@@ -56,8 +58,8 @@ def describe(
     scores = pd.Series(ndtri(ranks).clip(-4, 4).astype(np.float32), pd.DatetimeIndex(times)[known])
     scores = scores[~scores.index.duplicated()].sort_index()
     lasting, hours = _persistence(scores, interval)
-    ceiling = round(float(max(np.quantile(share, 0.9995), 1) * 1.02), 4)
-    description = {"p95": float(p95), "ceiling": ceiling, "lasting": lasting, "hours": hours}
+    ceiling = float(max(np.quantile(share, 0.9995), 1) * 1.02 * top)
+    description = {"top": top, "ceiling": ceiling, "lasting": lasting, "hours": hours}
     return description | {"quantiles": quantiles.round(4).tolist()}, scores
 
 
@@ -71,20 +73,23 @@ class ErrorTable:
         self, descriptions: Sequence[dict[str, Any] | None], dependence: dict[str, Any], stations: pd.DataFrame
     ) -> None:
         capacity = stations.reindex(columns=["capacity"])["capacity"].to_numpy(float)
-        typical = _typical(1.0, 1 / _P95_OF_CAPACITY)
+        typical = _typical(1.0)
         rows = [
-            description or typical | {"p95": size * _P95_OF_CAPACITY}
+            description or typical | {"top": size * _TOP_OF_CAPACITY, "ceiling": size}
             for description, size in zip(descriptions, capacity, strict=True)
         ]
-        p95, ceiling, self.lasting, self.hours = (
-            np.array([row[name] for row in rows], np.float32) for name in ("p95", "ceiling", "lasting", "hours")
+        top, ceiling, self.lasting, self.hours = (
+            np.array([row[name] for row in rows], np.float32) for name in ("top", "ceiling", "lasting", "hours")
         )
-        sized = p95 > 0
-        self.p95 = np.where(sized, p95, np.float32(1))
-        limit = np.fmin(ceiling * self.p95, capacity).astype(np.float32)
-        self.ceiling = np.where(limit > capacity, np.nextafter(limit, 0), limit)  # Never rounded up past capacity.
+        sized = top > 0
+        self.top = np.where(sized, top, np.float32(1))
+        # A capacity that the station's own record plainly exceeds is no limit.
+        limit = np.where(1.1 * capacity >= top, capacity, np.inf).astype(np.float32)
+        self.limit = np.where(limit > capacity, np.nextafter(limit, 0), limit)  # Never rounded up.
         quantiles = np.array([row["quantiles"] for row in rows], np.float32).reshape(-1, len(LEVELS), len(SCORES))
-        self.quantiles = _centred(quantiles, self.ceiling / self.p95) * (sized * self.p95)[:, None, None]
+        self.quantiles = (
+            _centred(quantiles, np.fmin(ceiling, self.limit) / self.top) * (sized * self.top)[:, None, None]
+        )
         self.shared = loadings(ASSUMED | dependence, stations)
         self.own = np.sqrt(np.maximum(1 - (self.shared**2).sum(0), 0))
 
@@ -111,7 +116,8 @@ def perturb(power: np.ndarray, errors: ErrorTable, noise: NoiseSource, step: pd.
 def _with_error(power: np.ndarray, scores: np.ndarray, errors: ErrorTable) -> np.ndarray:
     """Look up each error, bilinearly, on (member, station)."""
     power = power.astype(np.float32, copy=False)
-    level = np.minimum(np.sqrt(np.fmax(power, 0) / errors.p95) / _ROOT_STEP, len(LEVELS) - 1.001)
+    share = np.fmax(power, 0) / errors.top
+    level = np.sqrt(np.minimum(share, 0.99999)) * _STEPS
     score = np.clip((scores + _SCORE_LIMIT) / _SCORE_STEP, 0, len(SCORES) - 1.001)
     row, column = np.floor(level), np.floor(score)
     cell = (row * len(SCORES) + column).astype(np.intp) + np.arange(power.shape[1]) * (len(LEVELS) * len(SCORES))
@@ -121,23 +127,19 @@ def _with_error(power: np.ndarray, scores: np.ndarray, errors: ErrorTable) -> np
     low, low_next, high, high_next = (table[shift:].take(cell) for shift in (0, 1, len(SCORES), len(SCORES) + 1))
     low += along * (low_next - low)
     high += along * (high_next - high)
-    return np.clip(power + low + upward * (high - low), 0, np.maximum(power, errors.ceiling))
+    error = (low + upward * (high - low)) * np.maximum(share, 1)  # Past the top, it grows in proportion.
+    return np.clip(power + error, 0, np.maximum(power, errors.limit))
 
 
 def _growth(level: Any) -> Any:
     return level / np.sqrt(level + 0.02)
 
 
-def _typical(p95: float, ceiling: float) -> dict[str, Any]:
+def _typical(top: float) -> dict[str, Any]:
     laplace = -np.sign(SCORES) * np.log(2 * ndtr(-np.abs(SCORES)))
     quantiles = (_FALLBACK_SIZE * np.outer(_growth(LEVELS), laplace)).round(4).tolist()
-    return {
-        "p95": p95,
-        "ceiling": ceiling,
-        "lasting": _TYPICAL_LASTING,
-        "hours": _TYPICAL_HOURS,
-        "quantiles": quantiles,
-    }
+    description = {"top": top, "ceiling": top / _TOP_OF_CAPACITY, "lasting": _TYPICAL_LASTING, "hours": _TYPICAL_HOURS}
+    return description | {"quantiles": quantiles}
 
 
 def _centred(quantiles: np.ndarray, ceiling: np.ndarray) -> np.ndarray:

@@ -1,0 +1,98 @@
+"""The two recipes. Both give ``line + trees``, in units of the station's P95.
+
+The paper's has no line, and least-squares trees on its seven predictors. The default draws a line through the parts of
+the irradiance and boosts what it leaves, both under a loss that outages and snow cannot drag down.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xgboost
+
+from nowcast.power.features import COLUMNS, PAPER
+
+GHI = COLUMNS.index("ghi")
+_CLEAR = COLUMNS.index("ghi_clear")
+_LINE = [COLUMNS.index(name) for name in ("ghi", "diffuse", "beam_east", "beam_north", "beam_up")]
+_FULL_SUN = 1000.0  # W m-2
+_KNEE = 0.03  # Of P95: the pseudo-Huber loss is squared for smaller errors and absolute for larger ones.
+_RIDGE = 0.1
+
+
+@dataclass(frozen=True)
+class Trees:
+    """The hyperparameters that the paper tunes."""
+
+    rate: float = 0.25
+    depth: int = 4
+    count: int = 80
+    l1: float = 1e-3
+    l2: float = 1.0
+
+    def options(self, device: str, seed: int) -> dict[str, Any]:
+        shape = {"eta": self.rate, "max_depth": self.depth, "alpha": self.l1, "lambda": self.l2}
+        return shape | {"device": device, "seed": seed, "nthread": 1}
+
+
+def learn_paper(
+    design: np.ndarray, share: np.ndarray, trees: Trees, device: str, seed: int
+) -> tuple[xgboost.Booster, dict[str, Any]]:
+    # No tree splits on a constant, so blanking the other columns lets both recipes read one design.
+    rows = xgboost.DMatrix(design * np.isin(COLUMNS, PAPER), share, nthread=1)
+    booster = xgboost.train(trees.options(device, seed), rows, trees.count)
+    booster.set_param({"device": "cpu"})
+    return booster, {"line": [0.0] * len(_LINE), "exponent": 0.0, "gain": 1.0, "ceiling": _ceiling(design, share)}
+
+
+def learn_default(
+    design: np.ndarray, share: np.ndarray, trees: Trees, device: str, seed: int
+) -> tuple[xgboost.Booster, dict[str, Any]]:
+    line = _robust_line(design[:, _LINE].astype(float) / _FULL_SUN, share) / _FULL_SUN
+    left = (share - design[:, _LINE] @ line).astype(np.float32)
+    # The trees' part grows with the root of the irradiance, so no light gives no power.
+    exponent = 0.5
+    reach = (design[:, GHI] / _FULL_SUN) ** exponent
+
+    def objective(margin: np.ndarray, _: xgboost.DMatrix) -> tuple[np.ndarray, np.ndarray]:
+        error = margin * reach - left
+        weight = _weight(error) * reach  # Reweighted least squares: the loss's true curvature would overshoot.
+        return weight * error, weight * reach
+
+    options = trees.options(device, seed) | {"base_score": 0, "min_child_weight": 5, "max_bin": 128}
+    booster = xgboost.train(options, xgboost.DMatrix(design, left, nthread=1), trees.count, obj=objective)
+    booster.set_param({"device": "cpu"})
+    numbers = {"line": line.tolist(), "exponent": exponent, "gain": 1.0, "ceiling": _ceiling(design, share)}
+    # That loss aims near the median. The gain restores the energy, which totals add up.
+    fitted = combine(booster.inplace_predict(design)[None], design[None], [numbers]).sum(dtype=float)
+    return booster, numbers | {"gain": float(share.sum() / fitted) if fitted > 0 else 1.0}
+
+
+def combine(margins: np.ndarray, design: np.ndarray, numbers: list[dict[str, Any]]) -> np.ndarray:
+    """Power over P95 on (station, row), from the trees' output there and each station's numbers."""
+    line = np.zeros((len(numbers), len(COLUMNS), 1), np.float32)
+    line[:, _LINE, 0] = [station["line"] for station in numbers]
+    exponent, gain, ceiling = (
+        np.array([station[name] for station in numbers], np.float32)[:, None]
+        for name in ("exponent", "gain", "ceiling")
+    )
+    share = (design @ line)[..., 0] + margins * (design[..., GHI] / _FULL_SUN) ** exponent
+    return np.clip(gain * share, 0, ceiling)
+
+
+def _weight(error: np.ndarray) -> np.ndarray:
+    return 1 / np.sqrt(1 + (error / _KNEE) ** 2)
+
+
+def _robust_line(parts: np.ndarray, share: np.ndarray) -> np.ndarray:
+    weighted = parts.T
+    for _ in range(6):
+        line = np.linalg.solve(weighted @ parts + _RIDGE * np.eye(parts.shape[1]), weighted @ share)
+        weighted = parts.T * _weight(share - parts @ line)
+    return line
+
+
+def _ceiling(design: np.ndarray, share: np.ndarray) -> float:
+    """The highest power seen, bar spikes, raised for a record that has not yet met a summer's sun."""
+    brightest = max(np.quantile(design[:, GHI], 0.999), design[:, _CLEAR].max(), 1)
+    return float(np.quantile(share, 0.9995) * max(_FULL_SUN / brightest, 1))
