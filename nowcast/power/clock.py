@@ -95,7 +95,7 @@ def _find_summer_time(offsets: pd.Series, longitude: float) -> _SummerTime | Non
     best, least = None, _scatter(values)
     for zone in _SUMMER_TIME_RULES:
         summer = _SummerTime(zone, 1).lateness(pd.DatetimeIndex(offsets.index), longitude)
-        changes = np.flatnonzero(np.diff(summer)) + 1
+        changes = (np.flatnonzero(np.diff(summer)) + 1).tolist()
         jumps = [
             _jump_at(values, change) * np.sign(summer[change] - summer[change - 1])
             for change in changes
