@@ -17,3 +17,9 @@ ClearSky = Annotated[str, typer.Option(help="auto (the file's own, else solis), 
 Dem = Annotated[str | None, typer.Option(help="Elevation model, GeoTIFF or NetCDF.")]
 Bbox = Annotated[tuple[float, float, float, float] | None, typer.Option(metavar="W S E N", help="Box in degrees.")]
 Coarsen = Annotated[int, typer.Option(help="Average blocks of N x N pixels.")]
+
+PowerUnits = Annotated[str | None, typer.Option(help="W, kW or MW; or Wh, kWh or MWh for energy.")]
+DateOrder = Annotated[str | None, typer.Option(help="dmy or mdy, where dates such as 01/02/2026 leave it open.")]
+Decimal = Annotated[str | None, typer.Option(help="point or comma, where numbers such as 1,234 leave it open.")]
+Column = Annotated[str | None, typer.Option(help="The column of measurements, if it cannot be told.")]
+TimeColumn = Annotated[str | None, typer.Option(help="The column of times, if it cannot be told.")]

@@ -1,7 +1,11 @@
 """Times and intervals. Inside the package a time is a naive stamp in UTC."""
 
 import re
+from datetime import UTC, timedelta, timezone, tzinfo
+from difflib import get_close_matches
+from functools import cache
 from typing import Any, Literal
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 import pandas as pd
@@ -37,6 +41,23 @@ def to_duration(value: Any) -> pd.Timedelta:
     if pd.isna(duration) or duration <= pd.Timedelta(0):
         raise NowcastError(f"{value!r} is not a positive duration. Write it with a unit, such as 15min or 1h.")
     return duration.as_unit("ns")
+
+
+@cache
+def find_zone(name: str | None) -> tzinfo:
+    """A time zone from its IANA name in any letter case, or from a fixed offset such as ``UTC+1``. None is UTC."""
+    if name is None:
+        return UTC
+    key = name.strip().lower().replace(" ", "_")
+    if fixed := re.fullmatch(r"(?:utc|gmt)?_?([-+])(0?\d|1[0-4])(?::?([0-5]\d))?", key):
+        offset = timedelta(hours=int(fixed[2]), minutes=int(fixed[3] or 0))
+        return timezone(-offset if fixed[1] == "-" else offset)
+    known = {zone.lower(): zone for zone in available_timezones()}
+    if key in known:
+        return ZoneInfo(known[key])
+    close = [zone for zone in known if zone.endswith(f"/{key}")] or get_close_matches(key, known, n=1, cutoff=0.8)
+    hint = f"Did you mean {known[close[0]]}?" if close else "Give --timezone an IANA name, such as Europe/Zurich."
+    raise NowcastError(f"{name!r} is not a time zone. {hint}")
 
 
 def show_time(time: Any) -> str:

@@ -3,9 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from datetime import UTC, tzinfo
-from difflib import get_close_matches
 from pathlib import Path
-from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 import pandas as pd
@@ -14,6 +12,7 @@ import xarray as xr
 from nowcast.core.errors import NowcastError
 from nowcast.core.names import ATTRS
 from nowcast.core.progress import track
+from nowcast.core.times import find_zone
 from nowcast.io.csv_out import write_csv
 from nowcast.io.forecast_store import ForecastSource, open_forecast
 from nowcast.io.output import atomic_output
@@ -43,7 +42,7 @@ def export(
     station, and each station's irradiance (W m-2). A total's quantiles are those of the members' totals. Stamps carry
     their offset, in UTC or in the IANA ``timezone``.
     """
-    zone, columns = _find_zone(timezone), _name_quantiles(quantiles)
+    zone, columns = find_zone(timezone), _name_quantiles(quantiles)
     if (suffix := Path(out).suffix.lower()) in (".xlsx", ".xls", ".parquet", ".nc", ".zarr", ".json", ".gz", ".zip"):
         raise NowcastError(f"{out} would hold CSV, not {suffix}. Give --out a name that ends in .csv.")
     dataset = open_forecast(forecast)
@@ -103,15 +102,3 @@ def _name_quantiles(quantiles: Sequence[float]) -> dict[str, float]:
     if len(quantiles) == 0 or not all(0 <= quantile <= 1 for quantile in quantiles):
         raise NowcastError(f"Quantiles must lie from 0 to 1, as in 0.1,0.5,0.9; got {list(quantiles)}.")
     return {re.sub(r"^q(?=\d\b)", "q0", f"q{100 * quantile:g}"): quantile for quantile in sorted(quantiles)}
-
-
-def _find_zone(name: str | None) -> tzinfo:
-    if name is None:
-        return UTC
-    known = {zone.lower(): zone for zone in available_timezones()}
-    key = name.strip().lower().replace(" ", "_")
-    if key in known:
-        return ZoneInfo(known[key])
-    close = [zone for zone in known if zone.endswith(f"/{key}")] or get_close_matches(key, known, n=1, cutoff=0.8)
-    hint = f"Did you mean {known[close[0]]}?" if close else "Give --timezone an IANA name, such as Europe/Zurich."
-    raise NowcastError(f"{name!r} is not a time zone. {hint}")

@@ -1,10 +1,12 @@
 """Cells as text or as numbers."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from nowcast.io.tables.table import Table
 
@@ -23,6 +25,13 @@ def to_text(cells: pd.Series) -> pd.Series:
         texts = np.array([*map(_show, values), ""], dtype=object)  # An absent value has the code -1.
         cells = pd.Series(texts[codes], index=cells.index)
     return cells.astype("string[pyarrow]").fillna("").str.replace("\xa0", " ", regex=False).str.strip()
+
+
+def stack_text(cells: pd.DataFrame) -> pd.Series:
+    """Columns of text one after another, as a single column."""
+    arrays = [pa.array(column.array) for _, column in cells.items()]
+    pieces = [piece.cast(pa.large_string()) for array in arrays for piece in getattr(array, "chunks", [array])]
+    return pd.Series(pa.chunked_array(pieces, pa.large_string()).combine_chunks(), dtype="string[pyarrow]")
 
 
 def is_missing(text: pd.Series) -> pd.Series:
@@ -59,10 +68,48 @@ def to_numbers(table: Table, position: int, *, decimal: str | None = None, ungro
         else:
             mark = _settle_mark(table, position, text, decimal)
         _require_numbers(table, position, text.str.fullmatch(_number_pattern(mark)))
-        plain = text.str.replace(_OTHER_MARK[mark], "", regex=False).str.replace(",", ".", regex=False)
-        numbers[text.index] = plain.astype("float64[pyarrow]").to_numpy(float)
+        numbers[text.index] = _to_floats(text, mark)
         _require_numbers(table, position, np.isfinite(numbers[text.index]))
     return numbers.mask(numbers.isin(_MISSING_NUMBERS))
+
+
+def parse_numbers(cells: pd.Series, mark: str) -> tuple[np.ndarray, np.ndarray]:
+    """Cells as floats under a settled decimal mark, and which of them are neither a number nor missing."""
+    if cells.dtype.kind in "iuf":
+        return cells.to_numpy(float, na_value=np.nan, copy=True), np.zeros(len(cells), dtype=bool)
+    cells = cells.reset_index(drop=True)
+    if mark == "." and isinstance(cells.dtype, pd.StringDtype):
+        with suppress(pa.ArrowInvalid):  # Most files hold nothing but plain numbers, which need no patterns.
+            plain = pa.array(cells.mask(cells == "").array).cast(pa.float64())
+            return np.array(plain, dtype=float), np.zeros(len(cells), dtype=bool)
+    numbers, bad = np.full(len(cells), np.nan), np.zeros(len(cells), dtype=bool)
+    typed = cells[~_is_text(cells) & cells.notna()]
+    numbers[typed.index] = pd.to_numeric(to_text(typed).astype(object), errors="coerce")
+    bad[typed.index] = np.isnan(numbers[typed.index])
+    text = _written(cells)
+    valid = text.str.fullmatch(_number_pattern(mark)).to_numpy(bool)
+    numbers[text.index[valid]] = _to_floats(text[valid], mark)
+    bad[text.index[~valid]] = True
+    return numbers, bad
+
+
+def likeliest_mark(cells: pd.Series) -> str | None:
+    """The decimal mark that most cells prove, so that one stray cell does not overturn a file."""
+    text = _written(cells)
+    point, comma = (text.str.fullmatch(_number_pattern(mark)).sum() for mark in ".,")
+    return None if point == comma else "." if point > comma else ","
+
+
+def unclear_numbers(cells: pd.Series, separator: str | None) -> pd.Series:
+    """The cells whose mark may be a decimal or a thousands mark."""
+    text = _written(cells)
+    # Semicolons separate cells where the comma is the decimal mark, so there a point is in doubt too.
+    return text[text.str.fullmatch(r"-?[0-9]+[.,][0-9]{3}" if separator == ";" else r"-?[0-9]+,[0-9]{3}")]
+
+
+def _to_floats(text: pd.Series, mark: str) -> np.ndarray:
+    plain = text.str.replace(_OTHER_MARK[mark], "", regex=False).str.replace(",", ".", regex=False)
+    return plain.astype("float64[pyarrow]").to_numpy(float)
 
 
 def _show(value: Any) -> str:
@@ -106,8 +153,7 @@ def _settle_mark(table: Table, position: int, text: pd.Series, decimal: str | No
         return max(proven, key=lambda mark: (text.str.fullmatch(_number_pattern(mark)).sum(), mark))
     if decimal:
         return decimal
-    # Semicolons separate cells where the comma is the decimal mark, so there a point is in doubt too.
-    unclear = text[text.str.fullmatch(r"-?[0-9]+[.,][0-9]{3}" if table.separator == ";" else r"-?[0-9]+,[0-9]{3}")]
+    unclear = unclear_numbers(text, table.separator)
     if len(unclear):
         raise table.fault(
             unclear.index[0],

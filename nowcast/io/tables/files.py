@@ -1,18 +1,22 @@
 """From a file of any known format, told by its content, or from a DataFrame, to a table."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Generator, Iterator, Mapping
+from dataclasses import replace
 from typing import IO, cast
 from zipfile import BadZipFile
 
 import pandas as pd
+import pyarrow.parquet as pq
 
 from nowcast.core.errors import NowcastError
-from nowcast.io.tables.columns import Column, fold_units_row
-from nowcast.io.tables.delimited import read_delimited
-from nowcast.io.tables.table import Table
+from nowcast.io.tables.columns import Column, count_matches, fold_units_row
+from nowcast.io.tables.delimited import HEADER_SEARCH_ROWS, scan_delimited
+from nowcast.io.tables.table import HeaderScore, Table
 from nowcast.io.tables.workbook import read_workbook
 from nowcast.io.text import StrPath, open_bytes
+
+CHUNK_CELLS = 2_000_000
 
 # What pyarrow, zipfile, gzip and the XML parser raise for a damaged file.
 _DAMAGE = (OSError, EOFError, ValueError, LookupError, SyntaxError, BadZipFile, zlib.error)
@@ -20,31 +24,53 @@ _DAMAGE = (OSError, EOFError, ValueError, LookupError, SyntaxError, BadZipFile, 
 
 def read_table(source: StrPath | pd.DataFrame, wanted: Mapping[str, Column]) -> Table:
     """Read CSV, Parquet or xlsx. The header is the row that names the most of the ``wanted`` columns."""
-    return fold_units_row(_read(source, wanted), wanted)
+    chunks = list(scan_table(source, lambda names: count_matches(names, wanted)))
+    return fold_units_row(replace(chunks[0], cells=pd.concat([chunk.cells for chunk in chunks])), wanted)
 
 
-def _read(source: StrPath | pd.DataFrame, wanted: Mapping[str, Column]) -> Table:
+def scan_table(source: StrPath | pd.DataFrame, score: HeaderScore) -> Generator[Table, None, None]:
+    """A table in one or more runs of rows, each under the same header. Only a workbook is held whole."""
     if isinstance(source, pd.DataFrame):
-        return _from_frame(source, source.attrs.get("source", "The table"))
+        step = _chunk_rows(source.shape[1])
+        for start in range(0, max(len(source), 1), step):
+            yield _from_frame(source.iloc[start : start + step], source.attrs.get("source", "The table"), start)
+        return
     with open_bytes(source) as file:
         try:
             magic = file.read(4)
             file.seek(0)
             if magic == b"PAR1":
-                return _from_frame(pd.read_parquet(file, dtype_backend="numpy_nullable"), str(source))
+                yield from _scan_parquet(cast(IO[bytes], file), str(source))
+                return
             if magic == b"PK\x03\x04":
-                return read_workbook(cast(IO[bytes], file), str(source), wanted)
+                yield read_workbook(cast(IO[bytes], file), str(source), score)
+                return
         except _DAMAGE as error:
             raise NowcastError(
                 f"{source} is damaged, or is not CSV, Parquet or xlsx ({error}). Save it again as one of those."
             ) from None
     if magic == b"\xd0\xcf\x11\xe0":
         raise NowcastError(f"{source} is an old or password-protected Excel file. Save it as plain xlsx or CSV.")
-    return read_delimited(source, wanted)
+    yield from scan_delimited(source, score, CHUNK_CELLS)
 
 
-def _from_frame(frame: pd.DataFrame, source: str) -> Table:
+def _chunk_rows(columns: int) -> int:
+    return max(CHUNK_CELLS // (columns + 1), HEADER_SEARCH_ROWS)
+
+
+def _scan_parquet(file: IO[bytes], source: str) -> Iterator[Table]:
+    parquet = pq.ParquetFile(file, buffer_size=1 << 14, pre_buffer=False)
+    batches = parquet.iter_batches(_chunk_rows(len(parquet.schema_arrow)), use_threads=False)
+    start = 0
+    for batch in batches if parquet.metadata.num_rows else [parquet.read()]:
+        yield _from_frame(batch.to_pandas(integer_object_nulls=True), source, start)
+        start += len(batch)
+
+
+def _from_frame(frame: pd.DataFrame, source: str, start: int) -> Table:
+    if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
+        frame = frame.rename_axis("time")
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = frame.reset_index(named) if named else frame
-    cells = frame.set_axis(range(frame.shape[1]), axis=1).set_axis(range(1, len(frame) + 1))
+    cells = frame.set_axis(range(frame.shape[1]), axis=1).set_axis(range(start + 1, start + len(frame) + 1))
     return Table(source, [str(name).strip() for name in frame.columns], cells.dropna(how="all"))

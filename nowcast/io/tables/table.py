@@ -1,10 +1,14 @@
 """A table as it stands in its file."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import pandas as pd
 
 from nowcast.core.errors import NowcastError
+
+# How well a row would do as the header. The highest wins, and the first of equals.
+HeaderScore = Callable[[list[str]], float]
 
 
 @dataclass(frozen=True)
@@ -12,13 +16,14 @@ class Table:
     """A header and the cells under it, without empty rows.
 
     ``cells`` has a column for each position in the header and is indexed by line or row number, from 1. A cell is
-    trimmed text, or keeps its type where the format has types.
+    trimmed text, or keeps its type where the format has types. ``title`` is the text above the header.
     """
 
     source: str
     header: list[str]
     cells: pd.DataFrame
     separator: str | None = None
+    title: str = ""
 
     @property
     def row_word(self) -> str:

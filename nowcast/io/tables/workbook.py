@@ -2,26 +2,24 @@
 
 import re
 import warnings
-from collections.abc import Mapping
 from contextlib import closing
 from itertools import islice
 from typing import IO, Any
 
 import pandas as pd
 
-from nowcast.io.tables.columns import Column, count_matches
 from nowcast.io.tables.delimited import HEADER_SEARCH_ROWS
-from nowcast.io.tables.table import Table
+from nowcast.io.tables.table import HeaderScore, Table
 
 
-def read_workbook(file: IO[bytes], source: str, wanted: Mapping[str, Column]) -> Table:
-    """The first sheet whose header names the most wanted columns."""
+def read_workbook(file: IO[bytes], source: str, score: HeaderScore) -> Table:
+    """The first sheet with the best header."""
     from openpyxl import load_workbook
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # About styles and extensions, which hold no data.
         with closing(load_workbook(file, read_only=True, data_only=True)) as book:
-            sheet, start = _find_header(book.worksheets, wanted)
+            sheet, start = _find_header(book.worksheets, score)
             rows = [[_value(cell) for cell in row] for row in sheet.iter_rows()]
             name, several = sheet.title, len(book.worksheets) > 1
         if any(None in row for row in rows[start:]):
@@ -35,16 +33,18 @@ def read_workbook(file: IO[bytes], source: str, wanted: Mapping[str, Column]) ->
     cells = pd.DataFrame(rows, index=range(1, len(rows) + 1), dtype=object).iloc[start:]
     header = cells.iloc[0].fillna("").astype(str).tolist() if len(cells) else []
     body = cells.iloc[1:]
-    return Table(f"{source} (sheet {name})" if several else source, header, body[body.fillna("").ne("").any(axis=1)])
+    title = "\n".join(" ".join(str(value) for value in row if value) for row in rows[:start])
+    source = f"{source} (sheet {name})" if several else source
+    return Table(source, header, body[body.fillna("").ne("").any(axis=1)], title=title)
 
 
-def _find_header(sheets: list[Any], wanted: Mapping[str, Column]) -> tuple[Any, int]:
-    best, found = -1, (sheets[0], 0)
+def _find_header(sheets: list[Any], score: HeaderScore) -> tuple[Any, int]:
+    best, found = -1.0, (sheets[0], 0)
     for sheet in sorted(sheets, key=lambda sheet: sheet.sheet_state != "visible"):
         sheet.reset_dimensions()  # Some writers record a wrong extent, which would cut the table short.
         for number, row in enumerate(islice(sheet.iter_rows(values_only=True), HEADER_SEARCH_ROWS)):
             names = [str(value) for value in row if value is not None]
-            if names and (matches := count_matches(names, wanted)) > best:
+            if names and (matches := score(names)) > best:
                 best, found = matches, (sheet, number)
     return found
 

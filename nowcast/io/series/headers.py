@@ -1,0 +1,169 @@
+"""What a column's name says: its quantity, its unit, and of a time column its zone and label."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+from nowcast.io.tables.columns import squash
+
+
+@dataclass(frozen=True)
+class Unit:
+    """``factor`` leads to kW or W m-2, or for an ``energy`` to kWh or Wh m-2."""
+
+    name: str = ""
+    factor: float = 1.0
+    energy: bool = False
+
+
+def _units(rates: dict[str, float], energies: dict[str, float]) -> dict[str, Unit]:
+    return {squash(name): Unit(name, factor, name in energies) for name, factor in (rates | energies).items()}
+
+
+UNITS = {
+    "power": _units({"W": 1e-3, "kW": 1, "MW": 1e3, "GW": 1e6}, {"Wh": 1e-3, "kWh": 1, "MWh": 1e3, "GWh": 1e6}),
+    "ghi": _units(
+        {"W/m2": 1, "kW/m2": 1e3},
+        {"Wh/m2": 1, "kWh/m2": 1e3, "J/cm2": 1e4 / 3600, "J/m2": 1 / 3600, "kJ/m2": 1 / 3.6, "MJ/m2": 1e3 / 3.6},
+    ),
+}
+
+_BRACKETS = r"[(\[][^)\]]*[)\]]"
+_POWER = "power|leistung|puissance|potenza|potencia|vermogen|pac"
+_ENERGY = (
+    "production|produced|generation|generated|energy|yield|output|energie|ertrag|erzeugung|produktion|produzione|"
+    "produccion|energia|opbrengst"
+)
+_GHI = "ghi|ssi|sis|irradiance|irradiation|radiation|globalstrahlung|insolation"
+# For each quantity, patterns for a name's words without its unit, best first.
+_NAMES = {
+    "power": (
+        "power",
+        "ac ?power|power ac|active ?power|pv ?power|p ?ac|p|grid ms tot w",  # The last is SMA's.
+        rf".*\b(pv|solar|produc\w+|generat\w+)\b.*\b({_POWER})\b.*|.*\b({_POWER})\b.*\b(pv|solar|produced)\b.*",
+        rf".*({_POWER})\b.*",
+        r".*\b(produ[ck]\w+|generat\w+|erzeugung)\b.*",
+        rf".*({_ENERGY})\b.*|metering tot wh out|e (total|today|day)|pv|solar|meter reading|reading|counter",
+    ),
+    "ghi": ("ghi", r"(ssi|sis|global)|global horizontal.*", r".*\bghi\b.*", rf".*\b({_GHI})\b.*"),
+}
+_NOT = {
+    "power": r"consum|verbrauch|import|\b(load|dc|factor|peak|rated|nominal|installed|limit|wind|specific)\b|reactive|"
+    r"apparent|blind|batter|capacity",
+    "ghi": r"clear|\b(cs|toa|poa|dni|dhi|net|uv|up)\b|direct|diffus|tilt|plane|extra|reflect|long ?wave|beam",
+}
+_NEVER = r"forecast|predict|expected|\b(nwp|flag|qc|quality|status|std|min|max|uncertainty)\b"
+_OTHER_QUANTITIES = r"\b(temp|wind|humid|pressure|volt|current|freq|price|rain|precip|cloud|zenith|lat\b|lon\b)"
+
+_MOMENT = "date ?time|time ?stamp|time|date|zeit\\w*|datum|uhrzeit|heure|horodat\\w+|fecha|hora|data|ora|tijd"
+_START, _END = "start|starting|begin|beginning|from|von|beginn", "end|ending|to|until|bis|ende"
+_OWNER = "station|site|plant|system|meter|anlage"
+
+
+def words(name: str) -> str:
+    """A name as lower-case words without accents: ``acPower_2`` is ``ac power 2``."""
+    name = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
+    name = re.sub(
+        r"(?i)(?<![a-z])[km]?wh?(?![a-z])|(?-i:(?<=[a-z])(?:KWh?|Kwh?|MWh?)$)", lambda m: f" {m[0].lower()}", name
+    )
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
+
+
+def without_brackets(name: str) -> str:
+    return re.sub(_BRACKETS, "", name).strip()
+
+
+def units_in(text: str, value: str) -> list[Unit]:
+    """The units of this quantity that a text names."""
+    spelled = re.sub(
+        r"\b([km]?)w(?:att)?s? ?(?:h|hours?)\b", r"\1wh", words(text).replace("kilo", "k").replace("mega", "m")
+    )
+    spelled = re.sub(r"\b([km]?)watts?\b", r"\1w", spelled)
+    found = re.findall(r"\b([kmg]?(?:wh?|j))(?:ac)?(?: ?(?:per )?(c?m) ?2)?\b", spelled)
+    keys = [stem + (f"{area}2" if area else "") for stem, area in found]
+    return [UNITS[value][key] for key in keys if key in UNITS.get(value, {})]
+
+
+def unit_of(name: str, value: str) -> Unit | None:
+    found = units_in(name, value)
+    return found[-1] if found else None
+
+
+def foreign_unit(name: str) -> str | None:
+    """A unit in brackets that is none of ours, such as ``%`` or ``kWh/kWp``."""
+    found = re.search(
+        r"(?i)[(\[]\s*(%|p\.?u\.?|[km]?va[rh]*|[av]|[km]?j|lu?x|[^)\]]*/[^)\]]*[pc]|btu[^)\]]*)\s*[)\]]", name
+    )
+    return found[1] if found else None
+
+
+def is_energy(name: str) -> bool:
+    """Whether a name without a unit could as well mean energy as power."""
+    return not re.search(rf"({_POWER})\b", words(name)) and bool(
+        re.search(rf"{_ENERGY}|reading|counter|^e (total|today|day)", words(name))
+    )
+
+
+def is_counter(name: str) -> bool:
+    return bool(re.search("cumul|lifetime|counter|register|zahlerstand", words(name)))
+
+
+def value_rank(name: str, value: str) -> int | None:
+    """How well a name fits a quantity, 0 being best; None if it does not."""
+    if squash(value) in (squash(name), squash(without_brackets(name))):
+        return 0
+    if value not in _NAMES or re.search(f"{_NOT[value]}|{_NEVER}", words(name)):
+        return None
+    unit = unit_of(name, value)
+    if not unit and any(unit_of(name, other) for other in UNITS):
+        return None
+    stem = words(without_brackets(name))
+    bare = re.sub(r" (in )?[kmg]?(wh?|j)( ?c?m ?2)?$", "", stem)
+    for rank, pattern in enumerate(_NAMES[value]):
+        if re.fullmatch(pattern, stem) or re.fullmatch(pattern, bare):
+            return rank
+    return len(_NAMES[value]) if unit and (stem in UNITS[value] or squash(stem) in UNITS[value] or not stem) else None
+
+
+def is_other_quantity(name: str) -> bool:
+    return bool(re.search("|".join([_OTHER_QUANTITIES, _NEVER, _GHI, _POWER, *_NOT.values()]), words(name)))
+
+
+def time_rank(name: str) -> int | None:
+    """How well a name fits the column of stamps, 0 being best; None if it does not."""
+    stem = words(name)
+    if re.search(r"\b(zone|offset|timezone)\b", words(without_brackets(name))):
+        return None
+    if not re.search(rf"\b({_MOMENT}|{_START}|{_END}|utc|ts|epoch|period|interval|measured (on|at))\b", stem):
+        return None
+    if re.search(r"\b(creat|updat|install|commission|modif|issue|init|export|insert)", stem):
+        return 3
+    return 0 if re.search(r"\b(utc|gmt)\b", stem) else 1 if re.search(rf"\b({_MOMENT}|{_START})\b", stem) else 2
+
+
+def station_rank(name: str) -> int | None:
+    """As :func:`time_rank`, for the column of ids. From rank 3, the name alone proves nothing."""
+    patterns = ("station", rf"({_OWNER})(id|code|no|number|key)?", rf"({_OWNER})name", "id", "name|source(key)?")
+    return next((rank for rank, pattern in enumerate(patterns) if re.fullmatch(pattern, squash(name))), None)
+
+
+def label_in(name: str) -> str | None:
+    start, end = (bool(re.search(rf"\b({pattern})\b", words(name))) for pattern in (_START, _END))
+    return "start" if start else "end" if end else None
+
+
+def date_order_in(name: str) -> str | None:
+    spelled = re.search(r"(?i)\b(?:(dd?|tt|jj)[./-]mm?|mm?[./-]dd?)[./-](yy|jj|aa)", name)
+    return None if not spelled else "dmy" if spelled[1] else "mdy"
+
+
+def zone_in(name: str) -> str | None:
+    """The time zone that a header states: a name for ``find_zone``, or ``"local"`` if it does not say which."""
+    if fixed := re.search(r"(?i)(?:utc|gmt) ?([-+]\d\d?(?::?\d\d)?)(?![\d.])", name):
+        return fixed[1]
+    if named := re.search(r"\b(Africa|America|Asia|Atlantic|Australia|Europe|Indian|Pacific|Etc|US)/[\w/+-]+", name):
+        return named[0]
+    local = r"\b(local\w*|lokal\w*|ortszeit|lst|lt|[cew]es?t|mes?z|[ecmp][sd]t|bst|ist|jst|ae[sd]t|solar time)\b"
+    if re.search(local, words(name)):
+        return "local"
+    return "UTC" if re.search(r"\b(utc|gmt)\b", words(name)) else None

@@ -1,0 +1,246 @@
+"""Which columns of a table hold the times, the ids and the values."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import pandas as pd
+
+from nowcast.core.errors import NowcastError
+from nowcast.io.series import headers
+from nowcast.io.series.options import ReadOptions
+from nowcast.io.series.stamps import join_date_and_clock, looks_like_time
+from nowcast.io.tables import Table, is_missing, to_text
+from nowcast.io.tables.columns import squash
+
+TOTAL = r"(?i)\W*((grand|sub) ?)?(totale?s?|sum|summe|gesamt\w*|somme|totaal|average|mean|mittel\w*|m(in|ax)(imum)?)\b"
+
+_SAMPLE_ROWS = 200
+_CALENDAR = (
+    "year|yyyy|yr|jahr",
+    "month|mm|mo|monat",
+    "day|dd|dy|tag",
+    "hour|hh|hr|stunde",
+    "minute|min|mn",
+    "second|sec",
+)
+_CLOCK_NAMES = r".*\b(time|hour|hr|hhmm|zeit|uhrzeit|heure|hora|ora|tijd|start|end|from|to|von|bis)\b.*"
+_CLOCK_CELL = r"(0 days )?[0-9]{1,2}:[0-9]{2}.*"
+
+
+class NotASeries(NowcastError):
+    """A table without times, which a folder may hold beside its measurements."""
+
+
+class NoSuchValue(NowcastError):
+    """A time series of something else."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Positions of columns.
+
+    ``time`` is one column, a date and a clock, or year, month, day and so on; ``offset`` may complete it. A wide table
+    has a station for each column in ``wide``. Otherwise ``values`` has a column for each quantity, and ``station``
+    that of the ids unless the table is a lone series.
+    """
+
+    time: tuple[int, ...]
+    offset: int | None
+    station: int | None
+    values: dict[str, int]
+    wide: dict[int, str]
+
+    def time_cells(self, table: Table) -> pd.Series:
+        cells = [table.cells[position] for position in self.time]
+        if len(cells) > 2:
+            year, month, day, *clock = map(to_text, cells)
+            cells = [year + "-" + month + "-" + day]
+            for mark, part in zip(" ::", clock, strict=False):
+                cells[0] += mark + part.str.pad(2, fillchar="0")
+        stamps = join_date_and_clock(*cells) if len(cells) == 2 else cells[0]
+        return stamps if self.offset is None else to_text(stamps) + " " + to_text(table.cells[self.offset])
+
+
+def header_score(names: list[str], values: Sequence[str], options: ReadOptions, known: frozenset[str]) -> float:
+    """A point for each kind of column that a row names, and a little for its length, which a title lacks."""
+    names = [name.strip() for name in names if name.strip()]
+    if any(re.match(r"\d{1,4}([./-])\d\d?\1\d\d|\d\d?:\d\d", name) for name in names[:8] if name not in known):
+        return 0
+    worded = [name for name in names[:60] if len(name) < 120 and re.search(r"[^\W\d]", name)]
+    given = {squash(name) for name in (options.column, options.time_column) if name}
+    points = [
+        any(headers.time_rank(name) is not None or squash(name) == "year" for name in worded),
+        any(headers.station_rank(name) is not None for name in worded),
+        any(headers.value_rank(name, value) is not None for name in worded for value in values),
+        any(squash(name) in given or squash(headers.without_brackets(name)) in given for name in worded),
+        len(known.intersection(names)) > 1,
+    ]
+    return sum(points) * (1 if len(names) > 1 else 0.1) + (1 - 1 / len(set(names)) if worded else 0) / 2
+
+
+def fold_header(table: Table) -> Table:
+    """Drop the rows of words between the header and the data, and move their units and time formats into it."""
+    header, count = list(table.header), 0
+    for row in table.cells.iloc[:5].to_numpy(object):
+        if any(re.match(r"[-+.,]?\d|.*\d:\d\d", str(cell)) for cell in row):
+            break
+        count += 1
+        for position, cell in enumerate(row):
+            if isinstance(cell, str) and _describes(cell):
+                header[position] = f"{header[position]} ({cell.strip('()[]')})".strip()
+    return replace(table, header=header, cells=table.cells.iloc[count:])
+
+
+def find_layout(table: Table, values: Sequence[str], options: ReadOptions, known: frozenset[str]) -> Layout:
+    sample = replace(table, cells=table.cells.iloc[:_SAMPLE_ROWS])
+    time = _find_time(sample, options.time_column)
+    free = {position: name for position, name in enumerate(table.header) if position not in time}
+    offset = next((p for p, name in free.items() if re.fullmatch("(utc|tz)?offset|timezone|tz", squash(name))), None)
+    if offset is not None and not to_text(sample.cells[offset]).str.fullmatch("[A-Z]*([-+][0-9:]+)?").all():
+        offset = None
+    station = _find_station(table, free, known)
+    free = {position: name for position, name in free.items() if position not in (station, offset)}
+    if station is None and not options.column and (wide := _known_columns(free, values[0], known)):
+        return Layout(time, offset, None, {}, wide)
+    first = _named(table, options.column, "--column") if options.column else _find_value(table, free, values[0])
+    if first is None:
+        rest = {p: name for p, name in free.items() if name and not re.fullmatch(TOTAL, headers.without_brackets(name))}
+        first = _find_plain_value(rest, values[0], long=station is not None)
+        if first is None and station is None and not known and rest and values[0] in headers.UNITS:
+            if not any(map(headers.is_other_quantity, rest.values())):
+                return Layout(time, offset, None, {}, {p: headers.without_brackets(name) for p, name in rest.items()})
+    if first is None:
+        ids = " nor one named after a station" if known and station is None else ""
+        raise NoSuchValue(f"{table.source} has no {values[0]} column{ids}; {_show(table)}. Name it with --column.")
+    found = {values[0]: first}
+    for value in values[1:]:
+        free = {position: name for position, name in free.items() if position not in found.values()}
+        if (position := _find_value(table, free, value, required=False)) is not None:
+            found[value] = position
+    return Layout(time, offset, station, found, {})
+
+
+def _describes(cell: str) -> bool:
+    has_unit = any(headers.unit_of(cell, value) for value in headers.UNITS) or headers.foreign_unit(f"({cell})")
+    return len(cell) < 40 and bool(has_unit or headers.date_order_in(cell) or headers.zone_in(cell))
+
+
+def _show(table: Table) -> str:
+    names = [repr(name[:40]) for name in table.header if name]
+    return f"its header has {', '.join(names[:20]) or 'nothing'}{' and more' if len(names) > 20 else ''}"
+
+
+def _named(table: Table, name: str, flag: str) -> int:
+    for spell in (str.strip, squash, lambda text: squash(headers.without_brackets(text))):
+        wanted = name.strip() if spell is str.strip else squash(name)
+        if found := [position for position, have in enumerate(table.header) if spell(have) == wanted]:
+            if any(not table.cells[other].equals(table.cells[found[0]]) for other in found[1:]):
+                raise NowcastError(f"{table.source} has several columns named {name!r}. Rename all but one.")
+            return found[0]
+    kind = NoSuchValue if flag == "--column" else NotASeries
+    raise kind(f"{table.source} has no column {name!r}; {_show(table)}. Check {flag}.")
+
+
+def _find_time(table: Table, given: str | None) -> tuple[int, ...]:
+    ranks = {p: rank for p, name in enumerate(table.header) if (rank := headers.time_rank(name)) is not None}
+    unnamed = [p for p in range(min(len(table.header), 8)) if p not in ranks and _could_be_dates(table.cells[p])]
+    candidates = [_named(table, given, "--time-column")] if given else [*sorted(ranks, key=ranks.__getitem__), *unnamed]
+    dates = None
+    for position in candidates:
+        if looks_like_time(table.cells[position]).mean() < 0.5:
+            continue
+        if _has_clock(table.cells[position]):
+            return (position,)
+        dates = position if dates is None else dates
+    if dates is not None:
+        clock = _find_clock(table, dates)
+        return (dates,) if clock is None else (dates, clock)
+    calendar: list[int] = []
+    for pattern in () if given else _CALENDAR:
+        names = [squash(headers.without_brackets(name)) for name in table.header]
+        if not (found := [position for position, name in enumerate(names) if re.fullmatch(pattern, name)]):
+            break
+        calendar.append(found[0])
+    if len(calendar) >= 3:
+        return tuple(calendar)
+    if given or (candidates and ranks.get(candidates[0], 2) < 2):
+        cells = to_text(table.cells[candidates[0]])
+        row = cells.index[~looks_like_time(cells)][0]
+        raise NotASeries(str(table.fault(row, not_a_time(cells[row]))))
+    raise NotASeries(f"{table.source} has no column of times; {_show(table)}. Name it with --time-column.")
+
+
+def not_a_time(cell: object) -> str:
+    return f"{str(cell)[:40]!r} is not a date and time. Write it as 2026-06-21 10:00, or check --time-column."
+
+
+def _could_be_dates(cells: pd.Series) -> bool:
+    """Without a name to vouch for it, a column of plain numbers is not taken for times."""
+    return not to_text(cells).str.fullmatch("[-0-9]{0,11}([.,][0-9]*)?(?:)").mean() > 0.5 or bool(
+        to_text(cells).str.fullmatch("[0-9]+-[0-9]+-[0-9]+").any()
+    )
+
+
+def _has_clock(cells: pd.Series) -> bool:
+    text = to_text(cells).str.replace("[ T]00:00(:00)?$", "", regex=True)
+    return bool(
+        text.str.contains("[0-9]:[0-9]|^[0-9]{9}|[0-9]T[0-9]|^[0-9]{5}[.,]0*[1-9]|[0-9] [0-9]{1,2}[.hH][0-9]").any()
+    )
+
+
+def _find_clock(table: Table, dates: int) -> int | None:
+    others = [position for position in range(len(table.header)) if position != dates]
+    named = [p for p in others if re.fullmatch(_CLOCK_NAMES, headers.words(table.header[p]))]
+    for position in [*named, *others[:8]]:
+        pattern = f"{_CLOCK_CELL}|[0-9]+([.,hH][0-9]+)?( ?[AaPp][Mm])?" if position in named else _CLOCK_CELL
+        if to_text(table.cells[position]).str.fullmatch(pattern).mean() > 0.5:
+            return position
+    return None
+
+
+def _find_station(table: Table, free: dict[int, str], known: frozenset[str]) -> int | None:
+    ranked = sorted((rank, p) for p, name in free.items() if (rank := headers.station_rank(name)) is not None)
+    ranked = [(rank, position) for rank, position in ranked if free[position] not in known]
+    for rank, position in [*ranked, *((9, position) for position in list(free)[:8])] if known else []:
+        ids = to_text(table.cells[position])
+        if rank == 9:  # Under any other name, only ids that cannot be measurements count.
+            ids = ids[ids.str.contains("[^-0-9.,]") & ~is_missing(ids)]
+        if ids.isin(list(known)).sum() > len(table.cells) / 2 and (rank < 3 or not ids.is_unique):
+            return position
+    # An "id" that never repeats numbers the rows.
+    return next((p for rank, p in ranked if rank < 3 or not to_text(table.cells[p]).is_unique), None)
+
+
+def _known_columns(free: dict[int, str], value: str, known: frozenset[str]) -> dict[int, str]:
+    """The columns named after a station, perhaps with the quantity or a unit."""
+    extra = rf"(?:{re.escape(value)}|[km]?wh?)" if value == "power" else re.escape(value)
+    folded = {station.casefold(): station for station in known}
+    found = {}
+    for position, name in free.items():
+        bare = re.sub(r"\s*[(\[][^)\]]*[)\]]$", "", name)
+        spellings = (name, bare, re.sub(rf"(?i)^{extra}[ _.:-]+|([ _.:-]+{extra})+$", "", bare))
+        matches = [s for s in spellings if s in known] or [folded.get(s.casefold(), "") for s in spellings]
+        if station := next(filter(None, matches), None):
+            found[position] = station
+    return found
+
+
+def _find_value(table: Table, free: dict[int, str], value: str, *, required: bool = True) -> int | None:
+    ranked = sorted((rank, p) for p, name in free.items() if (rank := headers.value_rank(name, value)) is not None)
+    if not ranked:
+        return None
+    rank, best = ranked[0]
+    for other in (position for other_rank, position in ranked[1:] if other_rank == rank):
+        if not table.cells[other].equals(table.cells[best]):
+            fix = "Choose one with --column." if required else "Remove or rename one."
+            raise NowcastError(f"{table.source}: both {free[best]!r} and {free[other]!r} could be the {value}. {fix}")
+    return best
+
+
+def _find_plain_value(rest: dict[int, str], value: str, *, long: bool) -> int | None:
+    """A column called no more than "value", or the only one that a long table has left."""
+    plain = [p for p, name in rest.items() if re.match(r"(value|wert|valeur|valor)\b", headers.words(name))]
+    if not plain and long:
+        plain = [p for p, name in rest.items() if headers.unit_of(name, value) and not headers.is_other_quantity(name)]
+    return plain[0] if len(plain) == 1 else None

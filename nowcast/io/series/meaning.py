@@ -1,0 +1,71 @@
+"""The unit of a column and the zone of the stamps, from the options, the header and the title."""
+
+import re
+from dataclasses import dataclass
+
+from nowcast.core.errors import NowcastError
+from nowcast.io.series import headers
+from nowcast.io.series.headers import UNITS, Unit
+from nowcast.io.series.layout import Layout
+from nowcast.io.series.options import ReadOptions
+from nowcast.io.tables import Table, to_text
+from nowcast.io.tables.columns import squash
+
+_GIVE_UNITS = "Give --power-units: W, kW or MW for power, Wh, kWh or MWh for energy."
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """What one station's rows need to become a series.
+
+    ``zone`` is that of its clock times, None if nobody said. ``energies`` are the values still to be divided by time,
+    and ``counter`` says that the header calls the first a running count.
+    """
+
+    zone: str | None
+    energies: frozenset[str]
+    counter: bool = False
+
+
+def find_unit(table: Table, name: str, value: str, options: ReadOptions) -> Unit:
+    """The unit of the column with this name. It has no name of its own where it is only the default."""
+    if value not in UNITS:
+        return Unit()
+    if value == "power" and options.units:
+        return UNITS[value][options.units.lower()]
+    fix = _GIVE_UNITS if value == "power" else "Give it in W/m2, Wh/m2 or J/cm2, and say which in the header."
+    if foreign := headers.foreign_unit(name):
+        raise NowcastError(f"{table.source}: {name!r} is in {foreign}, which is no unit of {value}. {fix}")
+    if unit := headers.unit_of(name, value) or _unit_in_cells(table, value):
+        return unit
+    if value == "power" and headers.is_energy(name):
+        raise NowcastError(f"{table.source}: {name!r} has no unit, and could be power or energy. {fix}")
+    # After a number, as in "9.8 kW roof", a unit belongs to that number.
+    title = re.sub(r"\d ?[kKM]?W\w*", "", table.title)
+    if others := [unit for unit in headers.units_in(title, value) if unit.energy or unit.factor != 1]:
+        raise NowcastError(f"{table.source}: its values have no unit, but its title mentions {others[0].name}. {fix}")
+    return Unit()
+
+
+def unit_column(table: Table) -> int | None:
+    return next((p for p, name in enumerate(table.header[:20]) if squash(name) in ("unit", "units", "einheit")), None)
+
+
+def find_clock_zone(table: Table, layout: Layout, options: ReadOptions) -> str | None:
+    """The zone of stamps without an offset: ``"local"`` where the file says that it is not UTC, but no more."""
+    stated = headers.zone_in(" ".join(table.header[position] for position in layout.time))
+    if stated and stated != "local":
+        return stated
+    if options.timezone or stated:
+        return options.timezone or stated
+    remarks = [line for line in table.title.splitlines() if re.search(r"(?i)zone|local|ortszeit|times? (are|in)", line)]
+    if titled := headers.zone_in(" ".join(remarks)):
+        return "UTC" if titled == "UTC" else "local"
+    has_zones = any(re.fullmatch("(utc|tz)offset|timezone|tz", squash(name)) for name in table.header[:20])
+    return "local" if has_zones else None
+
+
+def _unit_in_cells(table: Table, value: str) -> Unit | None:
+    if (position := unit_column(table)) is None:
+        return None
+    return headers.unit_of(to_text(table.cells[position]).iloc[0], value)

@@ -1,0 +1,41 @@
+"""What the user may say about a table where the table does not."""
+
+from dataclasses import dataclass
+
+from nowcast.core.errors import NowcastError
+from nowcast.core.times import LABELS, find_zone
+
+_CHOICES = {
+    "units": ("--power-units", {unit.lower(): unit for unit in ("W", "kW", "MW", "Wh", "kWh", "MWh")}),
+    "label": ("--label", {label: label for label in LABELS}),
+    "date_order": ("--date-order", {"dmy": "dmy", "mdy": "mdy"}),
+    "decimal": ("--decimal", {"point": ".", "comma": ",", ".": ".", ",": ","}),
+}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read a table of measurements. None leaves a matter to the file.
+
+    ``timezone`` is that of stamps without an offset. ``units`` is that of power: W, kW or MW, or Wh, kWh or MWh for
+    energy. ``label`` says what a stamp marks: instant, start or end. ``date_order`` is dmy or mdy, and ``decimal`` is
+    ``"."`` or ``","``. ``column`` names the column of the first value, and ``time_column`` that of the stamps.
+    """
+
+    timezone: str | None = None
+    units: str | None = None
+    label: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    column: str | None = None
+    time_column: str | None = None
+
+    def __post_init__(self) -> None:
+        find_zone(self.timezone)
+        for name, (flag, choices) in _CHOICES.items():
+            if (given := getattr(self, name)) is None:
+                continue
+            if (key := str(given).strip().lower()) not in choices:
+                spellings = [value if value.isalpha() else word for word, value in choices.items() if word.isalpha()]
+                raise NowcastError(f"{flag} cannot be {given!r}. Give one of {', '.join(spellings)}.")
+            object.__setattr__(self, name, choices[key])

@@ -1,0 +1,195 @@
+"""One file, chunk by chunk, as rows of station, time and numbers."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from functools import partial
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+
+from nowcast.core.errors import NowcastError
+from nowcast.io.series import headers
+from nowcast.io.series.layout import TOTAL, NotASeries, find_layout, fold_header, header_score, not_a_time
+from nowcast.io.series.meaning import Meaning, find_clock_zone, find_unit, unit_column
+from nowcast.io.series.options import ReadOptions
+from nowcast.io.series.stamps import NO_TIME, Stamps, date_evidence, parse_stamps
+from nowcast.io.series.store import row_type
+from nowcast.io.tables import Table, to_text
+from nowcast.io.tables.cells import likeliest_mark, parse_numbers, stack_text, unclear_numbers
+from nowcast.io.tables.files import scan_table
+from nowcast.io.text import StrPath
+
+# Loggers' codes for no value, and the limits of 32-bit registers.
+_MISSING = (-99, -99.9, -99.99, -999, -999.9, -999.99, -6999, -7999, -8888, -9999, -9999.9, -9999.99, -32768, -99999)
+_MISSING += (-99999.9, -999999, -9999999, -(2**31), 2**31 - 1, 2**32 - 1)
+
+
+class SeriesFile:
+    """A table of measurements. Opening it reads the first chunk and settles the layout.
+
+    Date order and decimal mark are settled once for the file, by reading ahead if the chunk in hand leaves them open.
+    ``faults`` gathers the first bad cell of each station; a lone series is the station ``""``.
+    """
+
+    def __init__(
+        self, source: StrPath | pd.DataFrame, values: Sequence[str], options: ReadOptions, known: frozenset[str]
+    ) -> None:
+        self._scan = partial(scan_table, source, partial(header_score, values=values, options=options, known=known))
+        self._values, self._options = values, options
+        self._chunks = self._scan()
+        self.head = head = fold_header(next(self._chunks))
+        if head.cells.empty:
+            raise NotASeries(f"{head.source} has no measurements under a header. Check that it is the right file.")
+        self.layout = layout = find_layout(head, values, options, known)
+        time_name = " ".join(head.header[position] for position in layout.time)
+        self.label = headers.label_in(time_name)
+        self._order = options.date_order or headers.date_order_in(time_name)
+        self._mark, self._mark_sought = options.decimal, False
+        self._zone = find_clock_zone(head, layout, options)
+        self._positions = {values[0]: list(layout.wide)} if layout.wide else {v: [p] for v, p in layout.values.items()}
+        self._names = {p: head.header[p] for positions in self._positions.values() for p in positions}
+        self._names |= {p: self._names[p].replace(station, "", 1) for p, station in layout.wide.items()}
+        self.units: dict[str, list[headers.Unit]] = {}
+        self.faults: dict[str, str] = {}
+        self.has_clock_times = False
+        self.rows_without_id = 0
+        self._columns = {station: column for column, station in enumerate(layout.wide.values())}
+
+    def meaning(self, station: str) -> Meaning:
+        column = self._columns.get(station, 0)
+        energies = frozenset(value for value, units in self.units.items() if units[column].energy)
+        return Meaning(self._zone, energies, headers.is_counter(self._names[self._positions[self._values[0]][column]]))
+
+    def batches(self) -> Iterator[tuple[list[str], np.ndarray, np.ndarray]]:
+        """For each chunk: some ids, each row's place among them, and the rows."""
+        with closing(self._chunks):
+            self.units = {
+                value: [find_unit(self.head, self._names[position], value, self._options) for position in positions]
+                for value, positions in self._positions.items()
+            }
+            for table in chain([self.head], self._chunks):
+                if len(table.cells):
+                    yield self._convert(table)
+
+    def _convert(self, table: Table) -> tuple[list[str], np.ndarray, np.ndarray]:
+        cells = self.layout.time_cells(table)
+        stamps = self._read_stamps(table, cells)
+        ids, codes = self._read_ids(table)
+        repeats = len(self.layout.wide) or 1
+        timed = np.tile(stamps.times != NO_TIME, repeats)
+        rows = np.empty(len(codes), row_type(len(self._values)))
+        rows["time"], rows["absolute"] = np.tile(stamps.times, repeats), np.tile(stamps.absolute, repeats)
+        rows["values"] = np.nan
+        for value, positions in self._positions.items():
+            written = _stack(table, positions)
+            numbers, bad = parse_numbers(written, self._settle_mark(table, written))
+            numbers[np.isinf(numbers) | np.isin(numbers.round(2), _MISSING)] = np.nan
+            factors = np.repeat([unit.factor for unit in self.units[value]], len(table.cells))
+            rows["values"][:, self._values.index(value)] = numbers * factors
+            for place in _first_of_each(codes, bad & timed):
+                column, row = divmod(place, len(table.cells))
+                cause = (
+                    f"{str(written.iloc[place])[:40]!r} under {self.head.header[positions[column]]!r} is not a number. "
+                    "Correct it or leave the cell empty, and check --decimal."
+                )
+                self.faults.setdefault(ids[codes[place]], str(table.fault(table.cells.index[row], cause)))
+        if not timed.all():
+            lost = ~timed & ~np.isnan(rows["values"]).all(axis=1) & ~np.tile(_is_summary(table, cells, stamps), repeats)
+            for place in _first_of_each(codes, lost):
+                row = table.cells.index[place % len(table.cells)]
+                self.faults.setdefault(ids[codes[place]], str(table.fault(row, self._explain(cells[row]))))
+        if self.layout.station is not None and "" in ids:
+            nameless = timed & (codes == ids.index(""))
+            self.rows_without_id += int(nameless.sum())
+            timed &= ~nameless
+            self.faults.pop("", None)
+        self._check_units(table, timed)
+        return ids, codes[timed], rows[timed]
+
+    def _explain(self, cell: object) -> str:
+        if self._order and (order := date_evidence(pd.Series([str(cell)]))[0]) and order != self._order:
+            return f"{cell!r} is not in the order {self._order}. Write all dates one way, and check --date-order."
+        return not_a_time(cell)
+
+    def _read_ids(self, table: Table) -> tuple[list[str], np.ndarray]:
+        if self.layout.station is not None:
+            codes, ids = pd.factorize(to_text(table.cells[self.layout.station]))
+            return ids.tolist(), codes
+        ids = list(self.layout.wide.values()) or [""]
+        return ids, np.repeat(np.arange(len(ids)), len(table.cells))
+
+    def _read_stamps(self, table: Table, cells: pd.Series) -> Stamps:
+        if not self._order:
+            self._order, unclear = date_evidence(cells)
+            if unclear and not self._order:
+                orders = (date_evidence(self.layout.time_cells(chunk))[0] for chunk in self._ahead(table))
+                self._order = next(filter(None, orders), None)
+            if unclear and not self._order:
+                raise NowcastError(
+                    f"{table.source}: day and month cannot be told in {unclear!r}. Give --date-order dmy or mdy."
+                )
+        stamps = parse_stamps(cells, self._order or "dmy")
+        clocked = bool(np.any(~stamps.absolute & (stamps.times != NO_TIME)))
+        self.has_clock_times |= clocked
+        if clocked and (self._zone == "local" or (stamps.local and not self._zone)):
+            raise NowcastError(
+                f"{table.source} says that its times are local. Give --timezone, such as Europe/Zurich or UTC+1."
+            )
+        return stamps
+
+    def _settle_mark(self, table: Table, written: pd.Series) -> str:
+        if written.dtype.kind in "iuf":
+            return "."
+        self._mark = self._mark or likeliest_mark(written)
+        if not self._mark and not self._mark_sought and to_text(written).str.contains("[.,]").any():
+            self._mark_sought = True
+            positions = list(self._names)
+            others = [p for p in range(len(table.header)) if p not in (*self.layout.time, self.layout.station)]
+            ahead = (_stack(chunk, positions) for chunk in self._ahead(table))
+            self._mark = next(filter(None, map(likeliest_mark, chain(ahead, [_stack(table, others)]))), None)
+        if not self._mark and len(unclear := unclear_numbers(written, table.separator)):
+            raise table.fault(
+                table.cells.index[unclear.index[0] % len(table.cells)],
+                f"{unclear.iloc[0]!r} may have a decimal or a thousands mark. Give --decimal point or comma.",
+            )
+        return self._mark or "."
+
+    def _ahead(self, table: Table) -> Iterator[Table]:
+        return (chunk for chunk in self._scan() if len(chunk.cells) and chunk.cells.index[0] > table.cells.index[-1])
+
+    def _check_units(self, table: Table, timed: np.ndarray) -> None:
+        if self.layout.wide or (position := unit_column(table)) is None:
+            return
+        units = to_text(table.cells[position])[timed]
+        first = to_text(self.head.cells[position]).iloc[0]
+        if headers.unit_of(first, self._values[0]) and len(others := units[(units != first) & (units != "")]):
+            raise table.fault(others.index[0], f"the unit changes from {first} to {others.iloc[0]}. Use one in a file.")
+
+
+def _stack(table: Table, positions: list[int]) -> pd.Series:
+    """Columns one after another, so that thousands of them cost no more than one long one."""
+    cells = table.cells[positions]
+    if all(isinstance(kind, pd.StringDtype) for kind in cells.dtypes):
+        return stack_text(cells)
+    if all(kind.kind in "iuf" for kind in cells.dtypes):
+        return pd.Series(cells.to_numpy(float, na_value=np.nan).ravel("F"))
+    return pd.Series(cells.to_numpy(object).ravel("F"), dtype=object)
+
+
+def _first_of_each(codes: np.ndarray, chosen: np.ndarray) -> list[int]:
+    places = np.flatnonzero(chosen)
+    return places[np.unique(codes[places], return_index=True)[1]].tolist()
+
+
+def _is_summary(table: Table, cells: pd.Series, stamps: Stamps) -> np.ndarray:
+    """Rows without a time that say they are totals, or that follow the last time and do not begin like one."""
+    untimed = stamps.times == NO_TIME
+    text = to_text(cells[untimed])
+    trailing = np.logical_and.accumulate(untimed[::-1])[::-1][untimed] & (text.index >= table.cells.index[-10:][0])
+    summary = trailing & ~text.str.match("[0-9]").to_numpy(bool)
+    for column in (text, *(to_text(table.cells[position][untimed]) for position in table.cells.columns[:3])):
+        summary |= column.str.contains(TOTAL.replace(r"\W*", r"\b")).to_numpy(bool)
+    found = np.zeros(len(untimed), dtype=bool)
+    found[untimed] = summary
+    return found
