@@ -1,4 +1,4 @@
-"""How the conversion errors of stations move together: a share common to the fleet, and one that fades with distance."""
+"""How the errors of stations move together: a share common to the fleet, and one that fades with distance."""
 
 from typing import Any
 
@@ -68,7 +68,7 @@ class Dependence:
 def loadings(dependence: dict[str, Any], stations: pd.DataFrame) -> np.ndarray:
     """``L`` on (factor, station) such that ``L.T @ L`` is the correlation between different stations.
 
-    A pivoted Cholesky factor: exact for up to 128 stations; beyond, it loses some of the correlation between neighbours.
+    A pivoted Cholesky factor: exact for up to 128 stations; beyond, it loses some correlation between neighbours.
     """
     places = _position(stations["latitude"].to_numpy(float), stations["longitude"].to_numpy(float))
     factors = np.zeros((min(_RANK, len(places)), len(places)))

@@ -35,8 +35,8 @@ def describe(
     """One station's error from its held-out rows in kW, ready for JSON, and the rows' normal scores by time.
 
     ``top`` is the 99th percentile of the predictions and ``ceiling`` the most that a draw reaches from there, in kW.
-    ``quantiles`` holds measured minus predicted power over ``top``, on (``LEVELS``, ``SCORES``). Scores ``h`` hours apart
-    correlate by ``lasting * exp(-h / hours)``. Too few rows give a wide, typical error in proportion to ``p95``.
+    ``quantiles`` holds measured minus predicted power over ``top``, on (``LEVELS``, ``SCORES``). Scores ``h`` hours
+    apart correlate by ``lasting * exp(-h / hours)``. Too few rows give a wide, typical error in proportion to ``p95``.
     """
     predicted, measured = np.asarray(predicted, float), np.asarray(measured, float)
     known = np.isfinite(measured) & (predicted > 0)
@@ -132,7 +132,8 @@ def _with_error(power: np.ndarray, scores: np.ndarray, errors: ErrorTable) -> np
 
 
 def _growth(level: Any) -> Any:
-    return level / np.sqrt(level + 0.02)
+    """A first guess of how the error grows with the level; each level's own rows correct it."""
+    return level**0.75
 
 
 def _typical(top: float) -> dict[str, Any]:
