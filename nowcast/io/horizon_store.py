@@ -24,7 +24,7 @@ def horizon_dataset(
     stations: Any, elevation: ArrayLike, latitude: ArrayLike, longitude: ArrayLike, **attrs: Any
 ) -> xr.Dataset:
     """Horizons ``(station, N)`` in degrees, at evenly spaced azimuths from north, in the stored form."""
-    angles = np.asarray(elevation, dtype=np.float32)
+    angles = np.ascontiguousarray(elevation, dtype=np.float32)
     azimuth = np.arange(angles.shape[1]) * 360 / angles.shape[1]
     return xr.Dataset(
         {

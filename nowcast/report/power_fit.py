@@ -118,7 +118,7 @@ def _counted(values: pd.Series | None, meanings: dict[str, str]) -> list[tuple[s
 
 
 def _choose_examples(table: pd.DataFrame) -> dict[str, str]:
-    """Up to two stations, each with the reason for showing it: like the paper's, one in the open and one in a valley."""
+    """Up to two stations, and why each is shown: like the paper's, one in the open and one in a valley."""
     if len(table) == 1:
         return {table.index[0]: ""}
     if len(by_view := table["sky_view"].dropna().sort_values()):
