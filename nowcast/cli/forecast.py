@@ -29,6 +29,7 @@ def forecast(
     seed: flags.Seed = 0,
     device: flags.Device = "auto",
     stations: Annotated[Path | None, typer.Option(metavar="FILE", help="Table of stations to forecast for.")] = None,
+    power: Annotated[Path | None, typer.Option(metavar="DIR", help="Models from `nowcast power fit`.")] = None,
     variable: flags.Variable = None,
     units: flags.Units = None,
     label: flags.Label = None,
@@ -64,6 +65,7 @@ def forecast(
         seed=seed,
         device=device,
         stations=stations,
+        power=power,
         settings=settings,
         overwrite=overwrite,
     )

@@ -1,19 +1,24 @@
 """Output that appears whole or not at all."""
 
 import glob
+import hashlib
+import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
+import pandas as pd
 import xarray as xr
 from filelock import FileLock, Timeout
 
 from nowcast.core.errors import NowcastError
 
 _ZARR_MARKERS = ("zarr.json", ".zgroup")
+_JOB = ".job.json"
 
 
 @contextmanager
@@ -39,6 +44,97 @@ def atomic_output(
             _publish(partial, target)
         finally:
             _remove(partial)
+
+
+@contextmanager
+def resumable_output(
+    out: str | os.PathLike[str],
+    job: Mapping[str, Any],
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    update: bool = False,
+    inputs: Iterable[object] = (),
+) -> Iterator[Path]:
+    """:func:`atomic_output` for a long job: yield the folder ``<out>.partial``, which outlasts an interruption.
+
+    ``job`` holds, as JSON values under names that the user knows, all that the result depends on; see
+    :func:`fingerprint`. With ``resume``, the folder comes as a stopped job left it, provided that ``job`` was the same.
+    A ``NowcastError`` removes the folder, unless it holds an earlier run's work. With ``update``, ``out`` is replaced
+    without ``overwrite``, which then only allows a stopped job's work to be discarded.
+    """
+    target = _local_path(out)
+    sources = list(_input_paths(inputs))
+    _check_free(target, out, overwrite or update, sources)
+    partial = target.with_name(f"{target.name}.partial")
+    with _parents_of(target, out), sole_writer(target, out):
+        if partial.exists():
+            _check_replaceable(partial, partial, sources)
+        stopped = _stopped_job(partial)
+        resumed = resume and stopped is not None
+        if resume and stopped is not None:
+            _check_same_job(stopped, json.loads(json.dumps(job)), partial)
+        elif stopped is not None and not overwrite:
+            raise NowcastError(
+                f"{partial} holds a stopped job's work. Pass --resume to continue it, or --overwrite to start over."
+            )
+        else:
+            _remove(partial)
+            partial.mkdir()
+            write_whole(partial / _JOB, json.dumps(job).encode())
+        try:
+            yield partial
+        except NowcastError:
+            if not resumed:
+                _remove(partial)
+            raise
+        _check_free(target, out, overwrite or update, sources)
+        _publish(partial, target)
+        (target / _JOB).unlink()
+
+
+def fingerprint(source: object, out: str | os.PathLike[str]) -> str:
+    """A digest that changes with an input: a table's values, or the names, sizes and times of files outside ``out``."""
+    digest = hashlib.sha256()
+    if isinstance(source, pd.DataFrame):
+        digest.update(repr(list(source.columns)).encode())
+        digest.update(pd.util.hash_pandas_object(source).to_numpy().tobytes())
+    elif isinstance(source, xr.Dataset | xr.DataArray):
+        for index in source.indexes.values():
+            digest.update(pd.util.hash_pandas_object(index).to_numpy().tobytes())
+    elif isinstance(source, str) and "://" in source:
+        digest.update(source.encode())
+    target = _local_path(out)
+    own = [target.with_name(target.name + ending) for ending in ("", ".partial", ".partial.lock")]
+    for path in sorted(_input_paths([source])):
+        for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+            if file.is_file() and not any(map(file.is_relative_to, own)):
+                status = file.stat()
+                digest.update(repr((file.name, status.st_size, status.st_mtime_ns)).encode())
+    return digest.hexdigest()
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Write a file that a killed job leaves whole or absent."""
+    draft = path.with_name(f"{path.name}.draft")
+    draft.write_bytes(content)
+    draft.replace(path)
+
+
+def _stopped_job(partial: Path) -> dict[str, Any] | None:
+    try:
+        job = json.loads((partial / _JOB).read_bytes())
+    except (OSError, ValueError):
+        return None
+    return job if isinstance(job, dict) else None
+
+
+def _check_same_job(stopped: dict[str, Any], job: dict[str, Any], partial: Path) -> None:
+    if changed := [name for name in job | stopped if job.get(name) != stopped.get(name)]:
+        raise NowcastError(
+            f"Cannot resume {partial}: {', '.join(changed)} changed since it was begun. Run the same command on the "
+            "same inputs, or start over with --overwrite in place of --resume."
+        )
 
 
 def _local_path(out: str | os.PathLike[str]) -> Path:

@@ -34,6 +34,7 @@ def forecast_batch(
     seed: int = 0,
     device: str = "auto",
     stations: Any = None,
+    power: str | os.PathLike[str] | None = None,
     settings: Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> xr.Dataset:
@@ -50,9 +51,17 @@ def forecast_batch(
     if times is not None and any(value is not None for value in (start, end, every)):
         raise NowcastError("Give a list of times (--time or --times) or a range (--start, --end, --every), not both.")
     listed = None if times is None else _listed_times(times)
-    with atomic_output(out, overwrite=overwrite, inputs=[fields, times, stations, model]) as partial:
+    with atomic_output(out, overwrite=overwrite, inputs=[fields, times, stations, power, model]) as partial:
         forecaster = Forecaster(
-            fields, model, steps=steps, members=members, seed=seed, device=device, stations=stations, settings=settings
+            fields,
+            model,
+            steps=steps,
+            members=members,
+            seed=seed,
+            device=device,
+            stations=stations,
+            power=power,
+            settings=settings,
         )
         wanted = listed or _range_of_times(forecaster.fields.indexes["time"], start, end, every)
         skipped = _write_forecasts(forecaster, wanted, partial)

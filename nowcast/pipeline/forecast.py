@@ -1,5 +1,6 @@
 """One forecast: fields to index, index to members, members to irradiance and power."""
 
+import os
 from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
@@ -32,6 +33,7 @@ def forecast(
     device: str = "auto",
     *,
     stations: Any = None,
+    power: str | os.PathLike[str] | None = None,
     settings: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Forecast ``steps`` frames ahead from the four frames up to ``time`` (UTC; the newest frame by default).
@@ -39,10 +41,19 @@ def forecast(
     ``fields`` is what :func:`nowcast.open_fields` returns or takes, and ``settings`` are the model's. The result
     holds ``ghi`` (W m-2) and ``clearsky_index`` on ``(init_time, lead_time, member, lat, lon)``, and ``quality``.
     With ``stations``, a table or its path, it adds ``station_ghi`` and, in kW, ``power``, ``zone_power`` and
-    ``fleet_power``. The chain is that of Lanzilao and Meyer (2026), section 4.
+    ``fleet_power``. ``power`` is a folder from :func:`nowcast.power.fit`: its models give the power, with their own
+    error in the members, and its stations are the default. The chain is that of Lanzilao and Meyer (2026), section 4.
     """
     forecaster = Forecaster(
-        fields, model, steps=steps, members=members, seed=seed, device=device, stations=stations, settings=settings
+        fields,
+        model,
+        steps=steps,
+        members=members,
+        seed=seed,
+        device=device,
+        stations=stations,
+        power=power,
+        settings=settings,
     )
     return forecaster(forecaster.fields.indexes["time"][-1] if time is None else time)
 
@@ -60,6 +71,7 @@ class Forecaster:
         seed: int,
         device: str,
         stations: Any = None,
+        power: str | os.PathLike[str] | None = None,
         settings: Mapping[str, Any] | None = None,
     ) -> None:
         for name, value, least in (("steps", steps, 1), ("members", members, 1), ("seed", seed, 0)):
@@ -79,11 +91,11 @@ class Forecaster:
             raise NowcastError(f"{source}: the grid has {self.grid}. A forecast needs 2 x 2; choose a larger area.")
         self.step = to_duration(self.fields.attrs["cadence"])
         self.fleet = None
-        if stations is not None:
+        if stations is not None or power is not None:
             from nowcast.io.stations import read_stations
             from nowcast.power.fleet import Fleet
 
-            self.fleet = Fleet(read_stations(stations), self.grid)
+            self.fleet = Fleet(None if stations is None else read_stations(stations), self.grid, power)
         self.attrs = {
             **FORMAT_ATTRS,
             "model": str(model),

@@ -8,7 +8,9 @@ from nowcast.core.errors import NowcastError, warn
 from nowcast.core.grid import Grid
 from nowcast.core.names import ATTRS, GRID_DIMS, STATION_DIMS
 from nowcast.core.progress import log
+from nowcast.core.seeds import NoiseSource
 from nowcast.core.times import centre_offset, to_duration
+from nowcast.io.text import StrPath
 from nowcast.power.interpolation import Bilinear
 from nowcast.power.physical import physical_power
 from nowcast.power.totals import sum_power
@@ -17,34 +19,48 @@ from nowcast.solar.tables import table_altitude
 
 
 class Fleet:
-    """Stations, as ``read_stations`` gives them, placed on a grid. Build it once and use it for every forecast."""
+    """Stations, as ``read_stations`` gives them, placed on a grid. Build it once and use it for every forecast.
 
-    def __init__(self, stations: pd.DataFrame, grid: Grid) -> None:
+    ``power`` is a folder of fitted models; with it, ``stations`` may be None for all of the folder's on the grid.
+    """
+
+    def __init__(self, stations: pd.DataFrame | None, grid: Grid, power: StrPath | None = None) -> None:
+        self.learned = None
+        if power is not None:
+            from nowcast.power.learned import LearnedPower, fitted_stations
+
+            stations = _those_inside(fitted_stations(power), grid) if stations is None else stations
+        if stations is None:
+            raise ValueError("A fleet needs stations or power models.")
         source = stations.attrs.get("source", "The table of stations")
         _require_inside(stations, grid, source)
-        latitude, longitude = stations["latitude"].to_numpy(), stations["longitude"].to_numpy()
-        altitude = stations["altitude"]
-        if altitude.isna().any():
-            altitude = altitude.where(altitude.notna(), table_altitude(latitude, longitude))
-        self.stations = stations.assign(altitude=altitude)
-        self.grid = grid
-        self._interpolate = Bilinear(grid, latitude, longitude)
-        unrated = stations.index[stations["capacity"].isna()]
+        self._methods = np.where(stations["capacity"].notna(), "pvlib", "none")
+        if power is not None:
+            self.learned = LearnedPower(power, stations)
+            stations, self._methods = self.learned.stations, self.learned.methods
+        self.stations, self.grid = with_altitude(stations), grid
+        self._interpolate = Bilinear(grid, stations["latitude"].to_numpy(), stations["longitude"].to_numpy())
+        unrated = stations.index[self._methods == "none"]
         self.has_power = len(unrated) < len(stations)
         if not self.has_power:
             log.info("%s gives no capacity, so stations get irradiance only. For power, add a capacity column.", source)
         elif len(unrated):
-            warn(f"{source}: no capacity for {_some(unrated)}. Power there is NaN, and is left out of the totals.")
+            lack = "no capacity" if power is None else "no power model"
+            warn(f"{source}: {lack} for {some_stations(unrated)}. Power there is NaN, and is left out of the totals.")
 
     def add_to(self, forecast: xr.Dataset) -> xr.Dataset:
-        """The forecast with ``station_ghi`` (W m-2) and, given capacities, ``power`` and its totals (kW)."""
+        """The forecast with ``station_ghi`` (W m-2) and, given models or capacities, ``power`` and its totals (kW).
+
+        With fitted models, an ensemble's members also carry the conversion's error, drawn with the forecast's seed.
+        """
         ghi = self.irradiance(forecast)
         forecast = forecast.drop_dims(["station", "zone"], errors="ignore")
         forecast = forecast.drop_vars(["fleet_power", "fleet_count"], errors="ignore").assign(station_ghi=ghi)
         if not self.has_power:
             return forecast
-        power = self.power(ghi, _centre_times(forecast))
-        return forecast.assign(power=power).assign(sum_power(power).data_vars)
+        power = self.power(ghi, forecast)
+        forecast = forecast.assign(power=power).assign(sum_power(power).data_vars)
+        return forecast.assign_attrs(self.learned.attrs) if self.learned else forecast
 
     def irradiance(self, forecast: xr.Dataset) -> xr.DataArray:
         """The forecast's ``ghi`` at the stations."""
@@ -53,21 +69,29 @@ class Fleet:
         values = self._interpolate(forecast["ghi"].transpose(*GRID_DIMS).to_numpy()).astype(np.float32, copy=False)
         return xr.DataArray(values, dims=STATION_DIMS, coords=self._coordinates(), attrs=dict(ATTRS["station_ghi"]))
 
-    def power(self, ghi: xr.DataArray, times: pd.DatetimeIndex) -> xr.DataArray:
-        """Power from :meth:`irradiance`, with the sun taken at ``times``, one for each init time and lead time."""
-        stations = self.stations
-        zenith, azimuth = solar_position(
-            times, *(stations[c].to_numpy() for c in ("latitude", "longitude", "altitude"))
-        )
+    def power(self, ghi: xr.DataArray, forecast: xr.Dataset) -> xr.DataArray:
+        """Power from :meth:`irradiance`, at the forecast's valid times."""
+        label = forecast.attrs.get("label", "instant")
+        interval = None if label == "instant" else to_duration(forecast.attrs["cadence"])
+        times = pd.DatetimeIndex(forecast["valid_time"].transpose("init_time", "lead_time").to_numpy().ravel())
         values = ghi.to_numpy().reshape(len(times), *ghi.shape[2:])
-        power = physical_power(values, times, zenith, azimuth, stations)
-        # Near dusk a sunlit neighbouring pixel lends some light to a station that is already dark.
-        power *= (zenith < 90)[:, None]
-        return xr.DataArray(power.reshape(ghi.shape), dims=ghi.dims, coords=ghi.coords, attrs=dict(ATTRS["power"]))
+        if self.learned:
+            power = self.learned.convert(values, times, interval, label)
+        else:
+            power = np.full(values.shape, np.nan, np.float32)
+        if (physical := self._methods == "pvlib").any():
+            centres = times + centre_offset(interval, label)
+            power[..., physical] = _by_pvlib(values[..., physical], centres, self.stations[physical])
+        power = power.reshape(ghi.shape)
+        if self.learned and ghi.sizes["member"] > 1:
+            step, seed = to_duration(forecast.attrs["cadence"]), int(forecast.attrs.get("seed", 0))
+            for position, time in enumerate(forecast.indexes["init_time"]):
+                power[position] = self.learned.add_error(power[position], NoiseSource(seed, time), step)
+        return xr.DataArray(power, dims=ghi.dims, coords=ghi.coords, attrs=dict(ATTRS["power"]))
 
     def _coordinates(self) -> dict[str, tuple]:
         stations = self.stations
-        return {
+        coordinates: dict[str, tuple] = {
             "station": ("station", stations.index.to_numpy(object), {"long_name": "station id"}),
             "latitude": ("station", stations["latitude"].to_numpy(), dict(ATTRS["lat"])),
             "longitude": ("station", stations["longitude"].to_numpy(), dict(ATTRS["lon"])),
@@ -75,14 +99,34 @@ class Fleet:
             "capacity": ("station", stations["capacity"].to_numpy(), {"long_name": "rated power", "units": "kW"}),
             "station_zone": ("station", stations["zone"].to_numpy(object), {"long_name": "zone of the station"}),
         }
+        if self.learned:
+            coordinates["power_method"] = "station", self._methods.astype(object), {"long_name": "source of the power"}
+            coordinates["p95"] = "station", self.learned.p95, {"long_name": "P95 of daylight power", "units": "kW"}
+        return coordinates
 
 
-def _centre_times(forecast: xr.Dataset) -> pd.DatetimeIndex:
-    """The middle of the interval that each value stands for."""
-    label = forecast.attrs.get("label", "instant")
-    interval = None if label == "instant" else to_duration(forecast.attrs["cadence"])
-    valid = forecast["valid_time"].transpose("init_time", "lead_time").to_numpy()
-    return pd.DatetimeIndex(valid.ravel()) + centre_offset(interval, label)
+def with_altitude(stations: pd.DataFrame) -> pd.DataFrame:
+    """The stations, with pvlib's altitude where they give none."""
+    altitude = stations["altitude"]
+    if altitude.isna().any():
+        looked_up = table_altitude(stations["latitude"].to_numpy(), stations["longitude"].to_numpy())
+        altitude = altitude.where(altitude.notna(), looked_up)
+    return stations.assign(altitude=altitude)
+
+
+def _by_pvlib(ghi: np.ndarray, centres: pd.DatetimeIndex, stations: pd.DataFrame) -> np.ndarray:
+    zenith, azimuth = solar_position(centres, *(stations[c].to_numpy() for c in ("latitude", "longitude", "altitude")))
+    # Near dusk a sunlit neighbouring pixel lends some light to a station that is already dark.
+    return physical_power(ghi, centres, zenith, azimuth, stations) * (zenith < 90)[:, None]
+
+
+def _those_inside(stations: pd.DataFrame, grid: Grid) -> pd.DataFrame:
+    inside, source = grid.contains(stations["latitude"], stations["longitude"]), stations.attrs["source"]
+    if not inside.any():
+        raise NowcastError(f"{source}: none of its stations lies on the grid ({grid}). Use fields that cover them.")
+    if not inside.all():
+        warn(f"{source}: outside the grid, and left out of the totals: {some_stations(stations.index[~inside])}.")
+    return stations[inside]
 
 
 def _require_inside(stations: pd.DataFrame, grid: Grid, source: str) -> None:
@@ -93,11 +137,12 @@ def _require_inside(stations: pd.DataFrame, grid: Grid, source: str) -> None:
     fix = "Latitude and longitude seem to be swapped." if swapped else "Remove them, or use fields that cover them."
     first = outside.iloc[0]
     raise NowcastError(
-        f"{source}: outside the grid ({grid}): {_some(outside.index)}; the first is at latitude {first['latitude']:g}, "
-        f"longitude {first['longitude']:g}. {fix}"
+        f"{source}: outside the grid ({grid}): {some_stations(outside.index)}; the first is at "
+        f"latitude {first['latitude']:g}, longitude {first['longitude']:g}. {fix}"
     )
 
 
-def _some(ids: pd.Index, shown: int = 5) -> str:
+def some_stations(ids: pd.Index | list[str], shown: int = 5) -> str:
+    """The first few ids, for a message."""
     more = f" and {len(ids) - shown} more" if len(ids) > shown else ""
     return f"station{'s' * (len(ids) > 1)} {', '.join(map(repr, ids[:shown]))}{more}"

@@ -1,0 +1,152 @@
+"""Independent tasks, run in this process or on Dask."""
+
+import logging
+import os
+import sys
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from importlib.machinery import ModuleSpec
+from itertools import islice
+from numbers import Integral
+from typing import Any, TypeVar
+
+from nowcast.core.errors import NowcastError
+
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_TASKS_PER_THREAD = 2  # One running and one waiting, so that no worker idles and no results pile up.
+_CONNECT_SECONDS = 10
+_built: dict[str, Any] = {}  # In a worker: the shared state of the latest map.
+
+
+class Executor:
+    """What :func:`open_executor` yields."""
+
+    def __init__(self, client: Any = None) -> None:
+        self._client = client
+
+    def map(
+        self,
+        function: Callable[[Shared, Item], Result],
+        items: Iterable[Item],
+        build: Callable[[], Shared],
+        *,
+        lost: Callable[[Item], Result] | None = None,
+    ) -> Iterator[Result]:
+        """Yield ``function(shared, item)`` as each item is done. A worker calls ``build()`` once, for ``shared``.
+
+        Items are drawn only as workers need them. The task of a worker that dies is redone. An item that kills one
+        worker after another yields ``lost(item)``, or without ``lost`` is an error.
+        """
+        if self._client is None:
+            shared = build()
+            yield from (function(shared, item) for item in items)
+            return
+        from distributed import KilledWorker, as_completed
+
+        client, waiting, token = self._client, iter(items), uuid.uuid4().hex
+        recipe = client.submit(partial(partial, build), pure=False)  # Unlike scattered data, a task outlives a worker.
+        running: dict[Any, Item] = {}
+        finished = as_completed(loop=client.loop)
+        while True:
+            room = _TASKS_PER_THREAD * max(1, sum(client.nthreads().values())) - len(running)
+            for item in islice(waiting, max(room, 0)):
+                future = client.submit(partial(_run, function, item, token), recipe, key=f"task-{uuid.uuid4().hex}")
+                running[future] = item
+                finished.add(future)
+            if not running:
+                return
+            future = next(finished)
+            item = running.pop(future)
+            try:
+                result = future.result()
+            except KilledWorker:
+                if lost is None:
+                    raise NowcastError("A task killed each worker that ran it. Give fewer --workers.") from None
+                result = lost(item)
+            yield result
+
+
+def _run(function: Callable[[Any, Item], Result], item: Item, token: str, build: Callable[[], Any]) -> Result:
+    shared = _built.get(token, _built)
+    if shared is _built:
+        _built.clear()
+        shared = _built[token] = build()
+    return function(shared, item)
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def check_workers(workers: int | None, scheduler: str | None) -> None:
+    """Refuse what :func:`open_executor` would, before a job starts on its inputs."""
+    if workers is not None and scheduler is not None:
+        raise NowcastError("Give --workers for processes on this machine or --scheduler for a cluster, not both.")
+    if workers is not None and (not isinstance(workers, Integral) or workers < 1):
+        raise NowcastError(f"--workers is {workers!r}. Give a whole number of 1 or more.")
+
+
+@contextmanager
+def open_executor(workers: int | None = None, scheduler: str | None = None) -> Iterator[Executor]:
+    """This process alone, ``workers`` single-threaded local processes, or the Dask cluster at ``scheduler``."""
+    check_workers(workers, scheduler)
+    if scheduler is None and (workers or 1) == 1:
+        yield Executor()
+        return
+    from distributed import Client
+
+    with ExitStack() as stack:
+        address = stack.enter_context(_local_cluster(int(workers))) if workers else scheduler
+        try:
+            client = stack.enter_context(Client(address, timeout=_CONNECT_SECONDS, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise NowcastError(
+                f"No Dask scheduler answers at {address} ({error}). Check --scheduler, or use --workers."
+            ) from None
+        yield Executor(client)
+
+
+@contextmanager
+def _local_cluster(workers: int) -> Iterator[Any]:
+    import dask
+    from distributed import LocalCluster
+
+    # A new process runs its parent's script again unless that module is named __main__, as that of `python -m` is.
+    # Named so, a script needs no `if __name__ == "__main__"` guard.
+    main = sys.modules["__main__"]
+    spec, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
+    one_thread = {f"{library}_NUM_THREADS": 1 for library in ("OMP", "MKL", "OPENBLAS")}
+    try:
+        with (
+            dask.config.set({f"distributed.nanny.pre-spawn-environ.{key}": n for key, n in one_thread.items()}),
+            _environment_kept(),
+            LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+            ) as cluster,
+        ):
+            yield cluster
+    finally:
+        main.__spec__ = spec
+
+
+@contextmanager
+def _environment_kept() -> Iterator[None]:
+    """Dask sets its workers' variables in the parent, and leaves them there."""
+    before = dict(os.environ)
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)

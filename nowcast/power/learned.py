@@ -1,0 +1,117 @@
+"""A folder of fitted power models, loaded once and used for every forecast."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xgboost
+
+from nowcast.core.errors import warn
+from nowcast.core.grid import KM_PER_DEGREE
+from nowcast.core.seeds import NoiseSource
+from nowcast.io.power_store import PowerFolder, stations_of
+from nowcast.io.text import StrPath
+from nowcast.power.features import ZENITH, design, sun_features
+from nowcast.power.fleet import some_stations
+from nowcast.power.regression import StationModel, predict
+from nowcast.power.residuals import ErrorTable, perturb
+
+_MOVED_KM = 1.0
+
+
+class LearnedPower:
+    """The models of ``stations``, a table as ``read_stations`` gives it.
+
+    ``methods`` says of each whether its power comes from ``xgboost``, from ``pvlib`` or from ``none``.
+    """
+
+    def __init__(self, path: StrPath, stations: pd.DataFrame) -> None:
+        folder = PowerFolder(path)
+        manifest = folder.manifest()
+        numbers = {station: number for number, station in enumerate(manifest.stations)}
+        if len(unknown := stations.index.difference(manifest.stations, sort=False)):
+            warn(
+                f"{path} has no model for {some_stations(unknown)}. The pvlib chain stands in where there is a "
+                "capacity; add models with `nowcast power fit --update`."
+            )
+        records, self.models, horizons = {}, {}, {}
+        for position, station in enumerate(stations.index):
+            if station not in numbers:
+                continue
+            records[station] = record = folder.record(numbers[station], station)
+            if record.method == "xgboost":
+                trees = bytearray(folder.trees(numbers[station], record))
+                self.models[position] = StationModel(xgboost.Booster({"nthread": 1}, model_file=trees), record.numbers)
+                horizons[position] = np.array(record.horizon or (), np.float32)
+            record.horizon = None  # As a list it takes eight times the memory.
+
+        fitted_at = stations_of(records.values()).reindex(stations.index)
+        _warn_if_moved(stations, fitted_at, path)
+        self.stations = stations.fillna(fitted_at[["altitude", "capacity", "tilt", "azimuth"]])
+        own = [records.get(station) for station in stations.index]
+        learnt = np.isin(np.arange(len(stations)), list(self.models))
+        dropped = np.array([record is not None and record.status == "dropped" for record in own])
+        self.methods = np.select([learnt, self.stations["capacity"].notna() & ~dropped], ["xgboost", "pvlib"], "none")
+        self.p95 = np.array([record.numbers.get("p95", np.nan) if record else np.nan for record in own], float)
+        self.attrs: dict[str, Any] = {"power_model": str(path), "power_settings": json.dumps(manifest.settings)}
+        if manifest.training_period:
+            self.attrs["power_training_period"] = "/".join(manifest.training_period)
+        descriptions = [record.errors if record else None for record in own]
+        self._errors = ErrorTable(descriptions, manifest.dependence, self.stations)
+        # The sun is taken where the model was fitted, so that its inputs mean what they meant then.
+        self._groups = [(where, fitted_at.iloc[where], angles) for where, angles in _by_horizon_size(horizons)]
+
+    def convert(
+        self, ghi: np.ndarray, times: pd.DatetimeIndex, interval: pd.Timedelta | None, label: str
+    ) -> np.ndarray:
+        """kW from W m-2, both on (time, member, station); NaN at stations without a fitted model, and 0 at night."""
+        power = np.full(ghi.shape, np.nan, np.float32)
+        for where, stations, horizons in self._groups:
+            sun = sun_features(times, stations, horizons, interval=interval, label=label)
+            day = sun[..., ZENITH] < 90
+            if not day.any():
+                power[..., where] = 0
+                continue
+            inputs = design(np.moveaxis(ghi, -1, 0)[where], sun)
+            predicted = predict([self.models[position] for position in where], inputs).reshape(*day.shape, -1)
+            power[..., where] = np.moveaxis(np.where(day[..., None], predicted, 0), 0, -1)
+        return power
+
+    def add_error(self, power: np.ndarray, noise: NoiseSource, step: pd.Timedelta) -> np.ndarray:
+        """One forecast's power on (lead, member, station), with a draw of the conversion's error in each member."""
+        return perturb(power, self._errors, noise, step)
+
+
+def fitted_stations(path: StrPath) -> pd.DataFrame:
+    """The table of stations that a folder carries."""
+    folder = PowerFolder(path)
+    stations = stations_of(folder.record(*station) for station in enumerate(folder.manifest().stations))
+    stations.attrs["source"] = str(path)
+    return stations
+
+
+def _by_horizon_size(horizons: dict[int, np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+    """Positions and stacked horizons. Updates may have brought other numbers of azimuths, or none."""
+    groups = defaultdict(list)
+    for position, angles in horizons.items():
+        groups[len(angles)].append(position)
+    for size, positions in groups.items():
+        yield np.array(positions), np.stack([horizons[position] for position in positions]) if size else None
+
+
+def is_elsewhere(stations: pd.DataFrame, other: pd.DataFrame) -> pd.Series:
+    """Whether two tables with the same index put a station in different places; False where either gives none."""
+    east = (stations["longitude"] - other["longitude"] + 180) % 360 - 180
+    degrees = np.hypot(stations["latitude"] - other["latitude"], east * np.cos(np.radians(stations["latitude"])))
+    return degrees * KM_PER_DEGREE > _MOVED_KM
+
+
+def _warn_if_moved(stations: pd.DataFrame, fitted_at: pd.DataFrame, path: StrPath) -> None:
+    if len(moved := stations.index[is_elsewhere(stations, fitted_at)]):
+        warn(
+            f"{path} was fitted with {some_stations(moved)} over {_MOVED_KM:g} km from where the table of stations "
+            "has them. Check the ids, or fit them again."
+        )

@@ -1,0 +1,170 @@
+"""One station's fit: mend its clock, mask its faults, learn its power, and measure what is left."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from nowcast.core.errors import NowcastError, NowcastWarning
+from nowcast.core.splits import TEST, solar_day, split_of
+from nowcast.core.times import Label, centre_offset, show_duration, show_time
+from nowcast.io.power_store import FittedStation, StationRecord, stations_of
+from nowcast.power.clock import check_clock
+from nowcast.power.features import ZENITH, design, sun_features
+from nowcast.power.irradiance import Sky
+from nowcast.power.quality import check_power
+from nowcast.power.regression import FitSettings, TooLittleHistory, fit_station, predict
+from nowcast.power.residuals import describe
+
+_SEASONS = ("DJF", "MAM", "JJA", "SON")
+
+
+class FleetSettings(FitSettings):
+    """The regression's settings, and those of the job around it."""
+
+    drop_failed_year_test: bool = False
+    irradiance_label: Label | None = None
+    irradiance_timezone: str | None = None
+
+
+class History(Protocol):
+    """Series that are read one station at a time."""
+
+    @property
+    def source(self) -> str: ...
+
+    @property
+    def stations(self) -> Any: ...
+
+    @property
+    def label(self) -> Any: ...
+
+    def read(self, station: str) -> pd.DataFrame: ...
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """What the fits of all stations share. Without ``irradiance``, production holds its own."""
+
+    production: History
+    label: str
+    irradiance: History | None
+    irradiance_label: str
+    settings: FleetSettings
+    device: str
+    seed: int
+
+
+def fit_or_fall_back(fitting: Fitting, record: StationRecord) -> FittedStation:
+    """Fill in a station's record, which comes with its site and horizon. No fault of its data is raised."""
+    record = record.model_copy()
+    try:
+        return _fit(fitting, record)
+    except TooLittleHistory as error:
+        return without_model(record, "fallback", str(error))
+    except NowcastError as error:
+        return without_model(record, "failed", str(error))
+    except OSError:
+        raise  # A full disk or a lost mount is no fault of this station's; the job stops, and can be resumed.
+    except Exception as error:
+        return without_model(record, "failed", f"{type(error).__name__}: {str(error).partition(chr(10))[0]}")
+
+
+def without_model(record: StationRecord, status: str, cause: str) -> FittedStation:
+    """The station on the pvlib chain, or without power if it has no capacity or was dropped."""
+    physical = record.site.capacity is not None and status != "dropped"
+    if physical:
+        outcome = "The pvlib chain stands in."
+    else:
+        outcome = "It is left out of the totals." if status == "dropped" else "Without a capacity, it has no power."
+    reason = " ".join(filter(None, (record.reason, cause, outcome)))
+    changes = {"method": "pvlib" if physical else "none", "status": status, "reason": reason, "cause": cause}
+    return FittedStation(record.model_copy(update=changes))
+
+
+def _fit(fitting: Fitting, record: StationRecord) -> FittedStation:
+    """Notes its findings in ``record`` as it goes, so that a station which fails halfway keeps them."""
+    stations, label = stations_of([record]), fitting.label
+    site = stations.iloc[0]
+    rows, interval = _aligned_rows(fitting, record, site)
+    horizon = None if record.horizon is None else np.array([record.horizon], np.float32)
+    sun = sun_features(rows.index, stations, horizon, interval=interval, label=label)
+    zenith = sun[0, :, ZENITH]
+
+    checked = check_power(rows["power"], rows["ghi"], zenith, site, interval)
+    usable, lit = checked.usable & (zenith < 90), rows["ghi"].notna().to_numpy()
+    record.counts |= checked.counts | {"no_irradiance": int((usable & ~lit).sum()), "used": int((usable & lit).sum())}
+    record.year_to_year = checked.year_to_year
+    record.reason = " ".join(filter(None, (record.clock, *record.warnings, *checked.reasons)))
+    if checked.year_to_year == "failed" and fitting.settings.drop_failed_year_test:
+        return without_model(record, "dropped", "")
+    if usable.any() and not (usable & lit).any():
+        source = (fitting.irradiance or fitting.production).source
+        raise NowcastError(f"{source} has no irradiance at the times of its readings. Give --irradiance for them.")
+
+    rows = rows[usable & lit]
+    inputs = design(rows["ghi"].to_numpy(np.float32)[None, :, None], sun[:, usable & lit])[0]
+    days = solar_day(rows.index + centre_offset(interval, label), site["longitude"])
+    power, test = rows["power"].to_numpy(float), split_of(days) == TEST
+    model, predicted = fit_station(inputs, power, days, fitting.settings, device=fitting.device, seed=fitting.seed)
+    predicted = np.array(predicted, float)
+    predicted[test] = predict([model], inputs[None, test])[0]
+
+    # The test days stay out of the error's description, so that they can also test the ensemble's calibration.
+    p95, learnt = model.numbers["p95"], ~test & np.isfinite(predicted)
+    record.errors, normal_scores = describe(rows.index[learnt], predicted[learnt], power[learnt], p95, interval)
+    record.method, record.status = "xgboost", "flagged" if checked.flagged or record.clock or record.warnings else "ok"
+    record.numbers, record.scores = model.numbers, _scores((predicted - power)[test] / p95)
+    record.period = show_time(rows.index[0]), show_time(rows.index[-1])
+    by_season = (rows["power"] / p95).groupby(rows.index.month % 12 // 3).mean()
+    record.seasons = {_SEASONS[season]: float(mean) for season, mean in by_season.items()}
+    record.counts["test"] = int(test.sum())
+    # Only what a later --update needs to write the fleet's files again: the test rows, and the others' scores.
+    held_out = rows.assign(predicted=predicted)[test].join(normal_scores.rename("score"), how="outer")
+    return FittedStation(record, bytes(model.booster.save_raw("ubj")), held_out)
+
+
+def _aligned_rows(fitting: Fitting, record: StationRecord, site: pd.Series) -> tuple[pd.DataFrame, pd.Timedelta]:
+    """``power``, ``ghi`` and the ``time`` as stamped, indexed by the mended clock; and the meter's interval."""
+    readings = _read(fitting.production, record)
+    interval = readings.attrs["interval"]
+    record.counts = {"readings": len(readings), "repeated": int(readings.attrs.get("repeated", 0))}
+    if readings["power"].count() < 2:
+        raise TooLittleHistory("It has hardly any readings.")
+    record.cadence, record.label = show_duration(interval), fitting.label
+    sky = reference = None
+    if (source := fitting.irradiance) is not None:
+        if record.station not in source.stations:
+            raise TooLittleHistory(f"{source.source} does not cover it.")
+        light = _read(source, record)
+        spacing = light.attrs["interval"]
+        sky = Sky(light["ghi"], spacing, fitting.irradiance_label, site)
+        reference = light["ghi"].set_axis(light.index + centre_offset(spacing, fitting.irradiance_label))
+    clock = check_clock(readings["power"], site, interval, fitting.label, reference)
+    record.clock = clock.message
+    rows = readings.assign(time=readings.index).set_axis((readings.index + clock.correction).rename(None))
+    rows = rows[~rows.index.duplicated()].sort_index()
+    if sky is not None:
+        rows["ghi"] = sky.over(rows.index, interval, fitting.label)
+    return rows[["time", "power", "ghi"]], interval
+
+
+def _read(history: History, record: StationRecord) -> pd.DataFrame:
+    """The reader's warnings go into the record, since nobody would see them on a worker."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", NowcastWarning)
+        table = history.read(record.station)
+    record.warnings = [*record.warnings, *(str(w.message) for w in caught if w.category is NowcastWarning)]
+    return table
+
+
+def _scores(error: np.ndarray) -> dict[str, float]:
+    if not len(error):
+        return {}
+    return {
+        "nmae": float(np.abs(error).mean()),
+        "nrmse": float(np.sqrt((error**2).mean())),
+        "nmbe": float(error.mean()),
+    }

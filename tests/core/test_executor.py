@@ -1,0 +1,61 @@
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from nowcast import NowcastError
+from nowcast.core.executor import open_executor
+
+# No __main__ guard. Item 3 kills the first worker that runs it.
+SCRIPT = """
+import os, pathlib, uuid
+from nowcast.core.executor import open_executor
+
+def work(shared, item):
+    if item == 3 and not os.path.exists("died"):
+        pathlib.Path("died").touch()
+        os._exit(1)
+    return item * item, os.getpid(), shared
+
+drawn, results, before = [], [], dict(os.environ)
+with open_executor(workers=2) as executor:
+    for result in executor.map(work, (drawn.append(n) or n for n in range(20)), uuid.uuid4):
+        assert len(drawn) - len(results) <= 4
+        results.append(result)
+squares, workers, states = zip(*results)
+assert sorted(squares) == [n * n for n in range(20)] and os.getpid() not in workers
+assert len(set(states)) == len(set(workers)) and os.environ == before
+print("done")
+"""
+
+
+def test_one_worker_is_this_process_and_builds_once():
+    built = []
+    with open_executor(workers=1) as executor:
+        results = executor.map(lambda shared, n: (shared + n, os.getpid()), range(3), lambda: built.append(1) or 10)
+        assert list(results) == [(10 + n, os.getpid()) for n in range(3)]
+    assert built == [1]
+
+
+def test_a_script_runs_on_workers_and_survives_the_death_of_one(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    run = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=180)
+    assert run.stdout == "done\n", run.stderr
+    assert (tmp_path / "died").exists()
+
+
+@pytest.mark.parametrize(("workers", "scheduler"), [(0, None), (1.5, None), (2, "tcp://127.0.0.1:1")])
+def test_bad_choices_are_refused(workers, scheduler):
+    with pytest.raises(NowcastError, match="--workers"), open_executor(workers, scheduler):
+        pass
+
+
+def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
+    monkeypatch.setattr("nowcast.core.executor._CONNECT_SECONDS", 0.2)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        with pytest.raises(NowcastError, match=address), open_executor(scheduler=address):
+            pass
