@@ -1,4 +1,4 @@
-"""Synthetic weather and a synthetic fleet, for demos, tests and benchmarks.
+"""Synthetic weather, terrain and a fleet, for demos, tests and benchmarks.
 
 Clouds are sums of travelling plane waves. They share no code or assumption with the nowcasters, and they are a
 function of place and time alone: another cadence, grid size or number of days samples the same weather.
@@ -24,6 +24,8 @@ _SWING_HOURS = (20, 200)
 _SLOPE = 0.4  # Amplitude grows with wavelength to this power, near the 1/3 of turbulence.
 _EDGE_SOFTNESS = 0.12  # In standard deviations of the wave sum.
 _EXTINCTION = 0.11  # Two-stream transmission is 1 / (1 + 0.75 (1 - g) tau), and droplets have g = 0.85.
+_RIDGE_SPACINGS = (7, 10, 14, 23)  # km
+_RIDGE_HEIGHT = 700  # m
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,23 @@ def synthetic_fields(
         {"ghi": (FIELD_DIMS, ghi, ATTRS["ghi"]), "ghi_clear": (FIELD_DIMS, clear, ATTRS["ghi_clear"])},
         coords={name: (name, axis, ATTRS[name]) for name, axis in zip(FIELD_DIMS, (times, lat, lon), strict=True)},
         attrs={"title": "Synthetic irradiance", "source": f"solar-nowcast synthetic weather, seed {seed}"},
+    )
+
+
+def synthetic_terrain(grid: Grid, *, spacing: float = 0.01, margin: float = 0.2, seed: int = 0) -> xr.Dataset:
+    """Ridges and valleys: ``elevation`` in metres, every ``spacing`` degrees, out to ``margin`` beyond the grid."""
+    random = np.random.default_rng([seed, len(_LAYERS) + 1])
+    lat, lon = (np.arange(axis[0] - margin, axis[-1] + margin, spacing) for axis in (grid.lat, grid.lon))
+    y, x = lat[:, None] * KM_PER_DEGREE, lon * KM_PER_DEGREE * np.cos(np.radians(lat.mean()))
+    headings, phases = random.uniform(0, 2 * np.pi, (2, len(_RIDGE_SPACINGS)))
+    heights = sum(
+        _RIDGE_HEIGHT * np.sin(np.pi * (y * np.cos(heading) + x * np.sin(heading)) / apart + phase) ** 4
+        for apart, heading, phase in zip(_RIDGE_SPACINGS, headings, phases, strict=True)
+    )
+    return xr.Dataset(
+        {"elevation": (("lat", "lon"), np.asarray(heights, np.float32).round(), ATTRS["altitude"])},
+        coords={"lat": ("lat", lat, ATTRS["lat"]), "lon": ("lon", lon, ATTRS["lon"])},
+        attrs={"title": "Synthetic terrain"},
     )
 
 

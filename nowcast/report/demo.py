@@ -25,9 +25,18 @@ _STATION_COLOUR = "#e69f00"
 
 
 def write_demo_page(
-    folder: Path, forecast: xr.Dataset, truth: xr.Dataset, stations: pd.DataFrame, summary: pd.DataFrame
+    folder: Path,
+    forecast: xr.Dataset,
+    truth: xr.Dataset,
+    stations: pd.DataFrame,
+    summary: pd.DataFrame,
+    fitted: pd.DataFrame,
+    history_days: int,
 ) -> None:
-    """Write ``index.html`` and ``nowcast.gif``. ``truth`` has ``clearsky_index`` and ``fleet_power`` (kW) by time."""
+    """Write ``index.html`` and ``nowcast.gif``.
+
+    ``truth`` has ``clearsky_index`` and the metered ``fleet_power`` (kW) by time; ``fitted`` is the fit's result.
+    """
     shown = forecast.isel(init_time=forecast.sizes["init_time"] // 2)
     animation = cache(partial(_animate, shown, truth, stations))
     (folder / "nowcast.gif").write_bytes(animation(WIDE))
@@ -46,6 +55,8 @@ def write_demo_page(
         shape=Grid.of(truth).shape,
         stations=len(stations),
         capacity=stations["capacity"].sum() / _KW_PER_MW,
+        history_days=history_days,
+        power_error=fitted["nmae"].mean(),
         scores=summary.to_dict("records"),
         colours=model_colours(summary["model"]),
     )
@@ -103,7 +114,7 @@ def _draw_maps(area: FigureBase, grid: Grid, stations: pd.DataFrame, columns: in
         for axis, hemispheres in ((axes.xaxis, "EW"), (axes.yaxis, "NS")):
             axis.set_major_locator(MaxNLocator(3, integer=True))
             axis.set_major_formatter(FuncFormatter(partial(_degrees, hemispheres)))
-    sizes = 6 * np.sqrt(stations["capacity"] / stations["capacity"].mean())
+    sizes = 16 * np.sqrt(stations["capacity"] / stations["capacity"].mean())
     panels[0].scatter(stations["longitude"], stations["latitude"], sizes, _STATION_COLOUR, linewidths=0)
     below = columns < len(_PANELS)
     bar = area.colorbar(
@@ -129,9 +140,9 @@ def _day_chart(forecast: xr.Dataset, truth: xr.Dataset, width: float) -> bytes:
 
 
 def _draw_power(axes: Axes, forecasts: list[xr.Dataset], truth: xr.Dataset, wide: bool) -> None:
-    """The fleet's true power, and a fan that opens from it at each forecast's init time."""
+    """The fleet's metered power, and a fan that opens from it at each forecast's init time."""
     observed = truth["fleet_power"] / _KW_PER_MW
-    axes.plot(observed["time"], observed, color=INK, linewidth=1.6, label="Truth", zorder=3)
+    axes.plot(observed["time"], observed, color=INK, linewidth=1.6, label="Metered", zorder=3)
     for number, forecast in enumerate(forecasts):
         init_time, model = forecast["init_time"].values, forecast.attrs["model"]
         members = forecast["fleet_power"].transpose("lead_time", "member").values / _KW_PER_MW

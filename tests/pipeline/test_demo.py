@@ -41,10 +41,17 @@ def test_the_nowcast_beats_persistence_and_the_page_says_by_how_much(folder):
     assert all(f"<td>{value:.1f}</td>" in page for value in crps)
 
 
+def test_the_fit_finds_the_planted_faults_and_no_others(folder):
+    reasons = pd.read_csv(folder / "power-models" / "qc.csv", index_col="station")["reason"].fillna("")
+    assert list(reasons.index[reasons.str.contains("clock")]) == ["plant-001"]
+    assert "1h ahead" in reasons["plant-001"]
+    assert list(reasons.index[reasons.str.contains("without power")]) == ["plant-002"]
+
+
 def test_the_commands_on_the_page_repeat_its_nowcast(folder, monkeypatch):
     monkeypatch.chdir(folder)
     commands = re.search("<pre>(.*)</pre>", (folder / "index.html").read_text(encoding="utf-8"), re.S)[1]
-    for line in commands.splitlines():
+    for line in commands.replace("\\\n", "").splitlines():
         assert run(*shlex.split(line)[1:]) == 0
     again = nowcast.open_forecast("mine.zarr")
     first = nowcast.open_forecast("solarsteps.zarr").sel(init_time=again.init_time)
