@@ -1,6 +1,6 @@
 """From one station's clock times to UTC, across daylight-saving changes."""
 
-from datetime import tzinfo
+from datetime import UTC, tzinfo
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -41,8 +41,8 @@ def localise(times: np.ndarray, zone: tzinfo) -> np.ndarray:
     return ending if _count_faults(ending) < faults else plain
 
 
-def daylight_saving_sign(times: np.ndarray) -> str | None:
-    """Words for an hour that is skipped or repeated just when clocks change somewhere, if there is one."""
+def daylight_saving_sign(times: np.ndarray, *, unless: tzinfo = UTC) -> str | None:
+    """Words for an hour that is skipped or repeated just when clocks change somewhere, but not in ``unless``."""
     distinct, counts = np.unique(times, return_counts=True)
     if len(distinct) < 3 or (step := usual_step(distinct)) > HOUR:
         return None
@@ -56,15 +56,21 @@ def daylight_saving_sign(times: np.ndarray) -> str | None:
     for verb, moments, common in (("repeat", repeated, len(days) > rare), ("skip", skipped, len(before) > rare)):
         if common or not len(moments):
             continue
-        index = pd.DatetimeIndex(np.concatenate([moments, moments - step // 2 - 1]).view("M8[ns]"))
+        moments = moments[~_at_change(moments, step, unless, verb)]
         for rule in map(ZoneInfo, _RULES):
-            if verb == "repeat":
-                hit = index.tz_localize(rule, ambiguous="NaT", nonexistent="shift_forward").isna()
-            else:
-                hit = index.tz_localize(rule, ambiguous=np.ones(len(index), dtype=bool), nonexistent="NaT").isna()
-            if hit.any():
-                return f"{verb} an hour on {index[hit][0]:%Y-%m-%d}"
+            if len(hits := moments[_at_change(moments, step, rule, verb)]):
+                return f"{verb} an hour on {pd.Timestamp(hits[0]):%Y-%m-%d}"
     return None
+
+
+def _at_change(moments: np.ndarray, step: int, zone: tzinfo, verb: str) -> np.ndarray:
+    """Which moments the zone's clocks repeat or skip, whether stamps mark the start or the end of a step."""
+    index = pd.DatetimeIndex(np.concatenate([moments, moments - step // 2 - 1]).view("M8[ns]"))
+    if verb == "repeat":
+        placed = index.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward")
+    else:
+        placed = index.tz_localize(zone, ambiguous=np.ones(len(index), dtype=bool), nonexistent="NaT")
+    return placed.isna().reshape(2, -1).any(axis=0)
 
 
 def _count_faults(times: np.ndarray) -> int:

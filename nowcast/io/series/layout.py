@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
 from nowcast.core.errors import NowcastError
@@ -13,7 +14,7 @@ from nowcast.io.series.stamps import join_date_and_clock, looks_like_time
 from nowcast.io.tables import Table, is_missing, to_text
 from nowcast.io.tables.columns import squash
 
-TOTAL = r"(?i)\W*((grand|sub) ?)?(totale?s?|sum|summe|gesamt\w*|somme|totaal|average|mean|mittel\w*|m(in|ax)(imum)?)\b"
+TOTAL = "(?:grand |sub)?(?:totale?s?|sum|summe|gesamt[a-z]*|somme|totaal|average|mean|mittelwert|minimum|maximum)"
 
 _SAMPLE_ROWS = 200
 _CALENDAR = (
@@ -93,7 +94,9 @@ def fold_header(table: Table) -> Table:
 
 
 def find_layout(table: Table, values: Sequence[str], options: ReadOptions, known: frozenset[str]) -> Layout:
-    sample = replace(table, cells=table.cells.iloc[:_SAMPLE_ROWS])
+    # Spread out, since the first rows of a large fleet all bear one time.
+    rows = np.random.default_rng(0).permutation(len(table.cells))[:_SAMPLE_ROWS]
+    sample = replace(table, cells=table.cells.iloc[np.sort(rows)])
     time = _find_time(sample, options.time_column)
     free = {position: name for position, name in enumerate(table.header) if position not in time}
     offset = next((p for p, name in free.items() if re.fullmatch("(utc|tz)?offset|timezone|tz", squash(name))), None)
@@ -102,14 +105,18 @@ def find_layout(table: Table, values: Sequence[str], options: ReadOptions, known
     station = _find_station(table, free, known)
     free = {position: name for position, name in free.items() if position not in (station, offset)}
     if station is None and not options.column and (wide := _known_columns(free, values[0], known)):
-        return Layout(time, offset, None, {}, wide)
+        return _wide(table, time, offset, wide)
     first = _named(table, options.column, "--column") if options.column else _find_value(table, free, values[0])
     if first is None:
-        rest = {p: name for p, name in free.items() if name and not re.fullmatch(TOTAL, headers.without_brackets(name))}
+        rest = {
+            p: name
+            for p, name in free.items()
+            if name and not re.fullmatch(TOTAL, headers.without_brackets(name).lower())
+        }
         first = _find_plain_value(rest, values[0], long=station is not None)
-        if first is None and station is None and not known and rest and values[0] in headers.UNITS:
-            if not any(map(headers.is_other_quantity, rest.values())):
-                return Layout(time, offset, None, {}, {p: headers.without_brackets(name) for p, name in rest.items()})
+        could_be_wide = station is None and not known and rest and values[0] in headers.UNITS
+        if first is None and could_be_wide and not any(map(headers.is_other_quantity, rest.values())):
+            return _wide(table, time, offset, {p: headers.without_brackets(name) for p, name in rest.items()})
     if first is None:
         ids = " nor one named after a station" if known and station is None else ""
         raise NoSuchValue(f"{table.source} has no {values[0]} column{ids}; {_show(table)}. Name it with --column.")
@@ -119,6 +126,16 @@ def find_layout(table: Table, values: Sequence[str], options: ReadOptions, known
         if (position := _find_value(table, free, value, required=False)) is not None:
             found[value] = position
     return Layout(time, offset, station, found, {})
+
+
+def _wide(table: Table, time: tuple[int, ...], offset: int | None, columns: dict[int, str]) -> Layout:
+    first: dict[str, int] = {}
+    for position, station in columns.items():
+        if (other := first.setdefault(station, position)) != position and not table.cells[other].equals(
+            table.cells[position]
+        ):
+            raise NowcastError(f"{table.source} has two different columns for station {station!r}. Remove one.")
+    return Layout(time, offset, None, {}, {position: station for station, position in first.items()})
 
 
 def _describes(cell: str) -> bool:
@@ -177,7 +194,7 @@ def not_a_time(cell: object) -> str:
 
 def _could_be_dates(cells: pd.Series) -> bool:
     """Without a name to vouch for it, a column of plain numbers is not taken for times."""
-    return not to_text(cells).str.fullmatch("[-0-9]{0,11}([.,][0-9]*)?(?:)").mean() > 0.5 or bool(
+    return not to_text(cells).str.fullmatch("[-0-9]{0,11}([.,][0-9]*)?").mean() > 0.5 or bool(
         to_text(cells).str.fullmatch("[0-9]+-[0-9]+-[0-9]+").any()
     )
 
@@ -222,7 +239,9 @@ def _known_columns(free: dict[int, str], value: str, known: frozenset[str]) -> d
         spellings = (name, bare, re.sub(rf"(?i)^{extra}[ _.:-]+|([ _.:-]+{extra})+$", "", bare))
         matches = [s for s in spellings if s in known] or [folded.get(s.casefold(), "") for s in spellings]
         if station := next(filter(None, matches), None):
-            found[position] = station
+            remark = name.replace(station, "", 1)
+            if not any(headers.unit_of(remark, other) for other in headers.UNITS if remark and other != value):
+                found[position] = station
     return found
 
 

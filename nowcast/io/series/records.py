@@ -52,7 +52,7 @@ class Records:
         times = _to_utc(rows, meaning.zone, where)
         index = pd.DatetimeIndex(times.view("M8[ns]"), name="time")
         frame = pd.DataFrame(rows["values"], index, list(self._values)).loc[times != NO_TIME, self.columns]
-        frame, repeated = _collapse(frame)
+        frame, repeated = _collapse(frame, where)
         if len(frame) < 2:
             raise NowcastError(f"{where} has fewer than two distinct times. Check --time-column, or give more rows.")
         times = frame.index.to_numpy().view("i8")
@@ -87,12 +87,20 @@ def _to_utc(rows: np.ndarray, zone: str | None, where: str) -> np.ndarray:
             f"{pd.Timestamp(rows['time'][skipped][0]):%Y-%m-%d %H:%M}. If the logger keeps standard time all year, "
             "give --timezone as an offset, such as UTC+1."
         )
+    if sign := daylight_saving_sign(rows["time"][clocked], unless=find_zone(zone)):
+        warn(f"{where}: the times {sign}, when clocks do not change in {zone}. Check --timezone.")
     return times
 
 
-def _collapse(frame: pd.DataFrame) -> tuple[pd.DataFrame, int]:
+def _collapse(frame: pd.DataFrame, where: str) -> tuple[pd.DataFrame, int]:
     if frame.index.is_unique:
         return frame.sort_index(), 0
     groups = frame.groupby(level=0)
-    lowest = groups.min()
-    return lowest.where(lowest == groups.max()), int((groups.size() > 1).sum())
+    lowest, highest = groups.min(), groups.max()
+    conflicts = lowest < highest
+    if conflicts.iloc[:, 0].sum() > max((highest.iloc[:, 0].abs() > 0).sum() / 2, 4):
+        raise NowcastError(
+            f"{where}: most times occur more than once, with different values. If these are several stations, call "
+            "the column of ids 'station'; if the time of day stands apart, call its column 'time'."
+        )
+    return lowest.mask(conflicts), int((groups.size() > 1).sum())

@@ -189,7 +189,7 @@ def _is_summary(table: Table, cells: pd.Series, stamps: Stamps) -> np.ndarray:
     trailing = np.logical_and.accumulate(untimed[::-1])[::-1][untimed] & (text.index >= table.cells.index[-10:][0])
     summary = trailing & ~text.str.match("[0-9]").to_numpy(bool)
     for column in (text, *(to_text(table.cells[position][untimed]) for position in table.cells.columns[:3])):
-        summary |= column.str.contains(TOTAL.replace(r"\W*", r"\b")).to_numpy(bool)
+        summary |= column.str.lower().str.contains(f"(?:^|[^a-z]){TOTAL}(?:$|[^a-z])").to_numpy(bool)
     found = np.zeros(len(untimed), dtype=bool)
     found[untimed] = summary
     return found

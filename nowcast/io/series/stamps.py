@@ -31,7 +31,8 @@ _ZONES |= {
     "PDT": -7,
 }
 _CLOCK = (
-    r"(?:(?:[T_, -]+| AT )(?P<hour>[0-9]{1,2})(?:[:.H]?(?P<minute>[0-9]{2})(?:[:.]?(?P<second>[0-9]{2}(?:[.,][0-9]+)?))?)?)?"
+    r"(?:(?:[T_, -]+| AT )(?P<hour>[0-9]{1,2})"
+    r"(?:[:.H]?(?P<minute>[0-9]{2})(?:[:.]?(?P<second>[0-9]{2}(?:[.,][0-9]+)?))?)?)?"
     r" ?(?:(?P<half>[AP])\.? ?M\.?|UHR|H)? ?\(?(?P<zone>Z|[A-Z]{2,3}T|UTC|MES?Z)?"
     r" ?(?:(?P<sign>[-+])(?P<east>0?[0-9]|1[0-4])(?::?(?P<past>00|30|45))?)?\)?(?: ?\[[A-Z_/]+\])?$"
 )
@@ -113,6 +114,9 @@ def join_date_and_clock(dates: pd.Series, clocks: pd.Series) -> pd.Series:
         day = day.mask(serial, days.dt.strftime("%Y-%m-%d"))
     clock = clock.str.replace(r"^(1900-01-01 00:00:00|1 day, 0:00:00|1 days 00:00:00)$", "24:00", regex=True)
     clock = clock.str.replace(r"^(0 days|1899-12-3[01]) ", "", regex=True)
+    spans = clock[clock.str.fullmatch("[0-9:]+-[0-9]{1,2}:[0-9]{2}")]
+    if spans.str.replace(".*-", "", regex=True).nunique() > 2:  # 10:00-11:00 is an interval, not an offset.
+        clock = clock.str.replace("-", " - ", regex=False)
     if clock.str.fullmatch(r"0[.,][0-9]{3,}").any():
         fraction = pd.to_numeric(clock.str.replace(",", ".", regex=False).astype(object), errors="coerce")
         spelled = pd.to_datetime((fraction.where(fraction.between(0, 1)) * 86_400).round(), unit="s")
@@ -131,6 +135,7 @@ def _distinct(cells: pd.Series) -> tuple[np.ndarray, pd.Series]:
     codes, distinct = pd.factorize(to_text(cells))
     text = pd.Series(distinct).str.upper().str.replace("[ \t\u202f\u2009]+", " ", regex=True).str.lstrip("'")
     text = text.str.replace("[\u2212\u2013]", "-", regex=True)
+    text = text.str.replace("(:[0-9]{2}) - [0-9./ :-]*:[0-9]{2}$", r"\1", regex=True)  # An interval goes by its start.
     return codes, text.str.replace("^((?:19|20)[0-9]{6}):?([0-9]{2})", r"\1T\2", regex=True).mask(_is_epoch(text), text)
 
 
