@@ -23,8 +23,8 @@ def pixel_size(dem: StrPath, latitude: np.ndarray, longitude: np.ndarray) -> flo
     """The side in metres of a square as large as a pixel, or None if the model reaches none of the places."""
     for north, east in zip(latitude, longitude, strict=True):
         if raster := read_dem(dem, _box(north, east, 1)):
-            corners = raster.transform * (np.array([0, 1, 1, 0]), np.array([0, 0, 1, 1]))
-            area, _ = WGS84.polygon_area_perimeter(*_to_map(raster).transform(*corners, direction="INVERSE"))
+            x, y = raster.transform * (np.array([0, 1, 1, 0]), np.array([0, 0, 1, 1]))
+            area, _ = WGS84.polygon_area_perimeter(*_to_map(raster).transform(x, y, direction="INVERSE"))
             return float(np.sqrt(abs(area)))
     return None
 

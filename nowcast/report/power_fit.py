@@ -30,7 +30,7 @@ _STATUSES = {  # The gravest first.
     "flagged": "fitted, but worth a look",
     "ok": "passed",
 }
-_ROWS_SHOWN = 15
+_ROWS_SHOWN = 10
 
 
 def write_fit_report(

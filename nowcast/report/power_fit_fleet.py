@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import rcParams
+from matplotlib import colormaps, rcParams
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from nowcast.report.images import to_svg
 from nowcast.report.style import INK, MUTED, WIDE, figure
@@ -25,6 +25,7 @@ SEASONS = {
 EDGES = np.linspace(0, 1.5, 101)  # Of the bins of power over P95.
 
 _MOST_VECTOR_DOTS = 300
+_MAP_COLOURS = 15
 _RASTER_DPI = 130
 _FEWEST_FOR_TREND = 5
 
@@ -67,7 +68,7 @@ def error_maps(stations: pd.DataFrame, width: float) -> bytes:
     error, bias = 100 * stations["nrmse"], 100 * stations["nmbe"]
     limit = max(bias.abs().quantile(0.98), 0.1)  # A few broken meters must not use up the colours.
     layers: list[tuple[str, pd.Series, dict[str, Any]]] = [
-        ("nRMSE (%)", error, {"cmap": "magma_r", "vmin": 0, "vmax": error.quantile(0.98)}),
+        ("nRMSE (%)", error, {"cmap": "magma_r", "vmin": 0.9 * error.quantile(0.02), "vmax": error.quantile(0.98)}),
         ("nMBE (%)", bias, {"cmap": "coolwarm", "vmin": -limit, "vmax": limit}),
         ("Altitude (m)", stations["altitude"], {"cmap": "cividis"}),
     ]
@@ -115,7 +116,8 @@ def agreement_chart(agreement: Agreement, width: float) -> bytes:
             axes.axline((0, agreement.intercept), slope=agreement.slope, color=ORANGE, linewidth=1.4, label=label)
         axes.set(xlim=(0, end), ylim=(0, end), xlabel="Measured power / P95", ylabel="Predicted power / P95")
         axes.legend(loc="upper left")
-        canvas.colorbar(cells, ax=axes, location="bottom", label="Test values in the cell", shrink=0.8, aspect=30)
+        bar = canvas.colorbar(cells, ax=axes, location="bottom", label="Test values in the cell", shrink=0.8, aspect=30)
+        _plain_decades(bar.ax)
         return _with_rasters(canvas)
 
 
@@ -150,21 +152,29 @@ def _histogram(axes: Axes, values: np.ndarray, *, log: bool) -> None:
     share.grid(False)
     if log:
         axes.set_xscale("log")
-        axes.xaxis.set(
-            major_locator=LogLocator(),
-            major_formatter=FuncFormatter(lambda value, _: f"{value:g}"),
-            minor_formatter=NullFormatter(),
-        )
+        _plain_decades(axes)
+
+
+def _plain_decades(axes: Axes) -> None:
+    """The usual labels of a logarithmic axis are TeX, which the style turns off."""
+    axes.xaxis.set(major_formatter=FuncFormatter(lambda value, _: f"{value:g}"), minor_formatter=NullFormatter())
 
 
 def _dots(count: int) -> dict[str, Any]:
     dense = count > _MOST_VECTOR_DOTS
-    return {"s": float(np.clip(9000 / max(count, 1), 4, 70)), "rasterized": dense, "linewidths": 0 if dense else 0.4}
+    # Hard edges keep a raster to a few colours, and so small.
+    return {
+        "antialiased": not dense,
+        "s": float(np.clip(9000 / max(count, 1), 4, 70)),
+        "rasterized": dense,
+        "linewidths": 0 if dense else 0.4,
+    }
 
 
-def _map(axes: Axes, stations: pd.DataFrame, values: pd.Series, **colours: Any) -> PathCollection:
+def _map(axes: Axes, stations: pd.DataFrame, values: pd.Series, cmap: str, **limits: Any) -> PathCollection:
     latitude, longitude = stations["latitude"], stations["longitude"]
-    dots = axes.scatter(longitude, latitude, c=values, edgecolors=MUTED, **_dots(len(stations)), **colours)
+    colours = colormaps[cmap].resampled(_MAP_COLOURS)
+    dots = axes.scatter(longitude, latitude, c=values, cmap=colours, edgecolors=MUTED, **_dots(len(stations)), **limits)
     # The same frame for every panel, and some room even if all stations share a roof.
     axes.update_datalim(
         [(longitude.min() - 0.02, latitude.min() - 0.02), (longitude.max() + 0.02, latitude.max() + 0.02)]

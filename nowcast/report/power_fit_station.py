@@ -1,5 +1,7 @@
 """The fit report's figures of one station: Figs. 4 and 5 of Lanzilao and Meyer (2026)."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -107,7 +109,7 @@ def _draw_day(axes: Axes, day: pd.DataFrame, station: pd.Series, horizon: np.nda
     if horizon is not None:
         times = pd.date_range(day.index[0] - _HALF_HOUR, day.index[-1] + _HALF_HOUR, freq="5min")
         lit = sunlit_fraction(times, *_place(station), horizon[None], interval=pd.Timedelta("5min"), label="instant")
-        style = {"color": BLUE, "alpha": 0.08, "linewidth": 0, "transform": axes.get_xaxis_transform()}
+        style: dict[str, Any] = {"color": BLUE, "alpha": 0.08, "linewidth": 0, "transform": axes.get_xaxis_transform()}
         axes.fill_between(times, 0, 1, where=lit[:, 0] > 0.5, label="Sun above the horizon", **style)
     if with_ghi:
         axes.plot(day.index, day["ghi"] / 1000, color=_SUN, linewidth=1.1, linestyle="--", label="Irradiance (kW/m²)")

@@ -65,7 +65,7 @@ def test_a_large_fleet_has_every_section_in_a_small_page(tmp_path):
     assert "432,000 daylight" in page
     assert "<script" not in page and "<b>stuck" not in page
     assert all(address.startswith("data:") for address in re.findall(r'(?:src|srcset|href)="([^"]*)', page))
-    assert len(page) < 6e6
+    assert len(page) < 3.5e6
 
 
 def test_one_station_without_horizons_has_no_maps(tmp_path):
