@@ -35,7 +35,7 @@ def run_alone(stations: pd.DataFrame, dem: Path, backend: str) -> tuple[np.ndarr
 
 def errors(angles: np.ndarray, truth: np.ndarray) -> dict[str, float]:
     error = abs(angles - truth).astype(float)
-    return {"Mean error": round(error.mean(), 3), "99th percentile": round(np.percentile(error, 99), 3)}
+    return {"Mean error": error.mean().round(3).item(), "99th percentile": np.percentile(error, 99).round(3).item()}
 
 
 def accuracy() -> pd.DataFrame:

@@ -55,6 +55,7 @@ def season_maps(stations: pd.DataFrame, width: float) -> bytes:
     seen = [column for column in SEASONS if stations[column].notna().any()]
     columns = min(len(seen), 2) if width >= WIDE else 1
     with figure(width, 0.6 + (3 if width >= WIDE else 2.5) * np.ceil(len(seen) / columns)) as canvas:
+        canvas.set_layout_engine("constrained", w_pad=0.2, h_pad=0.08)  # A map's labels settle after the layout.
         panels = _panels(canvas, len(seen), columns)
         low, high = np.nanpercentile(stations[seen], [0.5, 99.5])
         for axes, season in zip(panels, seen, strict=True):
@@ -182,7 +183,7 @@ def _map(axes: Axes, stations: pd.DataFrame, values: pd.Series, cmap: str, **lim
     axes.margins(0.06)
     axes.set_aspect(1 / np.cos(np.radians(latitude.clip(-80, 80).mean())), adjustable="datalim")
     for axis, sides in ((axes.xaxis, "EW"), (axes.yaxis, "NS")):
-        axis.set_major_locator(MaxNLocator(4))
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         axis.set_major_formatter(FuncFormatter(lambda value, _, sides=sides: f"{abs(value):g}°{sides[int(value < 0)]}"))
     return dots
 
