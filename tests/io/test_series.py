@@ -152,9 +152,9 @@ def test_an_autumn_hour_written_once_is_summer_time_and_an_offset_wins(read):
 
 
 def test_repeats_and_missing_codes(read):
-    cells = [(0, 1), (0, 1), (1, 2), (1, 3), (2, -9999), (3, "n/a"), (4, -0.5)]
+    cells = [(0, 1), (0, 1), (1, 2), (1, 3), (2, -9999), (3, "n/a"), (4, -0.5), (5, "#DIV/0!")]
     frame = read("time,power\n" + "\n".join(f"2024-01-01 0{hour}:00,{value}" for hour, value in cells)).read("one")
-    np.testing.assert_array_equal(frame["power"], [1, np.nan, np.nan, np.nan, -0.5])
+    np.testing.assert_array_equal(frame["power"], [1, np.nan, np.nan, np.nan, -0.5, np.nan])
     assert frame.attrs["repeated"] == 2
 
 

@@ -115,7 +115,9 @@ def _read(
     text = describe(source)
     if not fleet.entries.keys() - fleet.faults.keys():
         causes = [*fleet.faults.values(), *sorted(fleet.passed_over, key=lambda error: isinstance(error, NotASeries))]
-        raise NowcastError(str(causes[0]) if causes else f"{text} holds no measurements. Check the file.")
+        raise NowcastError(
+            str(causes[0]) if causes else f"{text} has no row with both a time and a station. Fill them in."
+        )
     for error in fleet.passed_over:
         (log.info if isinstance(error, NotASeries) else warn)(f"Passed over: {str(error).split('; its header')[0]}")
     records = Records(

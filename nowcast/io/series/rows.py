@@ -21,8 +21,10 @@ from nowcast.io.tables.files import scan_table
 from nowcast.io.text import StrPath
 
 # Loggers' codes for no value, and the limits of 32-bit registers.
-_MISSING = (-99, -99.9, -99.99, -999, -999.9, -999.99, -6999, -7999, -8888, -9999, -9999.9, -9999.99, -32768, -99999)
-_MISSING += (-99999.9, -999999, -9999999, -(2**31), 2**31 - 1, 2**32 - 1)
+_MISSING = (
+    *(-99, -99.9, -99.99, -999, -999.9, -999.99, -6999, -7999, -8888, -9999, -9999.9, -9999.99, -32768),
+    *(-99999, -99999.9, -999999, -9999999, -(2**31), 2**31 - 1, 2**32 - 1),
+)
 
 
 class SeriesFile:

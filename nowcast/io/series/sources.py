@@ -5,13 +5,14 @@ import re
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
 from nowcast.core.errors import NowcastError
 from nowcast.io.text import StrPath
 
-SeriesSource = StrPath | pd.DataFrame | Sequence[StrPath | pd.DataFrame]
+SeriesSource: TypeAlias = StrPath | pd.DataFrame | Sequence[StrPath | pd.DataFrame]
 
 _SUFFIX = re.compile(r"(?i)\.(csv|tsv|txt|dat|parquet|pq|xls[xm]?)(\.gz)?$")
 

@@ -100,7 +100,7 @@ def date_evidence(cells: pd.Series) -> tuple[str | None, str | None]:
     text = _distinct(cells)[1]
     matched, parts = _extract(text, _EITHER_ORDER)
     first, second = _numbers(parts["day"]), _numbers(parts["month"])
-    lead = np.sum((first > 12) & (second <= 12)) - np.sum((second > 12) & (first <= 12))
+    lead = np.sum((first > 12).astype(int) - (second > 12))
     unclear = text[matched][first != second]
     return ("dmy" if lead > 0 else "mdy" if lead < 0 else None), (unclear.iloc[0] if len(unclear) else None)
 

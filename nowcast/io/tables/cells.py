@@ -13,6 +13,8 @@ from nowcast.io.tables.table import Table
 _MISSING_WORDS = ("", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "null", "\\n", "none", "nil", "missing")
 _MISSING_SIGNS = ("unknown", "-", "--", "---", "\u2013", "\u2014", "?", ".")
 _MISSING_NUMBERS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -32768)
+# What a spreadsheet or a logger writes where it could not work a reading out.
+_NO_RESULT = "#(div/0|value|num|ref|wert|zahl)!|[-+]?(inf|infinity|nan)"
 # Patterns say [0-9]: with \d, pandas leaves Arrow for a Python loop.
 _SPACES = "[ '\u2019\xa0\u202f\u2009]"
 _OTHER_MARK = {".": ",", ",": "."}
@@ -89,7 +91,7 @@ def parse_numbers(cells: pd.Series, mark: str) -> tuple[np.ndarray, np.ndarray]:
     text = _written(cells)
     valid = text.str.fullmatch(_number_pattern(mark)).to_numpy(bool)
     numbers[text.index[valid]] = _to_floats(text[valid], mark)
-    bad[text.index[~valid]] = True
+    bad[text.index[~valid]] = ~text[~valid].str.lower().str.fullmatch(_NO_RESULT).to_numpy(bool)
     return numbers, bad
 
 
