@@ -66,7 +66,7 @@ def check_clock(
         days = days.assign(offset=days["offset"] - summer.lateness(pd.DatetimeIndex(days.index), longitude))
         late += summer.lateness(stamps - days["offset"].median() * _MINUTE, longitude)
         how = "follows undeclared daylight saving" if summer.sign > 0 else "keeps no daylight saving, but was read so"
-        found.append(f"{how} (on the dates of {summer.zone})")
+        found.append(f"{how} (it changes on the same dates as {summer.zone}, whatever its own zone)")
     if jump := _find_jump(days):
         return Clock(unchanged, False, f"The clock {jump}, and was not mended. {_SETTLE}")
 
