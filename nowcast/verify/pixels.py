@@ -14,35 +14,50 @@ _LARGEST_NETWORK = 32  # Past this many members, a network's comparisons cost mo
 
 
 class PixelStatistics(NamedTuple):
-    """Each has the shape of the observations. Where a value is missing, all are NaN but ``covered``, which is False."""
+    """Each has the shape of the observations. Where a value is missing, the floats are NaN and ``covered`` False."""
 
     crps: np.ndarray
     error: np.ndarray  # Ensemble mean minus observation.
     variance: np.ndarray  # Of the members, divided by their number.
     covered: np.ndarray  # Whether the observation lies in the 5-95 % interval, ends included.
+    fair_crps: np.ndarray  # What endlessly many members would score. For one member, its absolute error.
+    width: np.ndarray  # Of the 5-95 % interval.
+    rank: np.ndarray | None  # Members below the observation, 0 to M, or -1 where missing. None without ``rng``.
 
 
-def pixel_statistics(members: np.ndarray, observed: np.ndarray) -> PixelStatistics:
-    """Compare ``members``, on ``(member, ...)``, with ``observed``, in their own units.
+def pixel_statistics(
+    members: np.ndarray, observed: np.ndarray, rng: np.random.Generator | None = None
+) -> PixelStatistics:
+    """Compare ``members``, on ``(member, ...)``, with ``observed``, in their own units. ``rng`` breaks ties of rank.
 
     CRPS is that of the members' empirical distribution. With the errors sorted, ``e_1 <= ... <= e_M``::
 
         CRPS = sum_i |e_i| / M - sum_i (2 i - M - 1) e_i / M**2
+
+    The fair CRPS (Ferro 2014) divides the second sum by ``M (M - 1)`` instead.
     """
     size, shape = len(members), observed.shape
     members, observed = members.reshape(size, -1), observed.reshape(-1)
-    crps, error, variance = np.empty((3, observed.size), dtype=np.float32)
+    crps, error, variance, fair_crps, width = np.empty((5, observed.size), dtype=np.float32)
     covered = np.empty(observed.size, dtype=bool)
+    rank = np.empty(observed.size, dtype=np.int32)
     weights = ((2 * np.arange(size) - size + 1) / size**2).astype(np.float32)
     for block in blocks(observed.size, size):
         errors = _sorted(np.subtract(members[:, block], observed[block], dtype=np.float32))
-        covered[block] = (_quantile(errors, INTERVAL[0]) <= 0) & (_quantile(errors, INTERVAL[1]) >= 0)
         error[block] = errors.sum(axis=0) / size
-        crps[block] = np.abs(errors).sum(axis=0) / size - np.einsum("m,mp->p", weights, errors)
+        known = np.isfinite(error[block])
+        low, high = (_quantile(errors, level) for level in INTERVAL)
+        covered[block] = (low <= 0) & (high >= 0) & known
+        width[block] = np.where(known, high - low, np.nan)
+        if rng is not None:
+            rank[block] = np.where(known, _rank(errors, rng), -1)
+        distance, spread = np.abs(errors).sum(axis=0) / size, np.einsum("m,mp->p", weights, errors)
+        crps[block] = distance - spread
+        fair_crps[block] = distance - spread * (size / max(size - 1, 1))
         errors -= error[block]
         variance[block] = np.einsum("mp,mp->p", errors, errors) / size
-    covered &= np.isfinite(error)
-    return PixelStatistics(*(values.reshape(shape) for values in (crps, error, variance, covered)))
+    statistics = (values.reshape(shape) for values in (crps, error, variance, covered, fair_crps, width))
+    return PixelStatistics._make([*statistics, None if rng is None else rank.reshape(shape)])
 
 
 def blocks(count: int, values_each: int) -> Iterator[slice]:
@@ -95,6 +110,15 @@ def _sorting_network(size: int) -> tuple[tuple[int, int], ...]:
             gap //= 2
         run *= 2
     return tuple(pairs)
+
+
+def _rank(errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Members equal to the observation, as under a clear sky, would otherwise pile up in one bin."""
+    counter = np.min_scalar_type(len(errors) + 1)
+    rank, equal = (errors < 0).sum(axis=0, dtype=counter), (errors == 0).sum(axis=0, dtype=counter)
+    tied = np.flatnonzero(equal)
+    rank[tied] += rng.integers(equal[tied] + 1, dtype=counter)
+    return rank.astype(np.int32)
 
 
 def _quantile(ordered: np.ndarray, level: float) -> np.ndarray:
