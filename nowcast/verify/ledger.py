@@ -1,0 +1,57 @@
+"""The running sums of several models over the same places, which are pixels or stations."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from nowcast.core.seeds import NoiseSource
+from nowcast.core.splits import solar_day
+from nowcast.verify.days import season_of, time_of_day
+from nowcast.verify.sums import PLACE_TERMS, field_sums
+
+
+class Ledger:
+    """Sums that grow with the days scored, not with the cases. ``verify.tables`` turns them into scores.
+
+    ``sizes`` gives each model's number of members. ``high`` has the shape of the places, ``(place,)`` or ``(lat,
+    lon)``, and marks those of the upper elevation band. ``longitude`` sets the solar time by which an init time gets
+    its day and its time of day. Ledgers pickle, and those of separate init times add up with ``+=``.
+    """
+
+    def __init__(self, sizes: Mapping[str, int], high: np.ndarray, longitude: float) -> None:
+        self.sizes, self.high, self.longitude = dict(sizes), np.asarray(high, dtype=bool), longitude
+        self.cells: dict[tuple[int, float, str], np.ndarray] = {}  # Day, lead, time of day: (model, BANDS, TERMS).
+        self.hours: dict[tuple[str, int, float], np.ndarray] = {}  # Season, UTC hour, lead: (model, TERMS).
+        self.places = np.zeros((len(self.sizes), len(PLACE_TERMS), self.high.size))
+        self.ranks = {name: np.zeros(size + 1, dtype=np.int64) for name, size in self.sizes.items()}
+
+    def record(
+        self, init_time: pd.Timestamp, lead: pd.Timedelta, ensembles: Mapping[str, np.ndarray], observed: np.ndarray
+    ) -> None:
+        """Add every model's ``(member, *places)``. ``observed`` must be NaN wherever any model has no value."""
+        if not np.isfinite(observed).any():
+            return
+        minutes, noise, bands = lead / pd.Timedelta("1min"), NoiseSource(0, init_time), []
+        for row, name in enumerate(self.sizes):
+            # Each model starts the same stream, so that their order changes nothing.
+            sums = field_sums(ensembles[name], observed, self.high, noise.stream(0, f"ranks {minutes}"))
+            self.places[row] += sums.places
+            self.ranks[name] += sums.ranks
+            bands.append(sums.bands)
+        day, cell = int(solar_day([init_time], self.longitude)[0]), np.stack(bands)
+        add_to(self.cells, {(day, minutes, time_of_day(init_time, self.longitude)): cell})
+        add_to(self.hours, {(str(season_of(day)), init_time.hour, minutes): cell[:, 0]})
+
+    def __iadd__(self, other: "Ledger") -> Self:
+        add_to(self.cells, other.cells)
+        add_to(self.hours, other.hours)
+        add_to(self.ranks, other.ranks)
+        self.places += other.places
+        return self
+
+
+def add_to(totals: dict[Any, np.ndarray], more: Mapping[Any, np.ndarray]) -> None:
+    for key, values in more.items():
+        totals[key] = totals.get(key, 0) + values

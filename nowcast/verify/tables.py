@@ -1,0 +1,157 @@
+"""A ledger's sums divided into the tables of an ``Evaluation``.
+
+``metrics``, where taken, chooses among the scores and renames them: ``{"crps": "ncrps", "mpiw": "pinaw"}``.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import permutations
+
+import numpy as np
+import pandas as pd
+
+from nowcast.verify.days import REGIMES, SEASONS, TIMES_OF_DAY, season_of
+from nowcast.verify.ledger import Ledger
+from nowcast.verify.result import SCORE_COLUMNS
+from nowcast.verify.sums import BANDS, IN_UNITS, TERMS, ratio, scores_from
+
+FEWEST_BOOTSTRAP_DAYS = 5
+_RESAMPLES = 2000
+_COMPARED = ("crps", "rmse", "mae")
+
+
+def model_scores(ledger: Ledger, sums: np.ndarray, reference: str | None = None) -> dict[str, dict[str, np.ndarray]]:
+    """Each model's scores from ``sums`` on ``(model, ..., term)``, and its skill against ``reference``."""
+    scores = {name: scores_from(own, size) for (name, size), own in zip(ledger.sizes.items(), sums, strict=True)}
+    if reference is not None and reference in scores:
+        for own in scores.values():
+            own |= {f"{metric}_skill": 1 - ratio(own[metric], scores[reference][metric]) for metric in ("crps", "rmse")}
+    return scores
+
+
+def overall_scores(ledger: Ledger, reference: str | None = None) -> pd.DataFrame:
+    """A row for each model."""
+    scores = model_scores(ledger, _cells(ledger)[1][:, :, 0].sum(axis=0), reference)
+    return pd.DataFrame(
+        {"model": name} | {metric: float(value) for metric, value in own.items()} for name, own in scores.items()
+    )
+
+
+def grouped_scores(
+    ledger: Ledger,
+    day_groups: pd.DataFrame,
+    *,
+    quantity: str,
+    units: str,
+    reference: str | None = None,
+    metrics: Mapping[str, str] | None = None,
+) -> pd.DataFrame:
+    """Scores overall and by time of day, season, elevation and regime, for each lead time and for all together.
+
+    Empty groups and undefined scores have no row. Nor has elevation, if all the places lie in one band.
+    """
+    keys, cells = _cells(ledger)
+    labels, sums = [], []
+    for by, group, chosen, band in _groups(keys, day_groups, split=ledger.high.any() and not ledger.high.all()):
+        for lead in (np.nan, *np.unique(keys["lead"])):
+            labels.append((by, group, lead))
+            sums.append(cells[chosen & (np.isnan(lead) | (keys["lead"] == lead).to_numpy()), :, band].sum(axis=0))
+    rows = pd.DataFrame(labels, columns=["by", "group", "lead_minutes"])
+    return _tidy(model_scores(ledger, np.stack(sums, axis=1), reference), rows, quantity, units, metrics)
+
+
+def place_scores(ledger: Ledger, reference: str | None = None) -> dict[str, dict[str, np.ndarray]]:
+    """By model and metric, an array of the places' shape; NaN where nothing was scored."""
+    sums = np.moveaxis(ledger.places, 1, -1).reshape(len(ledger.sizes), *ledger.high.shape, -1)
+    return model_scores(ledger, sums, reference)
+
+
+def station_scores(
+    ledger: Ledger,
+    stations: Sequence[str],
+    *,
+    quantity: str,
+    units: str,
+    reference: str | None = None,
+    metrics: Mapping[str, str] | None = None,
+) -> pd.DataFrame:
+    """:func:`place_scores` in tidy form, for places that have names."""
+    rows = pd.DataFrame({"by": "station", "group": list(stations), "lead_minutes": np.nan})
+    return _tidy(place_scores(ledger, reference), rows, quantity, units, metrics)
+
+
+def differences(ledger: Ledger, *, quantity: str, metrics: Mapping[str, str] | None = None) -> pd.DataFrame:
+    """CRPS, RMSE and MAE of each model minus each other, in both orders, with 95 % of a paired bootstrap over days.
+
+    Whole days are drawn because the errors of one day's cases and places are far from independent.
+    """
+    keys, cells = _cells(ledger)
+    days, day_of_cell = np.unique(keys["day"], return_inverse=True)
+    daily = np.zeros((len(days), len(ledger.sizes), len(TERMS)))
+    np.add.at(daily, day_of_cell, cells[:, :, 0])
+    weights = np.ones((1, len(days)))  # The sample itself, then the resamples.
+    if enough := len(days) >= FEWEST_BOOTSTRAP_DAYS:
+        draws = np.random.default_rng(0).multinomial(len(days), np.full(len(days), 1 / len(days)), _RESAMPLES)
+        weights = np.vstack([weights, draws])
+    scores = model_scores(ledger, np.einsum("rd,dmt->mrt", weights, daily))
+    names = {metric: (metrics or {}).get(metric, metric) for metric in _COMPARED if not metrics or metric in metrics}
+    rows = []
+    for model, other in permutations(ledger.sizes, 2):
+        for metric, name in names.items():
+            gap = scores[model][metric] - scores[other][metric]
+            bounds = np.quantile(gap[1:], [0.025, 0.975]) if enough else (np.nan, np.nan)
+            rows.append((quantity, model, other, name, gap[0], *bounds, len(days)))
+    return pd.DataFrame(rows, columns=["quantity", "model", "other", "metric", "difference", "low", "high", "days"])
+
+
+def rank_shares(ledger: Ledger, *, quantity: str) -> pd.DataFrame:
+    """The rank histograms of the models that have more than one member."""
+    rows = [
+        (quantity, name, rank, count / counts.sum())
+        for name, counts in ledger.ranks.items()
+        if ledger.sizes[name] > 1 and counts.any()
+        for rank, count in enumerate(counts)
+    ]
+    return pd.DataFrame(rows, columns=["quantity", "model", "rank", "share"])
+
+
+def diurnal_errors(ledger: Ledger) -> pd.DataFrame:
+    keys = sorted(ledger.hours, key=lambda key: (SEASONS.index(key[0]), *key[1:]))
+    scores = model_scores(ledger, np.stack([ledger.hours[key] for key in keys], axis=1))
+    rows = [(name, *key, mae) for name, own in scores.items() for key, mae in zip(keys, own["mae"], strict=True)]
+    return pd.DataFrame(rows, columns=["model", "season", "init_hour", "lead_minutes", "mae"])
+
+
+def _cells(ledger: Ledger) -> tuple[pd.DataFrame, np.ndarray]:
+    keys = sorted(ledger.cells)
+    cells = np.reshape([ledger.cells[key] for key in keys], (-1, len(ledger.sizes), len(BANDS), len(TERMS)))
+    return pd.DataFrame(keys, columns=["day", "lead", "time_of_day"]), cells
+
+
+def _groups(keys: pd.DataFrame, day_groups: pd.DataFrame, split: bool) -> Iterator[tuple[str, str, np.ndarray, int]]:
+    """Each group's kind and name, the cells in it, and its band."""
+    every = np.ones(len(keys), dtype=bool)
+    yield "all", "all", every, 0
+    for name in TIMES_OF_DAY:
+        yield "time_of_day", name, (keys["time_of_day"] == name).to_numpy(), 0
+    for name in SEASONS:
+        yield "season", name, season_of(keys["day"]) == name, 0
+    for name in BANDS[1:] if split else ():
+        yield "elevation", name, every, BANDS.index(name)
+    for name in (name for name in REGIMES if name in day_groups):
+        yield "regime", name, keys["day"].isin(day_groups.index[day_groups[name]]).to_numpy(), 0
+
+
+def _tidy(
+    scores: dict[str, dict[str, np.ndarray]],
+    rows: pd.DataFrame,
+    quantity: str,
+    units: str,
+    metrics: Mapping[str, str] | None,
+) -> pd.DataFrame:
+    table = pd.concat(
+        rows.assign(model=model, metric=name, value=own[metric], units=units if metric in IN_UNITS else "1")
+        for model, own in scores.items()
+        for metric, name in (metrics or dict(zip(own, own, strict=True))).items()
+        if metric in own
+    )
+    return table.assign(quantity=quantity).dropna(subset="value")[list(SCORE_COLUMNS)].reset_index(drop=True)
