@@ -1,0 +1,151 @@
+"""The case viewer: one forecast beside what was observed, under a lead-time slider.
+
+It is the counterpart of Figs. 20 and 21 of the national paper. Maps travel as compressed bytes and are drawn on canvas.
+"""
+
+import base64
+import zlib
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+import xarray as xr
+from markupsafe import Markup
+from matplotlib.colors import to_hex
+from matplotlib.ticker import MaxNLocator
+
+from nowcast.core.grid import Grid
+from nowcast.core.regrid import Regridder
+from nowcast.report.page import environment
+from nowcast.report.style import INK, MUTED
+
+_MAP_BYTES = 2_300_000
+_LONGEST_SIDE = 320  # Pixels; no panel is wider on the page.
+_LEVELS = (64, 32)
+_MISSING = 255
+# The plotting area of a fleet chart, in the units of its view box.
+_LEFT, _RIGHT, _TOP, _BOTTOM = 40, 228, 20, 130
+
+
+def viewer_html(case: xr.Dataset, stations: pd.DataFrame, colours: dict[str, str]) -> Markup:
+    """A self-contained HTML fragment that shows ``Evaluation.case``; ``stations`` is ``Evaluation.stations``."""
+    minutes = (case["lead_time"].values // np.timedelta64(1, "m")).tolist()
+    init_time = pd.Timestamp(case.attrs["init_time"])
+    names = [str(name) for name in case["model"].values]
+    grid = Grid.of(case)
+    layers = {"fields": _field_layer(case, grid)}
+    if "power" in case and case.sizes["station"] and len(stations):
+        layers["power"] = _power_layer(case, stations, grid)
+    labels = [f"+{lead} min, {init_time + pd.Timedelta(minutes=lead):%H:%M} UTC" for lead in minutes]
+    page = environment().get_template("viewer.html")
+    return Markup(
+        page.render(
+            panels=[("Observed", INK), *((name, colours.get(name, MUTED)) for name in names)],
+            init_time=init_time,
+            labels=labels,
+            layers=layers,
+            grid=grid,
+            aspect=_aspect(grid),
+            units=str(case.attrs.get("units", "W m-2")).replace("W m-2", "W/m²"),
+            fleet=_fleet_charts(case, minutes) if "fleet" in case else None,
+        )
+    )
+
+
+def _aspect(grid: Grid) -> float:
+    """Width over height on the ground, within what a panel can show."""
+    height, width = np.multiply(grid.spacing_km, grid.shape)
+    return round(float(np.clip(np.nan_to_num(width / height, nan=1), 0.4, 4)), 3)
+
+
+def _field_layer(case: xr.Dataset, grid: Grid) -> dict[str, Any]:
+    """The observation, the means, then the members: with fewer shades, then fewer pixels, until they are small."""
+    frames = _stack(case, ("observed", "mean", "member"), ("lat", "lon"))
+    scale = _scale(frames, "cividis")
+    factor = max(1.0, max(grid.shape) / _LONGEST_SIDE)
+    while True:
+        shown = Regridder(grid, _coarser(grid, factor))(frames)[..., ::-1, :] if factor > 1 else frames[..., ::-1, :]
+        for levels in _LEVELS:
+            layer = _pack(shown, scale, levels)
+            if len(layer["bytes"]) <= _MAP_BYTES:
+                return layer | {"rows": shown.shape[-2], "columns": shown.shape[-1]}
+        factor *= 1.3
+
+
+def _coarser(grid: Grid, factor: float) -> Grid:
+    axes = []
+    for axis, step in zip((grid.lat, grid.lon), np.nan_to_num(grid.spacing), strict=True):
+        count = max(1, round(len(axis) / factor))
+        axes.append(axis[0] + step * ((np.arange(count) + 0.5) * len(axis) / count - 0.5))
+    return Grid(*axes)
+
+
+def _power_layer(case: xr.Dataset, stations: pd.DataFrame, grid: Grid) -> dict[str, Any]:
+    places = stations.reindex(case["station"].values)
+    row, column = grid.locate(places["latitude"], places["longitude"])
+    # In thousandths of the map, from its top left corner.
+    position = np.nan_to_num([(column + 0.5) / grid.shape[1], 1 - (row + 0.5) / grid.shape[0]], nan=-1)
+    x, y = np.rint(1000 * position).astype(int).tolist()
+    values = 100 * _stack(case, ("observed_power", "power"), ("station",))
+    return _pack(values, _scale(values, "viridis"), _LEVELS[0]) | {"x": x, "y": y}
+
+
+def _stack(case: xr.Dataset, names: tuple[str, ...], space: tuple[str, ...]) -> np.ndarray:
+    """The variables as one array of ``(panel, lead_time, *space)``."""
+    parts = [case[name].transpose(..., "lead_time", *space).values for name in names]
+    return np.concatenate([part.reshape(-1, *parts[0].shape) for part in parts], dtype=np.float32)
+
+
+def _ticks(low: float, high: float) -> np.ndarray:
+    return np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high if high > low else low + 1))
+
+
+def _scale(values: np.ndarray, colour_map: str) -> tuple[np.ndarray, str]:
+    """Round ticks that span all but the most extreme values."""
+    known = values[np.isfinite(values)]
+    low, high = np.percentile(known, [0.5, 99.5]) if known.size else (0, 1)
+    return _ticks(max(low, 0), high), colour_map
+
+
+def _pack(values: np.ndarray, scale: tuple[np.ndarray, str], levels: int) -> dict[str, Any]:
+    """Shades as differences between neighbours, which deflate far better than the shades do."""
+    ticks, colour_map = scale
+    shades = np.floor((values - ticks[0]) / (ticks[-1] - ticks[0]) * levels).clip(0, levels - 1)
+    codes = np.where(np.isfinite(values), shades, _MISSING).astype(np.uint8).ravel()
+    deflate = zlib.compressobj(strategy=zlib.Z_RLE)
+    packed = deflate.compress(np.diff(codes, prepend=np.uint8(0)).tobytes()) + deflate.flush()
+    return {
+        "bytes": base64.b64encode(packed).decode(),
+        "palette": [to_hex(colour) for colour in mpl.colormaps[colour_map]((np.arange(levels) + 0.5) / levels)],
+        "ticks": [f"{tick:g}" for tick in ticks],
+    }
+
+
+def _fleet_charts(case: xr.Dataset, minutes: list[int]) -> dict[str, Any] | None:
+    """The shapes of one small chart for each model, all on the same axes."""
+    fleet = case["fleet"].transpose("model", "level", "lead_time").values
+    observed = case["observed_fleet"].values
+    if not np.isfinite(fleet).any():
+        return None
+    everything = np.append(fleet, observed)
+    units, size = ("MW", 1000) if np.nanmax(everything) >= 2000 else ("kW", 1)
+    ticks = _ticks(np.nanmin(everything), np.nanmax(everything))
+    x = np.interp(minutes, [0, minutes[-1]], [_LEFT, _RIGHT]).round(1)
+
+    def height(values: np.ndarray) -> np.ndarray:
+        return np.interp(values, ticks[[0, -1]], [_BOTTOM, _TOP]).round(1)
+
+    def points(values: np.ndarray) -> list[tuple[float, float]]:
+        return [(float(a), float(b)) for a, b in zip(x, height(values), strict=True) if np.isfinite(b)]
+
+    every = -(-len(minutes) // 4)
+    return {
+        "units": units,
+        "x": x.tolist(),
+        "area": (_LEFT, _RIGHT, _TOP, _BOTTOM),
+        "x_ticks": [(_LEFT, 0), *list(zip(x.tolist(), minutes, strict=True))[::-every]],
+        "y_ticks": [(float(y), f"{tick / size:g}") for y, tick in zip(height(ticks), ticks, strict=True)],
+        "observed": points(observed),
+        "models": [{"band": points(low) + points(high)[::-1], "median": points(mid)} for low, mid, high in fleet],
+    }
