@@ -1,1 +1,30 @@
-"""Scores, as sums that are divided once at the end."""
+"""Scores: functions on xarray, and the sums from which an evaluation is divided once at the end."""
+
+from typing import TYPE_CHECKING
+
+from nowcast.core.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from nowcast.verify.metrics import crps, mae, mbe, mpiw, picp, pinaw, rank_histogram, rmse, skill, spread_skill
+    from nowcast.verify.pixels import ideal_picp
+    from nowcast.verify.result import Evaluation
+
+__all__ = [
+    "Evaluation",
+    "crps",
+    "ideal_picp",
+    "mae",
+    "mbe",
+    "mpiw",
+    "picp",
+    "pinaw",
+    "rank_histogram",
+    "rmse",
+    "skill",
+    "spread_skill",
+]
+
+__getattr__ = lazy_exports(
+    __name__,
+    **dict.fromkeys(__all__, "verify.metrics") | {"Evaluation": "verify.result", "ideal_picp": "verify.pixels"},
+)

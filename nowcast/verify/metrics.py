@@ -1,0 +1,188 @@
+"""Scores of a forecast on xarray, after Lanzilao and Meyer (2026), section 2.3 and Appendix C.
+
+An ensemble has the dimension ``member``; without it, a forecast is deterministic. The arrays are matched by their
+labels, and a forecast with a ``valid_time`` is matched with the observations' ``time``. ``reduce_dims`` are averaged
+away, by default all, with optional ``weights``. A pair with a missing observation or member is left out. In the
+formulas, ``x_i`` are the ``M`` members, ``x`` their mean, ``y`` the observation and ``<.>`` the average.
+"""
+
+from collections.abc import Hashable, Iterable
+from typing import TypeVar
+
+import numpy as np
+import xarray as xr
+
+from nowcast.core.errors import NowcastError
+from nowcast.verify.pixels import pixel_statistics
+
+Dims = str | Iterable[Hashable] | None
+Weights = xr.DataArray | None
+Score = TypeVar("Score", float, xr.DataArray)
+
+
+def mae(
+    forecast: xr.DataArray, observed: xr.DataArray, *, reduce_dims: Dims = None, weights: Weights = None
+) -> xr.DataArray:
+    """Mean absolute error of the ensemble mean, in the forecast's units: ``<|x - y|>``."""
+    return _average(abs(_statistics(forecast, observed)["error"]), reduce_dims, weights).rename("mae")
+
+
+def rmse(
+    forecast: xr.DataArray, observed: xr.DataArray, *, reduce_dims: Dims = None, weights: Weights = None
+) -> xr.DataArray:
+    """Root mean square error of the ensemble mean, in the forecast's units: ``sqrt(<(x - y)**2>)``."""
+    return (_average(_statistics(forecast, observed)["error"] ** 2, reduce_dims, weights) ** 0.5).rename("rmse")
+
+
+def mbe(
+    forecast: xr.DataArray, observed: xr.DataArray, *, reduce_dims: Dims = None, weights: Weights = None
+) -> xr.DataArray:
+    """Mean bias error, in the forecast's units and positive where it is too high: ``<x - y>``."""
+    return _average(_statistics(forecast, observed)["error"], reduce_dims, weights).rename("mbe")
+
+
+def crps(
+    forecast: xr.DataArray,
+    observed: xr.DataArray,
+    *,
+    reduce_dims: Dims = None,
+    weights: Weights = None,
+    fair: bool = False,
+) -> xr.DataArray:
+    """Continuous ranked probability score, in the forecast's units; for one member, the MAE::
+
+        <sum_i |x_i - y| / M - sum_ij |x_i - x_j| / (2 M**2)>
+
+    ``fair`` puts ``M (M - 1)`` for ``M**2``, so that ensembles of different sizes can be compared.
+    """
+    name = "fair_crps" if fair else "crps"
+    return _average(_statistics(forecast, observed)[name], reduce_dims, weights)
+
+
+def picp(
+    forecast: xr.DataArray, observed: xr.DataArray, *, reduce_dims: Dims = None, weights: Weights = None
+) -> xr.DataArray:
+    """Share of observations between the members' 5 % and 95 % quantiles: ``<q_05 <= y <= q_95>``.
+
+    Read it against :func:`ideal_picp`, not against 0.9.
+    """
+    statistics = _statistics(forecast, observed)
+    return _average(statistics["covered"].where(statistics["error"].notnull()), reduce_dims, weights).rename("picp")
+
+
+def mpiw(
+    forecast: xr.DataArray, observed: xr.DataArray, *, reduce_dims: Dims = None, weights: Weights = None
+) -> xr.DataArray:
+    """Mean width of the 5-95 % interval where there is an observation, in the forecast's units: ``<q_95 - q_05>``."""
+    return _average(_statistics(forecast, observed)["width"], reduce_dims, weights).rename("mpiw")
+
+
+def pinaw(
+    forecast: xr.DataArray,
+    observed: xr.DataArray,
+    *,
+    reduce_dims: Dims = None,
+    weights: Weights = None,
+    scale: float | xr.DataArray | None = None,
+) -> xr.DataArray:
+    """Normalised width of the 5-95 % interval: ``<(q_95 - q_05) / scale>``.
+
+    ``scale`` has the forecast's units, such as each station's P95. By default it is the 95th percentile of the
+    positive observations, station by station if they have that dimension.
+    """
+    if scale is None:
+        scale = observed.where(observed > 0).quantile(0.95, [dim for dim in observed.dims if dim != "station"])
+        scale = scale.drop_vars("quantile")
+    width = _statistics(forecast, observed)["width"] / xr.where(scale > 0, scale, np.nan)
+    return _average(width, reduce_dims, weights).rename("pinaw")
+
+
+def spread_skill(
+    forecast: xr.DataArray, observed: xr.DataArray, *, reduce_dims: Dims = None, weights: Weights = None
+) -> xr.DataArray:
+    """Spread over error, 1 for a calibrated ensemble of any size and less for an overconfident one::
+
+        sqrt((M + 1) / (M - 1) * <sum_i (x_i - x)**2 / M> / <(x - y)**2>)
+
+    For that of a total, sum the forecast and the observations over the same places first.
+    """
+    statistics, size = _statistics(forecast, observed), forecast.sizes.get("member", 1)
+    spread = _average(statistics["variance"], reduce_dims, weights) * (size + 1) / max(size - 1, 1)
+    error = _average(statistics["error"] ** 2, reduce_dims, weights)
+    return ((spread / error.where(error > 0)) ** 0.5).rename("spread_skill")
+
+
+def rank_histogram(
+    forecast: xr.DataArray, observed: xr.DataArray, *, reduce_dims: Dims = None, weights: Weights = None, seed: int = 0
+) -> xr.DataArray:
+    """Share of observations at each ``rank``, 0 to M: ``<sum_i (x_i < y) == rank>``; flat if calibrated.
+
+    An observation that equals some members takes one of their ranks at random, drawn with ``seed``.
+    """
+    ranks = _statistics(forecast, observed, np.random.default_rng(seed))["rank"]
+    bins, known = range(forecast.sizes.get("member", 1) + 1), ranks >= 0
+    shares = [_average((ranks == rank).where(known), reduce_dims, weights) for rank in bins]
+    return xr.concat(shares, "rank").assign_coords(rank=list(bins)).transpose(..., "rank").rename("rank_histogram")
+
+
+def skill(score: Score, reference: Score) -> Score:
+    """``1 - score / reference``, for a score that is 0 at best: 1 is perfect, 0 no better than the reference.
+
+    Both must come from the same cases. Against a perfect reference it is NaN.
+    """
+    if isinstance(reference, xr.DataArray):
+        return (1 - score / reference.where(reference != 0)).rename("skill")
+    return 1 - score / (reference or np.nan)
+
+
+def _statistics(forecast: xr.DataArray, observed: xr.DataArray, rng: np.random.Generator | None = None) -> xr.Dataset:
+    forecast, observed = _paired(forecast, observed)
+    found = pixel_statistics(forecast.to_numpy(), observed.to_numpy(), rng)._asdict()
+    variables = {name: (observed.dims, values) for name, values in found.items() if values is not None}
+    return xr.Dataset(variables, forecast.isel(member=0, drop=True).coords)
+
+
+def _paired(forecast: xr.DataArray, observed: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    """On ``(member, ...)`` and ``(...)``, with the same labels."""
+    for role, values in (("forecast", forecast), ("observed", observed)):
+        if not isinstance(values, xr.DataArray):
+            raise NowcastError(f"{role} is a {type(values).__name__}. Give one variable as an xarray DataArray.")
+    if "member" in observed.dims:
+        raise NowcastError("observed has the dimension 'member'. Give the forecast first and the observations second.")
+    if "valid_time" in forecast.coords and "time" in observed.indexes and "time" not in forecast.dims:
+        observed = _at_valid_times(observed, forecast["valid_time"])
+    if unmatched := [dim for dim in observed.dims if dim not in forecast.dims and observed.sizes[dim] > 1]:
+        raise NowcastError(f"observed has the dimension {unmatched[0]!r}, and forecast has not. Name both alike.")
+    for dim in observed.dims:
+        if dim in forecast.indexes and dim in observed.indexes:
+            ours, theirs = forecast.indexes[dim], observed.indexes[dim]
+            shared = len(ours.intersection(theirs))
+            # Grids that differ by rounding share a few labels by chance, and only those would be scored.
+            if shared < (min(len(ours), len(theirs)) if ours.dtype.kind == "f" else 1):
+                raise NowcastError(f"forecast and observed differ in their {dim!r}. Give both the same labels.")
+    forecast, observed = xr.align(forecast, observed, join="inner", copy=False)
+    forecast = forecast if "member" in forecast.dims else forecast.drop_vars("member", errors="ignore")
+    forecast, observed = xr.broadcast(forecast, observed, exclude=["member"])
+    forecast = forecast if "member" in forecast.dims else forecast.expand_dims("member")
+    return forecast.transpose("member", *observed.dims), observed
+
+
+def _at_valid_times(observed: xr.DataArray, valid: xr.DataArray) -> xr.DataArray:
+    wanted = np.unique(valid)
+    if not np.isin(wanted, observed["time"]).any():
+        raise NowcastError("No common times: observed has none of the forecast's valid times. Give those times.")
+    return observed.reindex(time=wanted).sel(time=valid)
+
+
+def _average(values: xr.DataArray, reduce_dims: Dims, weights: Weights) -> xr.DataArray:
+    if reduce_dims is None or reduce_dims == "all":
+        reduce_dims = values.dims
+    dims = [dim for dim in ([reduce_dims] if isinstance(reduce_dims, str) else reduce_dims) if dim != "member"]
+    if unknown := [dim for dim in (*dims, *(() if weights is None else weights.dims)) if dim not in values.dims]:
+        raise NowcastError(f"The scores have no dimension {unknown[0]!r}. Choose from {list(values.dims)}.")
+    values = values.astype(float)
+    if weights is None:
+        return values.mean(dims)
+    if not (weights >= 0).all():
+        raise NowcastError("Some weights are negative or missing. Give 0 to what should not count.")
+    return values.weighted(weights).mean(dims).rename(values.name)
