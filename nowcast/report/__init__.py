@@ -1,1 +1,30 @@
-"""Plots and pages."""
+"""Plots and pages. The names in ``__all__`` take the ``Evaluation`` that ``nowcast.evaluate`` returns."""
+
+from typing import TYPE_CHECKING
+
+from nowcast.core.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from nowcast.report.evaluation import write_report
+    from nowcast.report.evaluation.plots import (
+        plot_daily_errors,
+        plot_diurnal_error,
+        plot_error_maps,
+        plot_rank_histograms,
+        plot_scores,
+    )
+
+__all__ = [
+    "plot_daily_errors",
+    "plot_diurnal_error",
+    "plot_error_maps",
+    "plot_rank_histograms",
+    "plot_scores",
+    "write_report",
+]
+
+__getattr__ = lazy_exports(
+    __name__,
+    write_report="report.evaluation",
+    **{name: "report.evaluation.plots" for name in __all__ if name.startswith("plot_")},
+)

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, DateFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 _BANDS = ((5, 95, 0.18), (25, 75, 0.32))  # Percentiles, and the band's opacity.
+_MOST_VECTOR_DOTS = 300
 
 
 def draw_fan(axes: Axes, times: Any, members: np.ndarray, colour: str, *, labelled: bool = True) -> None:
@@ -24,3 +26,28 @@ def clock_axis(axes: Axes, most_ticks: int) -> None:
     axes.xaxis.set_major_formatter(DateFormatter("%H:%M"))
     axes.set_xlabel("Time (UTC)")
     axes.margins(x=0.01)
+
+
+def map_axes(axes: Axes, latitude: float, most_ticks: int) -> None:
+    """Label the axes in degrees, with a kilometre as long on both at this latitude."""
+    axes.set_aspect(1 / np.cos(np.radians(np.clip(latitude, -80, 80))))
+    for axis, sides in ((axes.xaxis, "EW"), (axes.yaxis, "NS")):
+        axis.set_major_locator(MaxNLocator(most_ticks, steps=[1, 2, 5, 10]))
+        axis.set_major_formatter(FuncFormatter(lambda value, _, sides=sides: _degrees(value, sides)))
+
+
+def _degrees(value: float, sides: str) -> str:
+    value = round((value + 180) % 360 - 180, 6)
+    return f"{abs(value):g}°{sides[int(value < 0)]}"
+
+
+def dot_style(count: int) -> dict[str, Any]:
+    """Arguments of ``scatter`` that suit this many stations."""
+    dense = count > _MOST_VECTOR_DOTS
+    # Hard edges keep a raster to a few colours, and so small.
+    return {
+        "antialiased": not dense,
+        "s": float(np.clip(9000 / max(count, 1), 4, 70)),
+        "rasterized": dense,
+        "linewidths": 0 if dense else 0.4,
+    }

@@ -1,0 +1,86 @@
+"""report.html: what goes on the page."""
+
+from pathlib import Path
+from typing import Any
+
+from nowcast.io.text import StrPath
+from nowcast.report.evaluation import curves, maps, tables, verdict
+from nowcast.report.evaluation.panels import Chart, as_images
+from nowcast.report.evaluation.scores import Scores, lead_text
+from nowcast.report.page import write_page
+from nowcast.verify.result import Evaluation
+
+_ERRORS = ("crps", "rmse", "mbe")
+_OVERVIEW = ("crps", "fair_crps", "crps_skill", "rmse", "mae", "mbe", "picp", "ideal_picp", "spread_skill")
+_DAILY = ("median_daily_error", "days_within_10pct")
+
+
+def write_report(path: StrPath, evaluation: Evaluation) -> None:
+    """Write one self-contained HTML page that opens offline, without the sections that have no data."""
+    irradiance, power, fleet = (Scores(evaluation, quantity) for quantity in ("irradiance", "power", "fleet"))
+    write_page(
+        Path(path),
+        "evaluation.html",
+        headline=verdict.headline(irradiance),
+        findings=verdict.findings(irradiance, power, fleet),
+        colours=irradiance.colours,
+        warnings=evaluation.warnings,
+        parts=[_part(scores) for scores in (irradiance, power) if scores.models],
+        fleet=_fleet(fleet) if fleet.models else None,
+        viewer=_viewer(evaluation, irradiance.colours),
+        dropped=[row for row in evaluation.dropped.to_dict("records") if row["count"]],
+        facts=evaluation.facts,
+    )
+
+
+def _part(scores: Scores) -> dict[str, Any]:
+    def by_lead(metrics: tuple[str, ...], by: str = "all") -> dict[str, Any] | None:
+        # A lone group repeats the overall curves, unless it is a regime: those hold only some of the days.
+        enough = by == "all" or len(scores.groups(by)) > (by != "regime")
+        return _shown(curves.lead_curves(scores, metrics, by)) if enough and len(scores.leads) > 1 else None
+
+    is_power = scores.quantity == "power"
+    return {
+        "quantity": scores.quantity,
+        "models": scores.ranking(),
+        "crps": scores.label("crps"),
+        "units": scores.units("crps"),
+        "ranking": tables.ranking(scores),
+        "overview": tables.overview(scores, (*_OVERVIEW, "area_spread_skill", "detail")),
+        "differences": tables.differences(scores),
+        "lead_table": tables.by_lead(scores),
+        "lead": by_lead((*_ERRORS, "picp", "mpiw", "spread_skill")),
+        "maps": _shown(maps.error_maps(scores, _ERRORS)),
+        "elevation": by_lead(("crps", "mbe"), "elevation"),
+        "condition_table": tables.by_condition(scores, "time_of_day", "regime"),
+        "season_table": tables.by_condition(scores, "season", "elevation"),
+        "time_of_day": by_lead(("crps", "rmse"), "time_of_day"),
+        "diurnal": None if is_power else _shown(curves.diurnal_curves(scores)),
+        "regimes": by_lead(("crps", "picp", "mpiw"), "regime"),
+        "ranks": _shown(curves.rank_histograms(scores)),
+    }
+
+
+def _fleet(scores: Scores) -> dict[str, Any]:
+    first = scores.leads[0] if scores.leads else None
+    return {
+        "models": scores.ranking(),
+        "overview": tables.overview(scores, _OVERVIEW),
+        "first_lead": None if first is None else lead_text(first),
+        "daily_table": tables.overview(scores, _DAILY, first),
+        "lead": _shown(curves.lead_curves(scores, ("crps", "spread_skill", *_DAILY))) if scores.leads[1:] else None,
+        "daily": _shown(curves.daily_errors(scores)),
+        "ranks": _shown(curves.rank_histograms(scores)),
+    }
+
+
+def _shown(chart: Chart) -> dict[str, Any] | None:
+    return as_images(chart) if chart else None
+
+
+def _viewer(evaluation: Evaluation, colours: dict[str, str]) -> str | None:
+    if evaluation.case is None:
+        return None
+    from nowcast.report.viewer import viewer_html
+
+    return viewer_html(evaluation.case, evaluation.stations, colours)

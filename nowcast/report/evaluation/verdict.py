@@ -1,0 +1,163 @@
+"""The answer in plain sentences. Each claims only what the scores at hand show."""
+
+import math
+from collections.abc import Sequence
+
+from nowcast.report.evaluation.scores import Scores, decimals, lead_text, number
+
+_PICP_TOLERANCE = 5  # Percentage points either side of the ideal that still count as calibrated.
+_FAIR_SPREAD = (0.8, 1.25)
+
+
+def leaders(values: dict[str, float]) -> list[str]:
+    """The models with the lowest value: several if they differ by no more than rounding."""
+    return [model for model, value in values.items() if math.isclose(value, min(values.values()), rel_tol=1e-6)]
+
+
+def headline(scores: Scores) -> str:
+    best, ranking = leaders(scores.at("crps")), scores.ranking()
+    if not best:
+        return "Nothing could be scored"
+    if len(ranking) == 1:
+        return f"How {best[0]} scores"
+    if len(best) > 1:
+        return f"{_listed(best)} tie"
+    if all(_surely_better(scores, best[0], other) for other in ranking[1:]):
+        return f"{best[0]} forecasts {scores.quantity} best"
+    return f"{best[0]} leads on these cases"
+
+
+def findings(irradiance: Scores, power: Scores, fleet: Scores) -> list[tuple[str, str]]:
+    """A few short paragraphs, each under its topic."""
+    paragraphs = {
+        "Accuracy": [*_accuracy(irradiance), *_exceptions(irradiance)],
+        "Calibration": _calibration(irradiance),
+        "Power": _accuracy(power),
+        "Totals": [*_daily_energy(fleet), *(_spread_of_totals(fleet) or _spread_of_totals(irradiance))],
+    }
+    return [(topic, " ".join(sentences)) for topic, sentences in paragraphs.items() if sentences]
+
+
+def _accuracy(scores: Scores) -> list[str]:
+    crps, label = scores.at("crps"), scores.label("crps")
+    if not crps:
+        return []
+    best = leaders(crps)
+    lowest = scores.text("crps", crps[best[0]])
+    if len(crps) == 1:
+        return [f"The {label} of {best[0]} is {lowest}.", *_growth(scores, best[0])]
+    if len(best) > 1:
+        return [f"{_listed(best)} share the lowest {label}, {lowest}."]
+    second = scores.ranking()[1]
+    gain = 100 * (1 - crps[best[0]] / crps[second])
+    margin = f"{gain:.1f} %" if gain >= 0.05 else "less than 0.1 %"
+    return [
+        f"{best[0]} has the lowest {label}, {lowest}, which is {margin} below that of {second}.",
+        *_certainty(scores, best[0], second),
+    ]
+
+
+def _growth(scores: Scores, model: str) -> list[str]:
+    leads = [lead for lead in scores.leads if model in scores.at("crps", lead)]
+    if len(leads) < 2:
+        return []
+    first, last = (
+        f"{scores.text('crps', scores.at('crps', lead)[model])} at {lead_text(lead)}" for lead in (leads[0], leads[-1])
+    )
+    return [f"It goes from {first} to {last}."]
+
+
+def _surely_better(scores: Scores, model: str, other: str) -> bool:
+    interval = scores.interval(other, model)
+    return interval is not None and interval[0] > 0
+
+
+def _certainty(scores: Scores, best: str, second: str) -> list[str]:
+    if (interval := scores.interval(second, best)) is None:
+        return []
+    low, high, days = interval
+    if math.isnan(low):
+        return [f"{'One day is' if days == 1 else f'{days} days are'} too few to tell whether that lead would last."]
+    digits = decimals([low, high])
+    bounds = f"{number(low, digits)} to {number(high, digits)} {scores.units('crps')}"
+    evidence = f"over {days:,} days, the 95 % interval of the gap is {bounds}."
+    if low <= 0:
+        return [f"That lead could be chance: {evidence}"]
+    doubted = [other for other in scores.ranking()[2:] if not _surely_better(scores, best, other)]
+    return [f"That lead is clear: {evidence}", *([f"The lead over {_listed(doubted)} is not."] if doubted else [])]
+
+
+def _exceptions(scores: Scores) -> list[str]:
+    """Where the overall winner does not win."""
+    best = leaders(scores.at("crps"))
+    if len(best) != 1:
+        return []
+    lost: dict[str, list[float]] = {}
+    for lead in scores.leads:
+        if (winners := leaders(scores.at("crps", lead))) and best[0] not in winners:
+            lost.setdefault(winners[0], []).append(lead)
+    sentences = [f"{model} is ahead {_at_leads(leads, scores.leads)}." for model, leads in lost.items()]
+    if (by_rmse := leaders(scores.at("rmse"))) and best[0] not in by_rmse:
+        sentences.append(f"By RMSE, {by_rmse[0]} comes first.")
+    return sentences
+
+
+def _at_leads(leads: list[float], every: list[float]) -> str:
+    if len(leads) <= 2:
+        return f"at {_listed([lead_text(lead) for lead in leads])}"
+    if every.index(leads[-1]) - every.index(leads[0]) == len(leads) - 1:
+        return f"from {lead_text(leads[0])} to {lead_text(leads[-1])}"
+    return f"at {len(leads)} of the {len(every)} lead times"
+
+
+def _calibration(scores: Scores) -> list[str]:
+    picp, ideal = scores.at("picp"), scores.ideal_picp()
+    ensembles = [model for model in scores.ranking() if model in ideal]
+    sentences = []
+    if ensembles:
+        first, *rest = ensembles
+        states = {model: _width(picp[model] - ideal[model]) for model in ensembles}
+        sentences.append(
+            f"The 90 % interval of {first} is {states[first]}: it holds {picp[first]:.1f} % of the observations, "
+            f"where a perfect ensemble of its size holds {ideal[first]:.1f} %."
+        )
+        for state in dict.fromkeys(states[model] for model in rest):
+            alike = [f"{model} ({picp[model]:.1f} %)" for model in rest if states[model] == state]
+            sentences.append(f"It is {state} for {_listed(alike)}.")
+    if single := [model for model in scores.ranking() if model not in picp]:
+        verb, whose = ("gives", "its") if len(single) == 1 else ("give", "their")
+        sentences.append(f"{_listed(single)} {verb} no interval, so {whose} CRPS is the mean absolute error.")
+    return sentences
+
+
+def _width(excess: float) -> str:
+    return "about right" if abs(excess) <= _PICP_TOLERANCE else "too wide" if excess > 0 else "too narrow"
+
+
+def _daily_energy(fleet: Scores) -> list[str]:
+    for lead in [*fleet.leads[:1], None]:
+        within = fleet.at("days_within_10pct", lead)
+        if model := next((model for model in fleet.ranking() if model in within), None):
+            ahead = "Over all lead times" if lead is None else f"At {lead_text(lead)} ahead"
+            days = fleet.evaluation.daily["day"].nunique() if len(fleet.evaluation.daily) else 0
+            when = f"on {within[model]:.0f} % of days"
+            if days == 1:
+                verb = "gets" if within[model] else "does not get"
+                return [f"{ahead}, {model} {verb} the fleet's energy within 10 % on the one day scored."]
+            return [f"{ahead}, {model} gets the fleet's daily energy within 10 % {when}."]
+    return []
+
+
+def _spread_of_totals(scores: Scores) -> list[str]:
+    of_fleet = scores.quantity == "fleet"
+    ratios = scores.at("spread_skill" if of_fleet else "area_spread_skill")
+    if (model := next((model for model in scores.ranking() if model in ratios), None)) is None:
+        return []
+    ratio, (low, high) = ratios[model], _FAIR_SPREAD
+    state = "overconfident" if ratio < low else "too cautious" if ratio > high else "about as sure as it should be"
+    total = "the fleet's total" if of_fleet else "the mean over the area, which a fleet's total follows"
+    return [f"For {total}, {model} is {state}: its spread is {ratio:.2f} times its error, and 1 is ideal."]
+
+
+def _listed(names: Sequence[str]) -> str:
+    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
