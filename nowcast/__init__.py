@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from nowcast.io.fields import open_fields
     from nowcast.io.forecast_store import open_forecast
     from nowcast.pipeline.batch import forecast_batch
+    from nowcast.pipeline.compare import compare
     from nowcast.pipeline.demo import demo
     from nowcast.pipeline.evaluate import evaluate
     from nowcast.pipeline.export import export
@@ -24,6 +25,7 @@ __version__ = "0.1.0"
 __all__ = [
     "NowcastError",
     "NowcastWarning",
+    "compare",
     "demo",
     "evaluate",
     "export",
@@ -38,6 +40,7 @@ __all__ = [
 
 __getattr__ = lazy_exports(
     __name__,
+    compare="pipeline.compare",
     demo="pipeline.demo",
     evaluate="pipeline.evaluate",
     export="pipeline.export",
