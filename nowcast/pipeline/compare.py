@@ -24,6 +24,7 @@ from nowcast.pipeline.compare_times import Mix, Pairing, Timeline, pair_times
 from nowcast.solar.clearsky import DAYLIGHT_CLEAR_SKY, clear_sky
 
 FORMAT_VERSION = 1
+_PIXELS_AT_ONCE = 2**20
 _LONG_NAMES = {
     "mad": "mean absolute difference",
     "mbd": "mean bias difference, first minus second",
@@ -106,22 +107,27 @@ def _variable(products: list[xr.Dataset]) -> str:
 
 
 def _reader(values: xr.DataArray, grid: Grid) -> Callable[[Mix], np.ndarray]:
-    """Reads one frame at a time onto the common grid."""
+    """Reads frames onto the common grid, a block at a time: a file's chunk often holds many small ones."""
     regrid = Regridder(Grid.of(values), grid)
+    size = max(1, _PIXELS_AT_ONCE // (values.sizes["lat"] * values.sizes["lon"]))
 
     @lru_cache(maxsize=2)  # Neighbouring intervals share the frames at their ends.
-    def frame(position: int) -> np.ndarray:
-        return regrid(values.variable[position].values)
+    def block(number: int) -> np.ndarray:
+        return values.variable[number * size : (number + 1) * size].values
 
-    return lambda mix: sum((weight * frame(position) for position, weight in mix.items()), np.zeros(grid.shape))
+    def read(mix: Mix) -> np.ndarray:
+        frames = (weight * regrid(block(frame // size)[frame % size]) for frame, weight in mix.items())
+        return sum(frames, np.zeros(grid.shape))
+
+    return read
 
 
 def _daylight(timeline: Timeline, frame: int, grid: Grid, altitude: np.ndarray) -> np.ndarray:
-    """By one clear-sky model, so that neither product's own decides."""
-    middle = pd.to_datetime(timeline.centres[frame], unit="s")
-    start, interval = middle - pd.Timedelta(seconds=timeline.length / 2), pd.Timedelta(seconds=timeline.length) or None
-    places = grid.lat[:, None], grid.lon[None, :], np.nan_to_num(altitude)
-    return np.asarray(clear_sky([start], *places, interval=interval, label="start")[0] >= DAYLIGHT_CLEAR_SKY)
+    """By one clear-sky model, so that neither product's own decides, sampled once an hour."""
+    hours = max(1, round(timeline.length / 3600))
+    seconds = timeline.centres[frame] + timeline.length * ((np.arange(hours) + 0.5) / hours - 0.5)
+    clear = clear_sky(pd.to_datetime(seconds, unit="s"), grid.lat[:, None], grid.lon[None, :], np.nan_to_num(altitude))
+    return np.asarray(clear.mean(axis=0) >= DAYLIGHT_CLEAR_SKY)
 
 
 def _mean_maps(timelines: list[Timeline], pairing: Pairing, grid: Grid, altitude: np.ndarray) -> xr.Dataset:
