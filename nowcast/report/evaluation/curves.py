@@ -38,6 +38,8 @@ def lead_curves(scores: Scores, metrics: Sequence[str], by: str = "all") -> Char
         panels = [panel for row in rows for panel in row]
         across = 3 if len(panels) > 4 else 4
         rows = [panels[start : start + across] for start in range(0, len(panels), across)]
+    elif len(groups) == 2:  # A pair fills only half a row.
+        rows = [[panel for row in rows[start : start + 2] for panel in row] for start in range(0, len(rows), 2)]
     return Chart([Row(panels) for panels in rows], _legend(scores))
 
 
@@ -138,7 +140,7 @@ def _histogram(rows: pd.DataFrame, colour: str, highest: float, axes: Axes) -> N
     axes.axhline(100 / len(rows), **_GUIDE | {"color": INK})
     _cover(axes, highest)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    axes.yaxis.set_major_locator(MaxNLocator(4))
+    axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     axes.grid(False, axis="x")
     axes.set(xlabel="Rank of the observation", ylabel="Share (%)")
 

@@ -8,6 +8,7 @@ from nowcast.report.evaluation import curves, maps, tables, verdict
 from nowcast.report.evaluation.panels import Chart, as_images
 from nowcast.report.evaluation.scores import Scores, lead_text
 from nowcast.report.page import write_page
+from nowcast.report.viewer import viewer_html
 from nowcast.verify.result import Evaluation
 
 _ERRORS = ("crps", "rmse", "mbe")
@@ -48,7 +49,7 @@ def _part(scores: Scores) -> dict[str, Any]:
         "ranking": tables.ranking(scores),
         "overview": tables.overview(scores, (*_OVERVIEW, "area_spread_skill", "detail")),
         "differences": tables.differences(scores),
-        "lead_table": tables.by_lead(scores),
+        "lead_tables": [tables.by_lead(scores, "crps", "rmse", "mae"), tables.by_lead(scores, "mbe", "picp", "mpiw")],
         "lead": by_lead((*_ERRORS, "picp", "mpiw", "spread_skill")),
         "maps": _shown(maps.error_maps(scores, _ERRORS)),
         "elevation": by_lead(("crps", "mbe"), "elevation"),
@@ -81,6 +82,4 @@ def _shown(chart: Chart) -> dict[str, Any] | None:
 def _viewer(evaluation: Evaluation, colours: dict[str, str]) -> str | None:
     if evaluation.case is None:
         return None
-    from nowcast.report.viewer import viewer_html
-
     return viewer_html(evaluation.case, evaluation.stations, colours)

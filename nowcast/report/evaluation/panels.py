@@ -16,7 +16,7 @@ from nowcast.report.style import figure
 
 _WIDTH, _HEIGHT = 3.0, 2.25  # Of a panel, in inches.
 _MARGINS = (0.62, 0.45, 0.1, 0.08)  # Left, bottom, right and top. Fixed, as fitting them would double the time.
-_RASTER_DPI = 130
+_RASTER_DPI = 110
 _MARKERS = {"o": "●", "s": "■", "^": "▲", "D": "◆", "v": "▼", "P": "✚"}
 
 

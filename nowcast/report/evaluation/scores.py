@@ -12,12 +12,7 @@ from nowcast.verify.result import SCORE_COLUMNS, Evaluation
 GROUPS = {
     "time_of_day": {"morning": "Morning", "midday": "Midday", "afternoon": "Afternoon"},
     "regime": {"cloudy": "Cloudy", "sunny": "Sunny", "lowvar": "Low variability", "highvar": "High variability"},
-    "season": {
-        "MAM": "March to May",
-        "JJA": "June to August",
-        "SON": "September to November",
-        "DJF": "December to February",
-    },
+    "season": {"MAM": "Mar to May", "JJA": "Jun to Aug", "SON": "Sep to Nov", "DJF": "Dec to Feb"},
     "elevation": {"low": "Low ground", "high": "High ground"},
 }
 _POWER_NAMES = {"crps": "ncrps", "rmse": "nrmse", "mae": "nmae", "mbe": "nmbe", "mpiw": "pinaw"}

@@ -48,10 +48,10 @@ def overview(scores: Scores, metrics: tuple[str, ...], lead: float | None = None
     return [block for block in blocks if block.columns]
 
 
-def by_lead(scores: Scores) -> list[Block]:
+def by_lead(scores: Scores, *metrics: str) -> list[Block]:
     """Tables 1 and 3: each score at the first and the last lead time, and over all."""
     leads: dict[str, float | None] = {**_ends(scores), "All": None}
-    blocks = (_block(scores, metric, leads) for metric in ("crps", "rmse", "mae", "mbe", "picp", "mpiw"))
+    blocks = (_block(scores, metric, leads) for metric in metrics)
     return [block for block in blocks if block.columns] if len(scores.leads) > 1 else []
 
 
@@ -99,16 +99,11 @@ def _block(scores: Scores, metric: str, leads: dict[str, float | None], by: str 
     elif metric in ("crps", "fair_crps", "rmse", "mae", "mbe", "mpiw"):
         digits = decimals([min(scores.at("crps").values(), default=0)])  # Errors share units, and so their decimals.
     shortfall = _shortfall(scores, metric)
-    columns = [
-        Column(
-            title,
-            {model: number(value, digits) for model, value in values.items()},
-            leaders({model: shortfall(model, value) for model, value in values.items()})
-            if shortfall and len(values) > 1
-            else [],
-        )
-        for title, values in found.items()
-    ]
+    columns = []
+    for title, values in found.items():
+        best = leaders({model: shortfall(model, value) for model, value in values.items()}) if shortfall else []
+        cells = {model: number(value, digits) for model, value in values.items()}
+        columns.append(Column(title, cells, best if len(best) < len(values) else []))
     if by != "all":
         return Block(GROUPS[by][group], "", columns)
     return Block(scores.label(metric), scores.units(metric), columns)

@@ -138,7 +138,7 @@ def _daily_energy(fleet: Scores) -> list[str]:
     for lead in [*fleet.leads[:1], None]:
         within = fleet.at("days_within_10pct", lead)
         if model := next((model for model in fleet.ranking() if model in within), None):
-            ahead = "Over all lead times" if lead is None else f"At {lead_text(lead)} ahead"
+            ahead = "Over all lead times" if lead is None else f"At a lead time of {lead_text(lead)}"
             days = fleet.evaluation.daily["day"].nunique() if len(fleet.evaluation.daily) else 0
             when = f"on {within[model]:.0f} % of days"
             if days == 1:
