@@ -17,7 +17,7 @@ COLUMNS = ["model", "crps", "rmse", "picp", "area_spread_skill", "detail"]
 def score(model: str, fields: Path, times: Path) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as folder:
         forecast = nowcast.forecast_batch(fields, Path(folder, "f.zarr"), model, times=read_times(times))
-        return nowcast.evaluate(forecast, fields)[COLUMNS]
+        return nowcast.evaluate(forecast, fields).summary[COLUMNS]
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The evaluate command."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -8,6 +9,8 @@ import nowcast
 from nowcast.cli import flags
 from nowcast.cli.app import command
 
+_PRINTED = ("model", "crps", "rmse", "mae", "mbe", "picp", "ideal_picp", "spread_skill", "crps_skill", "cases", "units")
+
 
 @command()
 def evaluate(
@@ -15,16 +18,61 @@ def evaluate(
     *,
     truth: Annotated[list[str], typer.Option(metavar="FIELDS", help="The observed fields; repeatable.")],
     out: Annotated[str, typer.Option(metavar="DIR", help="The folder to write.")],
+    production: Annotated[str | None, typer.Option(metavar="PATH", help="Meter readings, to score power.")] = None,
+    reference: Annotated[
+        str | None, typer.Option(metavar="MODEL", help="What skill is measured against; by default persistence.")
+    ] = None,
     bbox: flags.Bbox = None,
+    paper_times: Annotated[
+        bool, typer.Option("--paper-times", help="Only full hours from 1 h after sunrise to 3 h before sunset.")
+    ] = False,
+    hourly: Annotated[bool, typer.Option("--hourly", help="Score hourly means.")] = False,
+    common_grid: Annotated[bool, typer.Option("--common-grid", help="Average all onto the coarsest grid.")] = False,
+    grid_spacing: Annotated[
+        float | None, typer.Option(metavar="DEGREES", help="Average all onto pixels of this size.")
+    ] = None,
     variable: flags.Variable = None,
     units: flags.Units = None,
     label: flags.Label = None,
+    clear_sky: flags.ClearSky = "auto",
+    dem: flags.Dem = None,
     coarsen: flags.Coarsen = 1,
+    timezone: flags.Timezone = None,
+    power_units: flags.PowerUnits = None,
+    production_label: Annotated[str | None, typer.Option(help="--label, for the meter readings.")] = None,
+    date_order: flags.DateOrder = None,
+    decimal: flags.Decimal = None,
+    column: flags.Column = None,
+    time_column: flags.TimeColumn = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
-    """Score forecasts against observed fields."""
-    fields = nowcast.open_fields(truth, variable=variable, units=units, label=label, bbox=bbox, coarsen=coarsen)
-    fields.encoding["source"] = truth  # What --overwrite must spare.
-    summary = nowcast.evaluate(forecasts, fields, out=out, bbox=bbox, overwrite=overwrite)
-    print(summary.to_string(index=False, float_format="{:.4g}".format))
-    print(f"Wrote {out.rstrip('/')}/summary.csv.")
+    """Score forecasts against observed fields and meters, and write a report.
+
+    The flags from --variable to --coarsen apply to --truth, and those from --timezone on to --production.
+    """
+    fields = nowcast.open_fields(
+        truth, variable=variable, units=units, label=label, clear_sky=clear_sky, dem=dem, bbox=bbox, coarsen=coarsen
+    )
+    fields.encoding["source"] = [*truth, dem]  # What --overwrite must spare.
+    evaluation = nowcast.evaluate(
+        forecasts,
+        fields,
+        production=production,
+        out=out,
+        reference=reference,
+        bbox=bbox,
+        paper_times=paper_times,
+        hourly=hourly,
+        common_grid=common_grid,
+        grid_spacing=grid_spacing,
+        overwrite=overwrite,
+        timezone=timezone,
+        power_units=power_units,
+        production_label=production_label,
+        date_order=date_order,
+        decimal=decimal,
+        column=column,
+        time_column=time_column,
+    )
+    print(evaluation.summary.filter(_PRINTED).to_string(index=False, na_rep="-", float_format="{:.4g}".format))
+    print(f"The report is {Path(out, 'report.html')}; summary.csv and scores.csv are beside it.")

@@ -1,9 +1,10 @@
-"""Scores of one or several models against observed fields."""
+"""Scores of one or several models against observed fields and metered power."""
 
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,45 +21,99 @@ from nowcast.io.fields.axes import crop
 from nowcast.io.fields.dataset import checked_box
 from nowcast.io.forecast_store import ForecastSource, open_forecast_as_stored
 from nowcast.io.output import atomic_output
+from nowcast.io.series import ReadOptions
+from nowcast.verify import caveats, maps, tables
 from nowcast.verify.cases import Cases
-from nowcast.verify.sums import Sums, field_sums, scores_from
+from nowcast.verify.days import day_groups
+from nowcast.verify.result import Evaluation
+from nowcast.verify.tally import Tally, score_init_time
+from nowcast.verify.tidy import every_number
+
+_PIXELS_FORMAT = {"format": "solar-nowcast pixel scores", "format_version": 1}
 
 
 def evaluate(
     forecasts: ForecastSource | Sequence[ForecastSource],
     truth: Any,
     *,
+    production: Any = None,
     out: str | os.PathLike[str] | None = None,
+    reference: str | None = None,
     bbox: tuple[float, float, float, float] | None = None,
+    paper_times: bool = False,
+    hourly: bool = False,
+    common_grid: bool = False,
+    grid_spacing: float | None = None,
     overwrite: bool = False,
-) -> pd.DataFrame:
-    """Score forecasts, each a Dataset or the path of a store, and return a row for each.
+    timezone: str | None = None,
+    power_units: str | None = None,
+    production_label: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    column: str | None = None,
+    time_column: str | None = None,
+) -> Evaluation:
+    """Compare forecasts as Lanzilao and Meyer (2026) do, on the daylight pixels and times that all of them have.
 
-    ``truth`` is what :func:`nowcast.open_fields` returns or takes. All models are scored on the same pixels: those
-    observed in daylight, at the init and lead times that they share, inside ``bbox`` (west, south, east, north, in
-    degrees) if one is given. With ``out``, a folder, the table is also written there as ``summary.csv``.
+    Args:
+        forecasts: A Dataset or the path of a store, or a list with one for each model.
+        truth: What :func:`nowcast.open_fields` returns or takes.
+        production: Meter readings, to score the forecasts' power too. ``timezone`` and the arguments after it say how
+            to read them, as in :func:`nowcast.power.fit`.
+        out: A folder for ``report.html``, ``summary.csv``, ``scores.csv`` and ``pixels.nc``.
+        reference: The model that skill is measured against; by default persistence, if it is among them.
+        bbox: West, south, east and north in degrees. Only what lies inside is scored.
+        paper_times: Keep the init times that are full hours from 1 h after sunrise to 3 h before sunset.
+        hourly: Score the mean of each whole hour after the init time.
+        common_grid: Average the truth and every member onto the coarsest of their grids.
+        grid_spacing: The same, onto pixels of this many degrees.
+        overwrite: Replace ``out`` if it exists.
 
-    ``crps``, ``rmse``, ``mae`` and ``mbe`` (forecast minus observed) are in W m-2, or in units of the clear-sky index
-    if the truth holds only that. ``picp`` is the share of observations in the 5-95 % interval, to be read against
-    ``ideal_picp``. ``spread_skill``, ``area_spread_skill`` and ``detail`` are 1 at best. The scores are those of
-    Lanzilao and Meyer (2026), section 2.3, with the last three added.
+    Returns:
+        An :class:`~nowcast.verify.Evaluation`, whose ``summary`` has a row for each model. Errors are forecast minus
+        observed, in W m-2, or in units of the clear-sky index if the truth holds only that.
     """
     sources: list[Any] = list(forecasts) if isinstance(forecasts, list | tuple) else [forecasts]
     if not sources:
         raise NowcastError("There is no forecast to evaluate. Give at least one.")
-    output = nullcontext() if out is None else atomic_output(out, overwrite=overwrite, inputs=[sources, truth])
-    with output as folder:
+    options = ReadOptions(timezone, power_units, production_label, date_order, decimal, column, time_column)
+    inputs = [sources, truth, production]
+    with nullcontext() if out is None else atomic_output(out, overwrite=overwrite, inputs=inputs) as folder:
         opened = [open_forecast_as_stored(source) for source in sources]
         models = dict(zip(_model_names(opened), opened, strict=True))
-        fields = open_fields(truth)
+        reference, fields, inside = _reference(models, reference), open_fields(truth), models
         if bbox is not None:
             fields = _inside(fields, bbox, fields.attrs["source"])
-            models = {name: _inside(forecast, bbox, name) for name, forecast in models.items()}
-        summary = _summarise(Cases(models, fields))
+            inside = {name: _inside(forecast, bbox, name) for name, forecast in models.items()}
+        cases = Cases(
+            inside, fields, paper_times=paper_times, hourly=hourly, common_grid=common_grid, grid_spacing=grid_spacing
+        )
+        tally = _score(cases)
+        days = day_groups(tally.moments)
+        cautions = caveats.cautions(cases, tally, power=production is not None)
+        for caution in cautions:
+            warn(caution)
+        evaluation = replace(_irradiance(cases, tally, days, reference), warnings=tuple(cautions))
+        if production is not None:
+            from nowcast.pipeline.evaluate_power import add_power
+
+            evaluation = add_power(
+                evaluation,
+                models,
+                production,
+                init_times=pd.DatetimeIndex(sorted(tally.scored)),
+                leads=cases.leads.scored,
+                day_groups=days,
+                elevation_split=cases.elevation_split,
+                longitude=cases.longitude,
+                reference=reference,
+                hourly=hourly,
+                bbox=bbox,
+                options=options,
+            )
         if folder is not None:
-            folder.mkdir()
-            write_csv(summary, folder / "summary.csv", float_format="%.6g")
-    return summary
+            _write(folder, evaluation)
+    return evaluation
 
 
 def _model_names(forecasts: list[xr.Dataset]) -> list[str]:
@@ -81,37 +136,53 @@ def _inside(data: xr.Dataset, bbox: Sequence[float], name: str) -> xr.Dataset:
     return data.isel(lat=rows, lon=columns).assign_coords(lon=grid.lon)
 
 
-def _summarise(cases: Cases) -> pd.DataFrame:
-    totals = dict.fromkeys(cases.forecasts, Sums())
-    scored = set()
+def _reference(models: Mapping[str, xr.Dataset], wanted: str | None) -> str | None:
+    """The model of that name, or of that store."""
+    if wanted is None:
+        return min((name for name, model in models.items() if model.attrs.get("model") == "persistence"), default=None)
+    if wanted in models:
+        return wanted
+    path = Path(wanted).expanduser().resolve()
+    for name, model in models.items():
+        if "source" in model.encoding and Path(model.encoding["source"]).resolve() == path:
+            return name
+    raise NowcastError(f"--reference {wanted} is not among the models. Choose from {', '.join(models)}.")
+
+
+def _score(cases: Cases) -> Tally:
+    tally = Tally.zero(cases)
     for init_time in track(cases.init_times, "Scoring", len(cases.init_times)):
-        for _, ensembles, observed in cases.fields(init_time):
-            for name, members in ensembles.items():
-                sums = field_sums(members, observed)
-                totals[name] += sums
-                if sums.pixels:
-                    scored.add(init_time)
-    _report_left_out(cases, len(scored))
-    shared = {"cases": len(scored), "units": ATTRS[cases.variable]["units"]}
-    return pd.DataFrame(
-        {"model": name, **scores_from(totals[name], forecast.sizes["member"]), **shared}
-        for name, forecast in cases.forecasts.items()
+        tally += score_init_time(cases, init_time)
+    if not tally.scored:
+        lacking = f" ({', '.join(sorted(tally.gaps))} had none)" if tally.gaps else ""
+        raise NowcastError(
+            f"Nothing to score: no pixel of {cases.truth.attrs['source']} is observed in daylight where the forecasts "
+            f"have a value{lacking}. Forecast other times, or give other --truth."
+        )
+    return tally
+
+
+def _irradiance(cases: Cases, tally: Tally, days: pd.DataFrame, reference: str | None) -> Evaluation:
+    ledger, units = tally.ledger, ATTRS[cases.variable]["units"]
+    return Evaluation(
+        summary=tables.overall_scores(ledger, reference).assign(cases=len(tally.scored), units=units),
+        scores=tables.grouped_scores(ledger, days, quantity="irradiance", units=units, reference=reference),
+        differences=tables.differences(ledger, quantity="irradiance"),
+        ranks=tables.rank_shares(ledger, quantity="irradiance"),
+        diurnal=tables.diurnal_errors(ledger),
+        pixels=maps.pixel_scores(cases, ledger),
+        case=maps.read_case(cases, maps.choose_case(tally, days)),
+        dropped=caveats.dropped_table(cases, tally),
+        facts=caveats.facts(cases, tally, days, reference),
     )
 
 
-def _report_left_out(cases: Cases, scored: int) -> None:
-    for name, count in (+cases.gaps).items():
-        warn(f"{name} has no forecast at {count:,} observed pixels, which are left out for every model.")
-    if not scored:
-        raise NowcastError(
-            f"Nothing to score: no pixel of {cases.truth.attrs['source']} is observed in daylight where the forecasts "
-            "have a value. Forecast other times, or give other --truth."
-        )
-    for name, forecast in cases.forecasts.items():
-        if (total := forecast.sizes["init_time"]) > scored:
-            warn(
-                f"{name} is scored on {scored} of its {total} init times. The others are at night, unobserved, or "
-                "missing from another model."
-            )
-        if (total := forecast.sizes["lead_time"]) > len(cases.leads):
-            warn(f"{name} is scored on the {len(cases.leads)} of its {total} lead times that all models have.")
+def _write(folder: Path, evaluation: Evaluation) -> None:
+    from nowcast.report.evaluation import write_report
+
+    folder.mkdir()
+    write_csv(evaluation.summary, folder / "summary.csv", float_format="%.6g")
+    write_csv(every_number(evaluation), folder / "scores.csv", float_format="%.6g")
+    if evaluation.pixels is not None:
+        evaluation.pixels.assign_attrs(_PIXELS_FORMAT).to_netcdf(folder / "pixels.nc")
+    write_report(folder / "report.html", evaluation)

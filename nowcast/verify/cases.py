@@ -3,65 +3,105 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from nowcast.core import regrid
 from nowcast.core.errors import NowcastError
 from nowcast.core.grid import Grid
 from nowcast.core.names import GRID_DIMS
-from nowcast.core.times import show_duration, show_time
+from nowcast.core.times import show_time, to_duration
+from nowcast.verify.days import is_paper_time
+from nowcast.verify.leads import hourly_leads, shared_leads, shared_times, span
 
 _READ_BYTES = 64 * 2**20  # Lead times are read together until a model's members take this much.
+_INPUT_FRAMES = 4  # What the paper's models see, and so what its regimes are told from.
+
+
+class Field(NamedTuple):
+    """One lead time of one init time."""
+
+    lead: pd.Timedelta
+    ensembles: dict[str, np.ndarray]  # Each model's (member, lat, lon).
+    observed: np.ndarray  # NaN at pixels not to be scored.
+    dropped: Counter[str]  # How many those are, by reason; a pixel has one.
+    gaps: Counter[str]  # Observed daylight pixels that each model lacks.
 
 
 class Cases:
-    """The init and lead times that all ``forecasts`` share and ``truth`` can verify.
+    """The init and lead times that all ``forecasts`` share and ``truth`` can verify, on one grid.
 
     The forecasts are keyed by the name that messages use for them. ``truth`` is as ``open_fields`` gives it; the
-    variable compared is the one that it holds natively, irradiance or the clear-sky index.
+    variable compared is the one that it holds natively, irradiance or the clear-sky index. The options are those of
+    ``nowcast.evaluate``. ``dropped`` counts the init and lead times left out, by what they are and why.
     """
 
-    def __init__(self, forecasts: Mapping[str, xr.Dataset], truth: xr.Dataset) -> None:
-        self.truth, self.variable = truth, str(truth.attrs["quantity"])
-        self.forecasts = {name: self._comparable(name, forecast) for name, forecast in forecasts.items()}
-        self.leads, shared = self._shared("lead_time"), self._shared("init_time")
-        verifiable = np.isin(shared.to_numpy()[:, None] + self.leads.to_numpy(), truth["time"].values)
-        self.init_times = shared[verifiable.any(axis=1)]
-        if self.init_times.empty:
-            valid = pd.DatetimeIndex([shared[0] + self.leads[0], shared[-1] + self.leads[-1]])
-            raise NowcastError(
-                f"No common times: {truth.attrs['source']} ({_span(truth.indexes['time'])}) has no frame at a valid "
-                f"time of {', '.join(forecasts)} ({_span(valid)}). Give --truth the fields observed at those times."
-            )
-        self.gaps: Counter[str] = Counter()  # Observed daylight pixels that each model lacked, so far.
+    def __init__(
+        self,
+        forecasts: Mapping[str, xr.Dataset],
+        truth: xr.Dataset,
+        *,
+        paper_times: bool = False,
+        hourly: bool = False,
+        common_grid: bool = False,
+        grid_spacing: float | None = None,
+    ) -> None:
+        self.truth, self.variable, self.hourly = truth, str(truth.attrs["quantity"]), hourly
+        regridded = common_grid or grid_spacing is not None
+        for name, forecast in forecasts.items():
+            self._check(forecast.encoding.get("source", name), forecast, same_grid=not regridded)
+        self.forecasts = dict(forecasts)
+        self.sizes = {name: forecast.sizes["member"] for name, forecast in forecasts.items()}
 
-    def fields(self, init_time: pd.Timestamp) -> Iterator[tuple[pd.Timedelta, dict[str, np.ndarray], np.ndarray]]:
-        """For each verifiable lead time: every model's ``(member, lat, lon)``, and the observed ``(lat, lon)``.
+        self.grid, grids = Grid.of(truth), {name: Grid.of(forecast) for name, forecast in forecasts.items()}
+        if regridded:  # Sorted, since the first of equally coarse grids is the one kept.
+            self.grid = regrid.common_grid([self.grid, *sorted(grids.values(), key=str)], grid_spacing)
+        self._truth_to_grid = regrid.Regridder(Grid.of(truth), self.grid)
+        self._to_grid = {name: regrid.Regridder(grid, self.grid) for name, grid in grids.items()}
+        self.longitude = float(self.grid.lon.mean())
+        self.altitude = self._truth_to_grid(truth["altitude"].transpose("lat", "lon").values)
+        self.elevation_split = float(np.median(np.nan_to_num(self.altitude)))
 
-        The observations are NaN at pixels not to be scored: unobserved, at night, or missing from any model.
-        """
-        leads = self.leads[(init_time + self.leads).isin(self.truth.indexes["time"])]
-        largest = max(f.sizes["member"] * f.sizes["lat"] * f.sizes["lon"] for f in self.forecasts.values())
+        self.leads = hourly_leads(forecasts, truth) if hourly else shared_leads(forecasts)
+        unused = {
+            lead
+            for name, forecast in forecasts.items()
+            for lead in np.setdiff1d(forecast["lead_time"].values, self.leads.models[name])
+        }
+        why = "not in a whole hour that every model has" if hourly else "missing from another model"
+        self.dropped = Counter({("lead times", why): len(unused)})
+        self.unasked = 0  # Init times left out at the user's wish.
+        self.init_times = self._choose_init_times(paper_times)
+
+    def fields(self, init_time: pd.Timestamp) -> Iterator[Field]:
+        largest = max(
+            self.sizes[name] * f.sizes["lat"] * f.sizes["lon"] * self.leads.models[name].shape[1]
+            for name, f in self.forecasts.items()
+        )
         together = max(_READ_BYTES // (4 * largest), 1)
-        for start in range(0, len(leads), together):
-            group = leads[start : start + together]
-            ensembles = {name: self._members(name, init_time, group) for name in self.forecasts}
-            observed = self._daylight(init_time + group)
-            seen = np.isfinite(observed)
-            for name, members in ensembles.items():
-                lacking = seen & ~np.isfinite(members).all(axis=1)
-                self.gaps[name] += int(np.count_nonzero(lacking))
-                observed[lacking] = np.nan
-            for position, lead in enumerate(group):
-                yield lead, {name: members[position] for name, members in ensembles.items()}, observed[position]
+        for start in range(0, len(self.leads.scored), together):
+            rows = slice(start, start + together)
+            ensembles = {name: self._members(name, init_time, rows) for name in self.forecasts}
+            values, clear = (self._observed(name, init_time, rows) for name in (self.variable, "ghi_clear"))
+            for at, lead in enumerate(self.leads.scored[rows]):
+                yield _paired(lead, {name: members[at] for name, members in ensembles.items()}, values[at], clear[at])
 
-    def _members(self, name: str, init_time: pd.Timestamp, leads: pd.Index) -> np.ndarray:
-        forecast = self.forecasts[name]
-        selected = forecast.variable.isel(
+    def input_index(self, init_time: pd.Timestamp) -> np.ndarray:
+        """The observed clear-sky index in the last frames up to ``init_time``, of those that the truth has."""
+        times, step = self.truth.indexes["time"], to_duration(self.truth.attrs.get("cadence", "1s"))
+        rows = times.slice_indexer(init_time - (_INPUT_FRAMES - 1) * step, init_time)
+        if times[rows].empty:
+            return np.empty(0)
+        return self._truth_to_grid(self.truth["clearsky_index"].variable[rows].values)
+
+    def _members(self, name: str, init_time: pd.Timestamp, rows: slice) -> np.ndarray:
+        forecast, steps = self.forecasts[name], self.leads.models[name][rows]
+        selected = forecast[self.variable].variable.isel(
             init_time=forecast.indexes["init_time"].get_loc(init_time),
-            lead_time=forecast.indexes["lead_time"].get_indexer(leads),
+            lead_time=forecast.indexes["lead_time"].get_indexer(steps.ravel()),
         )
         try:
             selected = selected.compute()
@@ -69,39 +109,67 @@ class Cases:
             raise NowcastError(
                 f"{name} is damaged at {show_time(init_time)} ({error}). Copy it again, or repeat the forecast."
             ) from error
-        return np.ascontiguousarray(selected.transpose("lead_time", "member", "lat", "lon").values, dtype=np.float32)
+        values = np.ascontiguousarray(selected.transpose("lead_time", "member", "lat", "lon").values, dtype=np.float32)
+        return self._to_grid[name](_row_means(values, steps))
 
-    def _daylight(self, times: pd.DatetimeIndex) -> np.ndarray:
-        frames = self.truth[[self.variable, "ghi_clear"]].sel(time=times)
-        observed = frames[self.variable].values
-        return np.where((frames["ghi_clear"].values <= 0) | np.isinf(observed), np.float32("nan"), observed)
+    def _observed(self, variable: str, init_time: pd.Timestamp, rows: slice) -> np.ndarray:
+        steps, frames = self.leads.truth[rows], self.truth[variable].variable
+        positions = self.truth.indexes["time"].get_indexer(init_time.to_datetime64() + steps.ravel())
+        values = np.full((steps.size, *frames.shape[1:]), np.nan, dtype=np.float32)
+        if (present := positions >= 0).any():
+            values[present] = frames[positions[present]].values
+        return self._truth_to_grid(_row_means(values, steps))
 
-    def _comparable(self, name: str, forecast: xr.Dataset) -> xr.DataArray:
-        name, source = forecast.encoding.get("source", name), self.truth.attrs["source"]
+    def _check(self, name: str, forecast: xr.Dataset, same_grid: bool) -> None:
+        source = self.truth.attrs["source"]
         if self.variable not in forecast or set(forecast[self.variable].dims) != set(GRID_DIMS):
             raise NowcastError(
                 f"{name} has no {self.variable} on ({', '.join(GRID_DIMS)}), which is what {source} holds. "
                 "Give a forecast that has it."
             )
-        if not Grid.of(forecast).matches(Grid.of(self.truth)):
+        if same_grid and not Grid.of(forecast).matches(Grid.of(self.truth)):
             raise NowcastError(
                 f"Different grids: {name} has {Grid.of(forecast)}, but {source} has {Grid.of(self.truth)}. "
-                "Give the fields that the forecast was made from, with the same --bbox and --coarsen."
+                "Give --common-grid to average all onto the coarsest, or the fields that the forecast was made from, "
+                "with the same --bbox and --coarsen."
             )
-        return forecast[self.variable]
 
-    def _shared(self, axis: str) -> pd.Index:
-        indexes = {name: forecast.indexes[axis] for name, forecast in self.forecasts.items()}
-        shared = reduce(pd.Index.intersection, indexes.values())
-        if shared.empty:
-            spans = "; ".join(f"{name} has {_span(index)}" for name, index in indexes.items())
+    def _choose_init_times(self, paper_times: bool) -> pd.DatetimeIndex:
+        shared = pd.DatetimeIndex(shared_times(self.forecasts, "init_time"))
+        offered = reduce(pd.Index.union, (forecast.indexes["init_time"] for forecast in self.forecasts.values()))
+        self.dropped["init times", "missing from another model"] = len(offered) - len(shared)
+        if paper_times:
+            chosen = is_paper_time(shared, float(self.grid.lat.mean()), self.longitude)
+            if not chosen.any():
+                raise NowcastError(
+                    f"No init time ({span(shared)}) is a full hour from 1 h after sunrise to 3 h before sunset. "
+                    "Forecast such times, or leave out --paper-times."
+                )
+            self.unasked = self.dropped["init times", "not among the paper's issue times"] = int((~chosen).sum())
+            shared = shared[chosen]
+        valid, observed = shared.to_numpy()[:, None, None] + self.leads.truth, self.truth.indexes["time"]
+        verifiable = np.isin(valid, observed.to_numpy()).all(axis=2).any(axis=1)
+        if not verifiable.any():
+            lacks = "no whole hour of frames at the valid times" if self.hourly else "no frame at a valid time"
             raise NowcastError(
-                f"No common times: the forecasts share no {axis} ({spans}). Evaluate them one at a time, or forecast "
-                "the same times with each model."
+                f"No common times: {self.truth.attrs['source']} ({span(observed)}) has {lacks} of "
+                f"{', '.join(self.forecasts)} ({span(pd.DatetimeIndex(valid.ravel()))}). "
+                "Give --truth the fields observed at those times."
             )
-        return shared.sort_values()
+        self.dropped["init times", "no observed frame at any lead time"] = int((~verifiable).sum())
+        return shared[verifiable]
 
 
-def _span(times: pd.Index) -> str:
-    show = show_duration if isinstance(times, pd.TimedeltaIndex) else show_time
-    return " to ".join(dict.fromkeys(map(show, (times[0], times[-1])))) if len(times) else "none"
+def _row_means(values: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Average the first axis over each row of ``steps``. One missing step leaves the mean missing."""
+    return values if steps.shape[1] == 1 else values.reshape(*steps.shape, *values.shape[1:]).mean(axis=1)
+
+
+def _paired(lead: pd.Timedelta, ensembles: dict[str, np.ndarray], observed: np.ndarray, clear: np.ndarray) -> Field:
+    night = clear <= 0
+    seen = np.isfinite(observed) & ~night
+    lacking = {name: seen & ~np.isfinite(members).all(axis=0) for name, members in ensembles.items()}
+    scored = seen & ~np.any(list(lacking.values()), axis=0)
+    reasons = {"night": night, "not observed": ~seen & ~night, "missing from a model": seen & ~scored}
+    dropped, gaps = (Counter({key: int(np.count_nonzero(mask)) for key, mask in m.items()}) for m in (reasons, lacking))
+    return Field(lead, ensembles, np.where(scored, observed, np.float32("nan")), dropped, gaps)

@@ -1,0 +1,56 @@
+"""What one init time adds to an evaluation of irradiance."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from nowcast.core.splits import solar_day
+from nowcast.verify.cases import Cases
+from nowcast.verify.days import index_moments
+from nowcast.verify.ledger import Ledger, add_to
+
+
+@dataclass
+class Tally:
+    """The result of some init times. Tallies pickle, and add up with ``+=`` in any order."""
+
+    ledger: Ledger
+    scored: dict[pd.Timestamp, tuple[int, float]] = field(default_factory=dict)  # Pixels, and their observed sum.
+    moments: dict[int, np.ndarray] = field(default_factory=dict)  # Of the input index, by day.
+    dropped: Counter[str] = field(default_factory=Counter)  # Pixels of the init times scored, by reason.
+    gaps: Counter[str] = field(default_factory=Counter)  # Observed daylight pixels that each model lacked.
+    empty: Counter[str] = field(default_factory=Counter)  # Init times without a pixel to score, by reason.
+
+    @classmethod
+    def zero(cls, cases: Cases) -> Self:
+        return cls(Ledger(cases.sizes, cases.altitude > cases.elevation_split, cases.longitude))
+
+    def __iadd__(self, other: "Tally") -> Self:
+        self.ledger += other.ledger
+        self.scored |= other.scored
+        add_to(self.moments, other.moments)
+        self.dropped += other.dropped
+        self.gaps += other.gaps
+        self.empty += other.empty
+        return self
+
+
+def score_init_time(cases: Cases, init_time: pd.Timestamp) -> Tally:
+    tally, pixels, total = Tally.zero(cases), 0, 0.0
+    for paired in cases.fields(init_time):
+        tally.ledger.record(init_time, paired.lead, paired.ensembles, paired.observed)
+        tally.dropped += paired.dropped
+        tally.gaps += paired.gaps
+        pixels += int(np.isfinite(paired.observed).sum())
+        total += float(np.nansum(paired.observed))
+    if pixels:
+        tally.scored[init_time] = pixels, total
+        tally.moments[int(solar_day([init_time], cases.longitude)[0])] = index_moments(cases.input_index(init_time))
+    else:
+        reason = "missing from a model" if tally.gaps else tally.dropped.most_common(1)[0][0]
+        tally.empty[reason] += 1
+        tally.dropped.clear()
+    return tally
