@@ -1,0 +1,195 @@
+"""Production as the truth of an evaluation: checked, brought to the forecast's times, and kept in a scratch folder."""
+
+from collections import Counter, defaultdict
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from nowcast.core.errors import NowcastError
+from nowcast.core.progress import track
+from nowcast.core.times import centre_offset, show_duration, show_time
+from nowcast.io.power_store import PowerFolder, StationRecord
+from nowcast.io.series import Records
+from nowcast.pipeline.power_inputs import _infer
+from nowcast.power.clock import check_clock
+from nowcast.power.fleet import some_stations
+from nowcast.power.quality import check_power
+from nowcast.solar.position import subsolar_point
+from nowcast.solar.timing import to_minutes
+from nowcast.verify.readings import align_readings
+
+HOUR = pd.Timedelta("1h")
+
+_BLOCK = 64  # Stations whose readings lie side by side on disk.
+_NAMED = 5  # Kinds of doubt that get a warning of their own.
+_WRONG_UNITS = 100  # A ratio of sizes that no weather explains, and kW against W or MW does.
+
+
+@dataclass(frozen=True)
+class Timing:
+    """What a forecast's values stand for: instants every ``step`` or means over it, by ``label``, or hours of those."""
+
+    step: pd.Timedelta
+    label: str
+    hourly: bool
+
+    @property
+    def parts(self) -> pd.TimedeltaIndex:
+        """From a scored time to the forecast's stamps that are averaged for it."""
+        count = max(HOUR // self.step, 1) if self.hourly else 1
+        return pd.TimedeltaIndex([-back * self.step for back in reversed(range(count))])
+
+    def centres(self, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        return times + self.parts[0] / 2 + centre_offset(self.step, self.label)
+
+    def align(self, power: pd.Series, step: pd.Timedelta, label: str, times: pd.DatetimeIndex) -> np.ndarray:
+        """A meter's readings, taken every ``step``, as the forecast would give them at ``times``."""
+        if self.hourly and step > self.step:
+            starts = times + self.parts[0] - (pd.Timedelta(0) if self.label == "start" else self.step)
+            return align_readings(power, step, label, starts + HOUR / 2, HOUR, mean=True)
+        centres, mean = times + centre_offset(self.step, self.label), self.label != "instant"
+        return np.mean([align_readings(power, step, label, centres + p, self.step, mean=mean) for p in self.parts], 0)
+
+
+class Meters:
+    """The readings of ``stations`` at ``times``, read one station at a time and then served by time.
+
+    ``p95`` is each station's scale in kW. ``unscored`` gives the reason for each station that has nothing to score.
+    ``models`` is the folder of the power models, if the forecast names one.
+    """
+
+    def __init__(
+        self,
+        records: Records,
+        stations: pd.DataFrame,
+        times: pd.DatetimeIndex,
+        timing: Timing,
+        scratch: Path,
+        models: str | None,
+    ) -> None:
+        self._records, self._times, self._timing, self._file = records, times, timing, scratch / "readings"
+        self._fitted = _fitted_records(models, stations.index)
+        self._doubts: defaultdict[str, list[str]] = defaultdict(list)
+        self._spans: list[pd.Timestamp] = []
+        self.source, self.p95 = records.source, stations["p95"].to_numpy(float, copy=True)
+        self.unscored: dict[str, str] = {}
+        self.faulty: Counter[str] = Counter()
+        self.label = records.label or self._fitted_label() or _infer(records, "power", stations, "--label")
+        with self._file.open("wb") as file:
+            block = np.empty((len(times), _BLOCK), np.float32)
+            for number, (_, site) in enumerate(track(stations.iterrows(), "Checking meters", len(stations))):
+                block[:, number % _BLOCK] = self._read(number, site)
+                if (number + 1) % _BLOCK == 0 or number + 1 == len(stations):
+                    block.tofile(file)
+        if len(self.unscored) == len(stations):
+            raise self._nothing_to_score()
+
+    def at(self, times: pd.DatetimeIndex) -> np.ndarray:
+        """kW on ``(time, station)``; NaN where there is no sound reading."""
+        # Mapped anew each time, so that the pages read do not stay in memory.
+        blocks = np.memmap(self._file, np.float32, "r").reshape(-1, len(self._times), _BLOCK)
+        return np.hstack(list(blocks[:, self._times.get_indexer(times)]))[:, : len(self.p95)]
+
+    def warnings(self) -> list[str]:
+        doubts = sorted(self._doubts.items(), key=lambda doubt: -len(doubt[1]))
+        sentences = [f"{self.source}, {some_stations(ids)}: {doubt}" for doubt, ids in doubts[:_NAMED]]
+        if rest := list(dict.fromkeys(station for _, ids in doubts[_NAMED:] for station in ids)):
+            sentences.append(f"{self.source}: the readings or the clock are also in doubt at {some_stations(rest)}.")
+        return sentences
+
+    def _read(self, number: int, site: pd.Series) -> np.ndarray | float:
+        station = str(site.name)
+        try:
+            table = self._records.read(station)
+        except NowcastError as error:
+            self._doubts[f"Not scored. {error}"].append(station)
+            self.unscored[station] = "their readings cannot be read"
+            return np.nan
+        step = table.attrs["interval"]
+        table = self._on_true_clock(table, site, step)
+        self._spans += [table.index[0], table.index[-1]]
+        zenith = _zenith(pd.DatetimeIndex(table.index) + centre_offset(step, self.label), site)
+        checked = check_power(table["power"], table.reindex(columns=["ghi"])["ghi"], zenith, site, step)
+        self.faulty.update({fault: count for fault, count in checked.counts.items() if fault != "missing"})
+        power = table["power"].where(checked.usable)
+        measured = power[zenith < 90].quantile(0.95)
+        if not self.p95[number] > 0:
+            self.p95[number] = measured
+        expected = site["p95"] if site["p95"] > 0 else site["capacity"]
+        if measured > 0 and max(measured / expected, expected / measured) > _WRONG_UNITS:
+            self._doubts["Its readings are far from the plant's size. Check --power-units."].append(station)
+
+        values = self._timing.align(power, step, self.label, self._times)
+        if not np.isfinite(values[_zenith(self._timing.centres(self._times), site) < 90]).any():
+            self.unscored[station] = "no daylight reading at the forecasts' times"
+        elif not self.p95[number] > 0:
+            self.unscored[station] = "no power in daylight, so no P95"
+        elif self.label != "instant" and step > self._timing.step * len(self._timing.parts):
+            self._doubts[
+                f"Its means over {show_duration(step)} were interpolated to the forecast's shorter steps, which hides "
+                "variability." + " Give --hourly to compare like with like." * (step <= HOUR)
+            ].append(station)
+        return np.nan if station in self.unscored else values
+
+    def _on_true_clock(self, table: pd.DataFrame, site: pd.Series, step: pd.Timedelta) -> pd.DataFrame:
+        station = str(site.name)
+        clock, fitted = check_clock(table["power"], site, step, self.label), self._fitted.get(station)
+        if clock.message:
+            self._doubts[clock.message].append(station)
+        elif fitted and fitted.clock:
+            self._doubts[f'Its stamps are taken as they stand, but its fit found: "{fitted.clock}"'].append(station)
+        table = table.set_axis(table.index + clock.correction)
+        return table[~table.index.duplicated()].sort_index()
+
+    def _fitted_label(self) -> str | None:
+        """What the fit took these meters' stamps for; it saw a longer record than an evaluation may have."""
+        for station, record in self._fitted.items():
+            with suppress(NowcastError):
+                if record.label:
+                    same = show_duration(self._records.read(station).attrs["interval"]) == record.cadence
+                    return record.label if same else None
+        return None
+
+    def _nothing_to_score(self) -> NowcastError:
+        if not self._spans:
+            return NowcastError(next(iter(self._doubts)).removeprefix("Not scored. "))
+        if any("P95" in reason for reason in self.unscored.values()):
+            return NowcastError(f"{self.source} shows no power in daylight at any station. Check its power column.")
+        return NowcastError(
+            f"No common times: {self.source} ({show_time(min(self._spans))} to {show_time(max(self._spans))}) has no "
+            f"sound daylight reading at a valid time of the forecasts ({show_time(self._times[0])} to "
+            f"{show_time(self._times[-1])}). Give --production for those times, and check --timezone and --power-units."
+        )
+
+
+def _fitted_records(models: str | None, stations: pd.Index) -> dict[str, StationRecord]:
+    """What the fit noted of each station; nothing if its folder has moved, since a store is scored anywhere."""
+    records = {}
+    if models:
+        with suppress(NowcastError):
+            folder = PowerFolder(models)
+            for number, station in enumerate(folder.manifest().stations):
+                if station in stations:
+                    bulk = {"horizon": None, "errors": None, "numbers": {}}
+                    records[station] = folder.record(number, station).model_copy(update=bulk)
+    return records
+
+
+def _zenith(times: pd.DatetimeIndex, site: pd.Series) -> np.ndarray:
+    """Geometric, in degrees. The sun's own course, which is the slow part, is shared by all stations."""
+    known, declination, noon = _sun_course(times[0].year, times[-1].year)
+    minutes, latitude = to_minutes(times), np.radians(site["latitude"])
+    tilt, hour = np.interp(minutes, known, declination), np.radians(site["longitude"]) - np.interp(minutes, known, noon)
+    up = np.sin(latitude) * np.sin(tilt) + np.cos(latitude) * np.cos(tilt) * np.cos(hour)
+    return np.degrees(np.arccos(up.clip(-1, 1)))
+
+
+@lru_cache(maxsize=32)
+def _sun_course(first_year: int, last_year: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    times = pd.date_range(f"{first_year}-01-01", f"{last_year + 1}-01-01", freq="6h")
+    declination, noon = subsolar_point(times)
+    return to_minutes(times), declination, np.unwrap(noon)

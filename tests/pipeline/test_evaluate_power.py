@@ -1,0 +1,147 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from nowcast import NowcastError, NowcastWarning, verify
+from nowcast.core.names import STATION_DIMS
+from nowcast.core.splits import solar_day
+from nowcast.io.series import ReadOptions
+from nowcast.pipeline.evaluate_power import add_power
+from nowcast.verify.result import Evaluation
+from tests.meters import meter, sky
+
+SIZES = pd.Series({"007": 1.0, "=1+1": 3.0, "alp": 20.0})
+POWER = pd.DataFrame({station: size * meter(sky(days=12)).fillna(0) for station, size in SIZES.items()})
+INITS = POWER.index[(POWER.index.minute == 0) & POWER.index.hour.isin([8, 9, 10, 11, 12])]
+LEADS = pd.timedelta_range("15min", periods=4, freq="15min")
+DAYS = pd.DataFrame({"cloudy": np.arange(12) < 3}, np.unique(solar_day(INITS, 8)))
+
+
+def at_valid_times(power, inits=INITS):
+    values = np.stack([power.reindex(inits + lead) for lead in LEADS], axis=1)
+    return xr.DataArray(values, {"init_time": inits, "lead_time": LEADS, "station": list(power.columns)})
+
+
+def model(members=1, noise=0.0, gain=1.0, inits=INITS):
+    truth = at_valid_times(POWER, inits).expand_dims(member=members).transpose(*STATION_DIMS)
+    power = truth * (gain + noise * np.random.default_rng(members).normal(size=truth.shape))
+    places = {"latitude": [47.0] * 3, "longitude": [8.0] * 3, "station_altitude": [400, 500, 1500], "p95": 5 * SIZES}
+    coords = {name: ("station", np.array(values)) for name, values in places.items()}
+    return xr.Dataset({"power": power}, coords, {"cadence": "15min", "label": "instant"})
+
+
+def scored(forecasts, power=POWER, label="instant", case=None, **changes):
+    production = power.rename_axis("time").reset_index().melt("time", var_name="station", value_name="power")
+    settings = {"init_times": INITS, "leads": LEADS, "day_groups": DAYS, "elevation_split": 790.0, "longitude": 8.0}
+    settings |= {"reference": None, "hourly": False, "bbox": None, "options": ReadOptions(label=label)}
+    return add_power(Evaluation(pd.DataFrame(), pd.DataFrame(), case=case), forecasts, production, **settings | changes)
+
+
+def score(result, metric, quantity="power", model="a", group="all", lead=None):
+    table = result.scores.set_index(["quantity", "model", "group", "metric"]).sort_index()
+    rows = table.loc[[(quantity, model, group, metric)]]
+    return rows["value"][rows["lead_minutes"].isna() if lead is None else rows["lead_minutes"] == lead].item()
+
+
+def dropped(result):
+    return result.dropped.set_index("reason")["count"].to_dict()
+
+
+def test_scores_are_means_over_stations_and_totals_skip_missing_readings():
+    gappy = POWER.copy()
+    gappy.loc["2021-01-02":"2021-01-08", "alp"] = np.nan
+    forecasts = {"a": model(10, 0.3), "b": model(5, 0.2, 1.3).isel(station=[2, 0, 1])}
+    result = scored(forecasts, gappy, reference="b")
+    power, observed, p95 = forecasts["a"]["power"], at_valid_times(gappy), forecasts["a"]["p95"]
+    metrics = {"ncrps": verify.crps, "nrmse": verify.rmse, "nmbe": verify.mbe, "pinaw": verify.mpiw}
+    for name, metric in metrics.items():
+        each = metric(power, observed, reduce_dims=["init_time", "lead_time"]) / p95
+        assert score(result, name) == pytest.approx(float(each.mean()), abs=1e-6)
+        assert score(result, name, group="low") == pytest.approx(float(each[:2].mean()), abs=1e-6)
+        assert score(result, name, group="=1+1") == pytest.approx(float(each[1]), abs=1e-6)
+        cloudy = metric(power[:15, 1], observed[:15, 1], reduce_dims="init_time") / p95
+        assert score(result, name, group="cloudy", lead=30) == pytest.approx(float(cloudy.mean()), abs=1e-6)
+    total, measured = power.where(observed.notnull()).sum("station"), observed.sum("station")
+    for name in ("crps", "spread_skill", "picp"):
+        assert score(result, name, "fleet") == pytest.approx(float(getattr(verify, name)(total, measured)), rel=1e-5)
+    ours, theirs = score(result, "nrmse"), score(result, "nrmse", model="b")
+    assert score(result, "rmse_skill") == pytest.approx(1 - ours / theirs)
+    gap = result.differences.query("model == 'a' and metric == 'nrmse'").iloc[0]
+    assert gap["low"] < gap["difference"] == pytest.approx(ours - theirs)
+    assert gap["difference"] < gap["high"] < 0
+    assert dropped(result) == {"missing or faulty at a daylight valid time": 7 * 5 * 4}
+    assert result.ranks.groupby(["quantity", "model"])["share"].sum().tolist() == pytest.approx([1] * 4)
+
+
+def test_daily_energy():
+    result = scored({"a": model(gain=1.05), "b": model(gain=0.8)})
+    first = result.daily.iloc[0]
+    assert first["measured"] == pytest.approx(POWER.loc[INITS[:5] + LEADS[0]].sum().sum())
+    assert (first["day"], first["season"], first["lead_minutes"]) == (pd.Timestamp("2021-01-01"), "DJF", 15)
+    for name, error, within in (("a", 0.05, 1), ("b", 0.2, 0)):
+        assert score(result, "median_daily_error", "fleet", name, lead=15) == pytest.approx(error, abs=1e-6)
+        assert score(result, "days_within_10pct", "fleet", name, lead=15) == within
+
+
+def test_night_is_left_out_and_p95_comes_from_daylight():
+    inits = POWER.index[POWER.index.minute == 0][:-1]
+    forecast = model(inits=inits).drop_vars("p95")
+    dark = at_valid_times(sky(days=12)[["zenith"]], inits).isel(station=0, drop=True) > 90.1
+    result = scored({"a": forecast + 50 * dark}, init_times=inits)
+    assert score(result, "nmae") < 1e-6
+    np.testing.assert_allclose(result.stations["p95"], POWER[sky(days=12)["zenith"] < 90].quantile(0.95), rtol=0.003)
+
+
+@pytest.mark.parametrize("hourly_meter", [False, True])
+def test_hourly_means(hourly_meter):
+    power, label = (POWER.resample("1h", closed="right").mean(), "start") if hourly_meter else (POWER, "instant")
+    assert score(scored({"a": model()}, power, label, leads=LEADS[-1:], hourly=True), "nmae") < 1e-6
+
+
+def test_a_meter_of_another_label_is_shifted():
+    forecast = model().assign_attrs(label="end")
+    assert score(scored({"a": forecast}, POWER.shift(-1), "start"), "nmae") < 1e-6
+    with pytest.warns(NowcastWarning, match="15min behind"):
+        assert score(scored({"a": forecast}, POWER.shift(-1), "end"), "nmae") > 0.03
+
+
+def test_a_wrong_clock_and_a_sentinel_are_mended_aloud():
+    faulty = POWER.assign(alp=POWER["alp"].shift(8))
+    faulty.loc["2021-01-03T10:15", "007"] = -7.5
+    with pytest.warns(NowcastWarning, match="'alp': The clock is 2h ahead"):
+        result = scored({"a": model()}, faulty)
+    assert score(result, "nmae") < 1e-6
+    assert dropped(result)["faulty: far below zero"] == 1
+
+
+def test_what_a_reader_must_know_is_said():
+    trained = model().assign_attrs(power_training_period="2020-01-01T00:00Z/2021-01-03T00:00Z", power_model="gone")
+    forecasts = {"a": trained, "b": model().isel(station=[0, 1]), "c": model().drop_vars("power")}
+    with pytest.warns(NowcastWarning):
+        result = scored(forecasts, 1000 * POWER[["007", "alp"]])
+    assert list(result.stations.index) == ["007"]
+    assert dropped(result) == {"missing from a model": 1, "not in the production": 1}
+    for words in ("training period", "c has no power", "--power-units", "1 of 3 stations"):
+        assert words in " ".join(result.warnings)
+
+
+def test_the_case_gains_power():
+    case = xr.Dataset(coords={"model": ["a"], "lead_time": LEADS[:2]}, attrs={"init_time": "2021-01-01T10:00Z"})
+    found = scored({"a": model(4, gain=2)}, case=case).case
+    truth = POWER.loc[INITS[2] + LEADS[:2]]
+    np.testing.assert_allclose(found["observed_power"], truth / (5 * SIZES), rtol=1e-6)
+    np.testing.assert_allclose(found["fleet"].sel(model="a", level=0.5), 2 * truth.sum(axis=1), rtol=1e-6)
+    assert found.attrs == case.attrs
+
+
+def test_production_that_matches_nothing_is_refused():
+    for forecast, power, changes, cause in (
+        (model(), POWER.add_prefix("x"), {}, "No common stations"),
+        (model(), POWER.shift(365, "D"), {}, "No common times"),
+        (model(), POWER, {"bbox": (0, 0, 1, 1)}, "No station .* --bbox"),
+        (model().drop_vars("power"), POWER, {}, "no power in a"),
+        (model(gain=np.nan), POWER, {}, "Nothing to score"),
+    ):
+        with pytest.raises(NowcastError, match=cause):
+            scored({"a": forecast}, power, **changes)
