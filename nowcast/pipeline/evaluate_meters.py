@@ -20,9 +20,8 @@ from nowcast.power.fleet import some_stations
 from nowcast.power.quality import check_power
 from nowcast.solar.position import subsolar_point
 from nowcast.solar.timing import to_minutes
+from nowcast.verify.leads import HOUR
 from nowcast.verify.readings import align_readings
-
-HOUR = pd.Timedelta("1h")
 
 _BLOCK = 64  # Stations whose readings lie side by side on disk.
 _NAMED = 5  # Kinds of doubt that get a warning of their own.
@@ -36,15 +35,16 @@ class Timing:
     step: pd.Timedelta
     label: str
     hourly: bool
+    shift: pd.Timedelta  # From a scored time to the last stamp that is averaged for it.
 
     @property
     def parts(self) -> pd.TimedeltaIndex:
         """From a scored time to the forecast's stamps that are averaged for it."""
         count = max(HOUR // self.step, 1) if self.hourly else 1
-        return pd.TimedeltaIndex([-back * self.step for back in reversed(range(count))])
+        return pd.TimedeltaIndex([self.shift - back * self.step for back in reversed(range(count))])
 
     def centres(self, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
-        return times + self.parts[0] / 2 + centre_offset(self.step, self.label)
+        return times + (self.parts[0] + self.shift) / 2 + centre_offset(self.step, self.label)
 
     def align(self, power: pd.Series, step: pd.Timedelta, label: str, times: pd.DatetimeIndex) -> np.ndarray:
         """A meter's readings, taken every ``step``, as the forecast would give them at ``times``."""
@@ -174,7 +174,7 @@ def _fitted_records(models: str | None, stations: pd.Index) -> dict[str, Station
             folder = PowerFolder(models)
             for number, station in enumerate(folder.manifest().stations):
                 if station in stations:
-                    bulk = {"horizon": None, "errors": None, "numbers": {}}
+                    bulk: dict[str, object] = {"horizon": None, "errors": None, "numbers": {}}
                     records[station] = folder.record(number, station).model_copy(update=bulk)
     return records
 

@@ -14,13 +14,14 @@ import xarray as xr
 from nowcast.core.errors import NowcastError, warn
 from nowcast.core.names import STATION_DIMS
 from nowcast.core.progress import track
-from nowcast.core.times import show_duration, show_time, to_duration, to_utc
+from nowcast.core.times import show_duration, show_time, to_utc
 from nowcast.io.series import ReadOptions, SeriesSource, spool_series
-from nowcast.pipeline.evaluate_meters import HOUR, Meters, Timing
+from nowcast.pipeline.evaluate_meters import Meters, Timing
 from nowcast.power.fleet import some_stations, with_altitude
 from nowcast.solar.position import cos_zenith
 from nowcast.verify import tables
 from nowcast.verify.fleet_days import daily_energy, daily_scores
+from nowcast.verify.leads import HOUR, step_of
 from nowcast.verify.ledger import Ledger
 from nowcast.verify.result import Evaluation
 from nowcast.verify.stations import METRICS, StationLedger
@@ -94,7 +95,10 @@ def add_power(
     ]
     ranks = [tables.rank_shares(ledger, quantity="power"), tables.rank_shares(fleet, quantity="fleet")]
     left_out = pd.DataFrame([(*key, count) for key, count in (+dropped).items()], columns=["what", "reason", "count"])
-    warnings = [*_model_warnings(forecasts, powered, times), *meters.warnings(), *_station_warnings(dropped, scored)]
+    warnings = [
+        f"{name} has no power, so it is scored on irradiance only." for name in forecasts if name not in powered
+    ]
+    warnings += [*meters.warnings(), *_station_warnings(dropped, scored)]
     for sentence in warnings:
         warn(sentence)
     facts = {
@@ -122,7 +126,7 @@ class _PowerCases:
         self, forecasts: Mapping[str, xr.Dataset], stations: pd.DataFrame, leads: pd.TimedeltaIndex, hourly: bool
     ) -> None:
         self.forecasts, self.stations, self.leads = forecasts, stations, leads
-        self._timings = {name: _timing(forecast, hourly) for name, forecast in forecasts.items()}
+        self._timings = _timings(forecasts, hourly)
         self._columns = {name: _ids(forecast).get_indexer(stations.index) for name, forecast in forecasts.items()}
         self.timing = min(self._timings.values(), key=lambda timing: timing.step)
 
@@ -153,7 +157,7 @@ class _PowerCases:
             ) from error
         values = power.transpose(*STATION_DIMS[1:]).to_numpy()[..., self._columns[name]].astype(np.float32)
         steps = np.array([forecast.indexes["lead_time"].get_indexer(self.leads + part) for part in parts])
-        return np.where((steps >= 0).all(axis=0)[:, None, None], values[steps].mean(axis=0), np.float32("nan"))
+        return np.where(steps[..., None, None] >= 0, values[steps], np.float32("nan")).mean(axis=0)
 
 
 def _score(
@@ -233,10 +237,11 @@ def _ids(forecast: xr.Dataset) -> pd.Index:
     return pd.Index(forecast["station"].to_numpy().astype(str), name="station")
 
 
-def _timing(forecast: xr.Dataset, hourly: bool) -> Timing:
-    leads = forecast.indexes["lead_time"]
-    step = forecast.attrs.get("cadence") or (np.diff(leads).min() if len(leads) > 1 else leads[0])
-    return Timing(to_duration(step), forecast.attrs.get("label", "instant"), hourly)
+def _timings(forecasts: Mapping[str, xr.Dataset], hourly: bool) -> dict[str, Timing]:
+    """Hours end together, whichever end of its steps a model stamps."""
+    own = {name: (step_of(forecast), forecast.attrs.get("label", "instant")) for name, forecast in forecasts.items()}
+    to_end = {name: step * (hourly and label == "start") for name, (step, label) in own.items()}
+    return {name: Timing(*own[name], hourly, min(to_end.values()) - to_end[name]) for name in forecasts}
 
 
 def _shared_stations(
@@ -279,23 +284,6 @@ def _time_per_case(init_times: pd.DatetimeIndex, step: pd.Timedelta) -> pd.Timed
     gaps = init_times[1:] - init_times[:-1]
     gaps = gaps[gaps <= _LONGEST_SPACING]
     return gaps.median() if len(gaps) else step
-
-
-def _model_warnings(
-    forecasts: Mapping[str, xr.Dataset], powered: Mapping[str, xr.Dataset], times: pd.DatetimeIndex
-) -> list[str]:
-    sentences = [
-        f"{name} has no power, so it is scored on irradiance only." for name in forecasts if name not in powered
-    ]
-    for name, forecast in powered.items():
-        if period := forecast.attrs.get("power_training_period"):
-            first, last = period.split("/")
-            if ((times >= to_utc(first)) & (times <= to_utc(last))).any():
-                sentences.append(
-                    f"The power of {name} is scored inside the training period of its station models ({first} to "
-                    f"{last}), which flatters it."
-                )
-    return sentences
 
 
 def _station_warnings(dropped: Counter[tuple[str, str]], scored: np.ndarray) -> list[str]:

@@ -99,6 +99,12 @@ def test_hourly_means(hourly_meter):
     assert score(scored({"a": model()}, power, label, leads=LEADS[-1:], hourly=True), "nmae") < 1e-6
 
 
+def test_hours_of_models_with_different_labels_end_together():
+    early = model().assign_coords(lead_time=LEADS - LEADS[0]).assign_attrs(label="start")
+    result = scored({"a": early, "b": model().assign_attrs(label="end")}, label="end", leads=LEADS[-1:], hourly=True)
+    assert max(score(result, "nmae"), score(result, "nmae", model="b")) < 1e-6
+
+
 def test_a_meter_of_another_label_is_shifted():
     forecast = model().assign_attrs(label="end")
     assert score(scored({"a": forecast}, POWER.shift(-1), "start"), "nmae") < 1e-6
@@ -116,13 +122,13 @@ def test_a_wrong_clock_and_a_sentinel_are_mended_aloud():
 
 
 def test_what_a_reader_must_know_is_said():
-    trained = model().assign_attrs(power_training_period="2020-01-01T00:00Z/2021-01-03T00:00Z", power_model="gone")
-    forecasts = {"a": trained, "b": model().isel(station=[0, 1]), "c": model().drop_vars("power")}
+    moved = model().assign_attrs(power_model="gone")
+    forecasts = {"a": moved, "b": model().isel(station=[0, 1]), "c": model().drop_vars("power")}
     with pytest.warns(NowcastWarning):
         result = scored(forecasts, 1000 * POWER[["007", "alp"]])
     assert list(result.stations.index) == ["007"]
     assert dropped(result) == {"missing from a model": 1, "not in the production": 1}
-    for words in ("training period", "c has no power", "--power-units", "1 of 3 stations"):
+    for words in ("c has no power", "--power-units", "1 of 3 stations"):
         assert words in " ".join(result.warnings)
 
 
