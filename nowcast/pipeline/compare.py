@@ -117,7 +117,7 @@ def _reader(values: xr.DataArray, grid: Grid) -> Callable[[Mix], np.ndarray]:
 
     def read(mix: Mix) -> np.ndarray:
         frames = (weight * regrid(block(frame // size)[frame % size]) for frame, weight in mix.items())
-        return sum(frames, np.zeros(grid.shape))
+        return sum(frames, np.full(grid.shape, 0 if mix else np.nan))
 
     return read
 
@@ -139,7 +139,7 @@ def _mean_maps(timelines: list[Timeline], pairing: Pairing, grid: Grid, altitude
         if not (usable := _daylight(slower, frame, grid, altitude)).any():
             continue
         mixes = (timeline.mix(slower.centres[frame], slower.length) for timeline in timelines)
-        first, second = (read(mix) if mix else np.nan for read, mix in zip(readers, mixes, strict=True))
+        first, second = (read(mix) for read, mix in zip(readers, mixes, strict=True))
         difference = first - second
         usable &= np.isfinite(difference)
         if usable.any():

@@ -1,0 +1,102 @@
+"""The pages as a reader meets them, in headless Chromium."""
+
+import os
+import shutil
+
+import numpy as np
+import pytest
+from matplotlib import colormaps
+
+import nowcast
+from nowcast.pipeline.synthetic import synthetic_fields
+from nowcast.report.viewer import viewer_html
+from tests.viewer_cases import synthetic_case
+
+NAMES = ["<script>", "</script><img src=x onerror=alert(1)>"]
+QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+PICTURES = "canvases => canvases.map(canvas => canvas.toDataURL())"
+PIXELS = "canvas => [...canvas.getContext('2d').getImageData(0, 0, canvas.width, canvas.height).data]"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chosen = os.environ.get("NOWCAST_BROWSER")
+    names = [chosen] if chosen else ["chromium", "chromium-browser", "google-chrome"]
+    path = next(filter(None, map(shutil.which, names)), None)
+    if path is None:
+        pytest.skip(f"No browser: found none of {', '.join(names)}. Install Chromium, or set NOWCAST_BROWSER.")
+    playwright = pytest.importorskip("playwright.sync_api", reason="Playwright comes with the dev extra.")
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=path, args=QUIET)
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a file, and fails the test if the page logs an error, opens a dialog or asks for anything else."""
+    page, faults = browser.new_page(offline=True), []
+    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+    page.on("pageerror", lambda error: faults.append(str(error)))
+    page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
+
+    def open_file(path):
+        own = ("data:", path.as_uri())
+        page.on("request", lambda request: request.url.startswith(own) or faults.append(request.url))
+        page.goto(path.as_uri())
+        page.wait_for_selector("input[type=range][aria-valuetext]")  # Set once the maps are drawn.
+        return page
+
+    yield open_file
+    page.close()
+    assert faults == []
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    fields = nowcast.open_fields(synthetic_fields(shape=(24, 32)))
+    forecasts = [
+        nowcast.forecast(fields, model, time="2026-06-21T11:00", steps=4, members=4).assign_attrs(model=name)
+        for model, name in zip(("solarsteps", "persistence"), NAMES, strict=True)
+    ]
+    out = tmp_path_factory.mktemp("browser") / "scores"
+    nowcast.evaluate(forecasts, fields, out=out)
+    return out / "report.html"
+
+
+def test_the_slider_and_the_switch_change_the_maps(report, visit):
+    page = visit(report)
+    maps = page.locator(".viewer canvas")
+    assert page.locator(".viewer figcaption").all_inner_texts() == ["Observed", *NAMES]
+    before = maps.evaluate_all(PICTURES)
+    page.get_by_role("slider", name="Lead time").press("End")
+    after = maps.evaluate_all(PICTURES)
+    assert page.locator(".viewer output").inner_text() == "+60 min, 12:00 UTC"
+    assert all(old != new for old, new in zip(before, after, strict=True))
+    page.locator(".viewer select").select_option("mean")
+    # Neither the observation nor a model of one member has another mean.
+    assert [old == new for old, new in zip(after, maps.evaluate_all(PICTURES), strict=True)] == [True, False, True]
+
+
+def test_a_phone_does_not_scroll_sideways(report, visit):
+    page = visit(report)
+    page.set_viewport_size({"width": 360, "height": 740})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_the_maps_show_each_value_in_its_place_and_colour(tmp_path, visit):
+    case, stations = synthetic_case(["a", "b"], count=1)
+    case["member"][1, 2, 0, 3] = np.nan
+    stations.loc["s0"] = case.lat.values[9], case.lon.values[2]
+    case["power"][1, 2] = np.nan
+    (tmp_path / "case.html").write_text("<meta charset=utf-8>" + str(viewer_html(case, stations, {})), "utf-8")
+    page = visit(tmp_path / "case.html")
+    page.get_by_role("slider").fill("2")
+
+    low, *_, high = map(float, page.locator(".ticks").first.locator("span").all_inner_texts())
+    expected = colormaps["cividis"]((case["member"].values[1, 2, ::-1] - low) / (high - low), bytes=True)
+    drawn = page.locator("[data-layer=fields] canvas").last.evaluate(PIXELS)
+    np.testing.assert_allclose(np.reshape(drawn, expected.shape), expected, atol=8)
+
+    plants = page.locator("[data-layer=power] canvas")
+    opacity = np.reshape(plants.first.evaluate(PIXELS)[3::4], (-1, 600))
+    np.testing.assert_allclose(np.argwhere(opacity).mean(axis=0) / opacity.shape, 2.5 / 12, atol=0.01)
+    assert not any(plants.last.evaluate(PIXELS))
