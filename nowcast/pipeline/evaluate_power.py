@@ -240,7 +240,7 @@ def _ids(forecast: xr.Dataset) -> pd.Index:
 def _timings(forecasts: Mapping[str, xr.Dataset], hourly: bool) -> dict[str, Timing]:
     """Hours end together, whichever end of its steps a model stamps."""
     own = {name: (step_of(forecast), forecast.attrs.get("label", "instant")) for name, forecast in forecasts.items()}
-    to_end = {name: step * (hourly and label == "start") for name, (step, label) in own.items()}
+    to_end = {name: step * int(hourly and label == "start") for name, (step, label) in own.items()}
     return {name: Timing(*own[name], hourly, min(to_end.values()) - to_end[name]) for name in forecasts}
 
 
