@@ -148,7 +148,7 @@ class Cases:
             self.unasked = self.dropped["init times", "not among the paper's issue times"] = int((~chosen).sum())
             shared = shared[chosen]
         valid, observed = shared.to_numpy()[:, None, None] + self.leads.truth, self.truth.indexes["time"]
-        verifiable = np.isin(valid, observed.to_numpy()).all(axis=2).any(axis=1)
+        verifiable = np.any(np.isin(valid, observed.to_numpy()).all(axis=2), axis=1)
         if not verifiable.any():
             lacks = "no whole hour of frames at the valid times" if self.hourly else "no frame at a valid time"
             raise NowcastError(

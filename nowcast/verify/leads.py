@@ -38,7 +38,7 @@ def hourly_leads(forecasts: Mapping[str, xr.Dataset], truth: xr.Dataset) -> Lead
         step = step_of(forecast)
         sources.append((name, step, forecast.attrs.get("label", observed[2] if step == observed[1] else "end")))
     # From a stamp to the end of its interval. The hours start late only if every source's first step does.
-    to_end = [step * (label == "start") for _, step, label in sources]
+    to_end = [step * int(label == "start") for _, step, label in sources]
     longest = max(forecast.indexes["lead_time"].max() for forecast in forecasts.values())
     hours = pd.timedelta_range(HOUR, longest + HOUR, freq=HOUR).as_unit("ns")
     steps = []

@@ -51,7 +51,7 @@ def grouped_scores(
     """
     keys, cells = _cells(ledger)
     labels, sums = [], []
-    for by, group, chosen, band in _groups(keys, day_groups, split=ledger.high.any() and not ledger.high.all()):
+    for by, group, chosen, band in _groups(keys, day_groups, split=0 < int(ledger.high.sum()) < ledger.high.size):
         for lead in (np.nan, *np.unique(keys["lead"])):
             labels.append((by, group, lead))
             sums.append(cells[chosen & (np.isnan(lead) | (keys["lead"] == lead).to_numpy()), :, band].sum(axis=0))
