@@ -56,7 +56,8 @@ def cautions(cases: Cases, tally: Tally, *, power: bool) -> list[str]:
                 "unobserved, or missing from another model."
             )
         if (total := forecast.sizes["lead_time"]) > (used := cases.leads.models[name].size):
-            found.append(f"{name} is scored on the {used} of its {total} lead times that all models have.")
+            which = "make up whole hours in every model" if cases.hourly else "all models have"
+            found.append(f"{name} is scored on the {used} of its {total} lead times that {which}.")
         if not cases.hourly and forecast.attrs.get("label") in ("start", "end"):
             step, cadence = show_duration(step_of(forecast)), cases.truth.attrs.get("cadence")
             if cadence not in (step, None):
