@@ -14,6 +14,7 @@ from nowcast.report.evaluation.scores import GROUPS, Scores, lead_text
 from nowcast.report.style import INK, MUTED
 
 _GUIDE: dict[str, Any] = {"color": MUTED, "linewidth": 1, "linestyle": "--"}
+_IDEALS = {"mbe": {0.0}, "spread_skill": {1.0}, "area_spread_skill": {1.0}}
 _MOST_MARKERS = 12
 _FEWEST_FOR_BOX = 5
 
@@ -118,10 +119,10 @@ def _cover(axes: Axes, *values: float) -> None:
 def _by_lead(scores: Scores, metric: str, table: pd.DataFrame, span: tuple[float, float], axes: Axes) -> None:
     in_hours = scores.leads[-1] > 360
     _lines(axes, scores, table.set_axis(table.index / 60) if in_hours else table)
-    ideals = {"picp": {*scores.ideal_picp().values()}, "mbe": {0}, "spread_skill": {1}, "area_spread_skill": {1}}
-    for ideal in ideals.get(metric, ()):
+    ideals = {*scores.ideal_picp().values()} if metric == "picp" else _IDEALS.get(metric, set())
+    for ideal in ideals:
         axes.axhline(ideal, **_GUIDE)
-    _cover(axes, *span, *ideals.get(metric, ()))
+    _cover(axes, *span, *ideals)
     axes.set_xlim(0, 1.04 * scores.leads[-1] / (60 if in_hours else 1) or 1)
     axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 1.5, 3, 6, 10], integer=True))
     axes.set(xlabel=f"Lead time ({'h' if in_hours else 'min'})", ylabel=scores.axis_label(metric))
@@ -137,7 +138,7 @@ def _by_hour(scores: Scores, rows: pd.DataFrame, highest: float, axes: Axes) -> 
 
 def _histogram(rows: pd.DataFrame, colour: str, highest: float, axes: Axes) -> None:
     axes.bar(rows["rank"], 100 * rows["share"], width=0.85, color=colour)
-    axes.axhline(100 / len(rows), **_GUIDE | {"color": INK})
+    axes.axhline(100 / len(rows), color=INK, linewidth=1, linestyle="--")
     _cover(axes, highest)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))

@@ -42,7 +42,7 @@ def _pixel_fields(scores: Scores, metric: str) -> dict[str, xr.DataArray]:
     blocks = {side: -(-pixels.sizes[side] // _MOST_PIXELS) for side in ("lat", "lon")}
     fields = pixels[metric].reset_coords(drop=True).transpose("model", "lat", "lon")
     if max(blocks.values()) > 1:
-        fields = fields.coarsen(blocks, boundary="trim").mean()  # type: ignore[attr-defined]
+        fields = fields.coarsen(blocks, boundary="trim").mean()
     return {str(model): fields.sel(model=model) for model in fields["model"].to_numpy()}
 
 
@@ -82,7 +82,8 @@ def _dots(places: pd.DataFrame, values: pd.Series, scale: ScalarMappable, axes: 
     latitude, longitude = places["latitude"], places["longitude"]
     style = dot_style(len(places))
     style["s"] /= 2  # These panels are small.
-    axes.scatter(longitude, latitude, c=values, cmap=scale.cmap, norm=scale.norm, edgecolors=MUTED, **style)
+    style |= {"cmap": scale.cmap, "norm": scale.norm}
+    axes.scatter(longitude, latitude, c=values, edgecolors=MUTED, **style)
     corners = [(longitude.min() - 0.02, latitude.min() - 0.02), (longitude.max() + 0.02, latitude.max() + 0.02)]
     axes.update_datalim(corners)
     axes.margins(0.06)

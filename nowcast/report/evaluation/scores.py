@@ -94,7 +94,7 @@ class Scores:
         return _POWER_NAMES.get(metric, metric) if self.quantity == "power" else metric
 
     def label(self, metric: str) -> str:
-        return _LABELS.get(self.name(metric), self.name(metric).upper())
+        return _LABELS.get(self.name(metric)) or self.name(metric).upper()
 
     def factor(self, metric: str) -> float:
         return 100 if self.units(metric).startswith("%") else 1
@@ -106,7 +106,7 @@ class Scores:
             return "%"
         if self.quantity == "power":
             return "% of P95"
-        units = self._units.get(metric, "")
+        units = str(self._units.get(metric, ""))
         return {"W m-2": "W/m²", "1": "clear-sky index"}.get(units, units)
 
     def axis_label(self, metric: str) -> str:
