@@ -14,5 +14,6 @@ from nowcast.cli.flags import Overwrite
 def demo(
     out: Annotated[Path, typer.Option(help="The folder to write.")] = Path("demo"), overwrite: Overwrite = False
 ) -> None:
-    """Forecast a synthetic day and fleet, and show them on a page."""
-    print(f"Open {nowcast.demo(out, overwrite=overwrite)} in a browser.")
+    """Run the whole chain on synthetic weather, and compare three models."""
+    report = nowcast.demo(out, overwrite=overwrite)
+    print(f"Open these in a browser.\nA tour of the chain:   {out / 'index.html'}\nThe evaluation report: {report}")

@@ -1,4 +1,4 @@
-"""The whole chain on a synthetic day, from input files to a page."""
+"""The whole chain on synthetic weather, from input files to the evaluation report."""
 
 import os
 from pathlib import Path
@@ -19,19 +19,22 @@ from nowcast.report.demo import write_demo_page
 from nowcast.solar.position import solar_position
 from nowcast.solar.shading import horizon_at
 
-_MODEL, _REFERENCE = "solarsteps", "persistence"
-_DAY = pd.Timestamp("2026-06-21")
-_INIT_TIMES = _DAY + pd.to_timedelta([7, 9, 11, 13, 15], unit="h")
-_DAYS = 48  # Of history: four blocks of training, validation and test days.
-_PLANTS = 12
+_MODELS = ("solarsteps", "advection", "persistence")  # The tour shows the first.
+_DAY = pd.Timestamp("2026-06-21")  # The first day that is forecast, and the one that the tour shows.
+_DAYS = 6  # Enough for the bootstrap and the weather regimes.
+_HISTORY_DAYS = 36  # Three blocks of training, validation and test days.
+_HOURS = [(7, 11, 15)] + [(8, 13)] * (_DAYS - 1)  # Of the forecasts, day by day.
+_INIT_TIMES = [_DAY + pd.Timedelta(days=day, hours=hour) for day, hours in enumerate(_HOURS) for hour in hours]
+_PLANTS = 6
 _SIGHT_KM = 20
 _LIGHT_IN_SHADE = 0.4
 
 
 def demo(out: str | os.PathLike[str] = "demo", *, overwrite: bool = False) -> Path:
-    """Generate weather and a PV fleet, learn the plants, forecast and score a day, and return the path of its page.
+    """Generate weather and a PV fleet, learn the plants, and compare three models on the days that follow.
 
-    The folder ``out`` also keeps the inputs, the power models, the forecasts, their quantiles and the scores.
+    Returns the path of the evaluation report. The folder ``out`` also has a tour of the chain, ``index.html``, and
+    keeps the inputs, the power models, the forecasts, their quantiles and the scores.
     """
     with atomic_output(out, overwrite=overwrite) as folder:
         folder.mkdir()
@@ -41,9 +44,11 @@ def demo(out: str | os.PathLike[str] = "demo", *, overwrite: bool = False) -> Pa
         plants, production, horizon = read_stations(stations), folder / "production.csv", folder / "horizon.nc"
         horizons = nowcast.horizon(stations, folder / "terrain.nc", horizon, distance_km=_SIGHT_KM)
         metered = _read_meters(folder, plants, horizons)
-        _with_faults(metered[metered["time"] < _DAY]).to_csv(production, index=False, date_format="%Y-%m-%dT%H:%MZ")
+        past, readings = metered["time"] < _DAY, folder / "readings.csv"
+        for table, path in ((_with_faults(metered[past]), production), (metered[~past], readings)):
+            table.round({"power": 2}).to_csv(path, index=False, date_format="%Y-%m-%dT%H:%MZ")
 
-        log.info("Learning each plant from %d days of its meter, with two planted faults", _DAYS)
+        log.info("Learning each plant from %d days of its meter, with two planted faults", _HISTORY_DAYS)
         fitted = nowcast.power.fit(
             stations,
             production,
@@ -56,38 +61,48 @@ def demo(out: str | os.PathLike[str] = "demo", *, overwrite: bool = False) -> Pa
             label="instant",
         )
 
-        log.info("Forecasting with %s and %s", _MODEL, _REFERENCE)
+        log.info("Forecasting %d days with %s", _DAYS, ", ".join(_MODELS))
         observed = nowcast.open_fields(fields).load()
         observed.close()
-        stores = {model: folder / f"{model}.zarr" for model in (_MODEL, _REFERENCE)}
-        for model, store in stores.items():
+        stores = [folder / f"{model}.zarr" for model in _MODELS]
+        for model, store in zip(_MODELS, stores, strict=True):
             nowcast.forecast_batch(observed, store, model, times=_INIT_TIMES, stations=stations, power=models)
-        nowcast.export(stores[_MODEL], folder / "power.csv")
+        nowcast.export(stores[0], folder / "power.csv")
 
-        log.info("Scoring")
-        nowcast.evaluate(list(stores.values()), observed, out=folder / "scores")
+        log.info("Scoring irradiance and power")
+        # Not by their paths, which the report would quote: the folder is about to be renamed.
+        evaluation = nowcast.evaluate(
+            stores,
+            observed.assign_attrs(source="fields.nc (synthetic)"),
+            production=metered[~past],
+            power_units="kW",
+            production_label="instant",
+            out=folder / "scores",
+        )
 
-        log.info("Drawing")
+        log.info("Drawing the tour")
         total = metered.groupby("time")["power"].sum()
         truth = observed.assign(fleet_power=("time", total.loc[observed.indexes["time"]].to_numpy()))
-        summary = pd.read_csv(folder / "scores" / "summary.csv")
-        write_demo_page(folder, nowcast.open_forecast(stores[_MODEL]), truth, plants, summary, fitted, _DAYS)
-    return Path(out).expanduser() / "index.html"
+        today = f"{_DAY:%Y-%m-%d}"
+        shown = nowcast.open_forecast(stores[0]).sel(init_time=today)
+        write_demo_page(folder, shown, truth.sel(time=today), plants, evaluation.summary, fitted, _HISTORY_DAYS, _DAYS)
+    return Path(out).expanduser() / "scores" / "report.html"
 
 
 def _write_inputs(folder: Path) -> None:
-    """The day's fields, the weeks before on a coarser grid over the same area, the plants and their terrain."""
-    today = synthetic_fields(start=_DAY)
-    history = synthetic_fields(seed=1, start=_DAY - pd.Timedelta(days=_DAYS), days=_DAYS, shape=(12, 18), spacing=0.24)
-    grid = Grid.of(today)
-    for name, dataset in {"fields": today, "history": history, "terrain": synthetic_terrain(grid)}.items():
+    """The fields to forecast, the weeks before on a coarser grid over the same area, the plants and their terrain."""
+    fields = synthetic_fields(start=_DAY, days=_DAYS, shape=(48, 72), spacing=0.05)
+    first = _DAY - pd.Timedelta(days=_HISTORY_DAYS)
+    history = synthetic_fields(seed=1, start=first, days=_HISTORY_DAYS, shape=(12, 18), spacing=0.2)
+    grid = Grid.of(fields)
+    for name, dataset in {"fields": fields, "history": history, "terrain": synthetic_terrain(grid)}.items():
         packed = {variable: {"zlib": True, "complevel": 1} for variable in dataset.data_vars}
         dataset.to_netcdf(folder / f"{name}.nc", encoding=packed)
     synthetic_stations(grid, count=_PLANTS).to_csv(folder / "stations.csv", index=False)
 
 
 def _read_meters(folder: Path, plants: pd.DataFrame, horizons: xr.Dataset) -> pd.DataFrame:
-    """What the plants produce in the shade of their terrain, through the history and the day."""
+    """What the plants produce in the shade of their terrain, through the history and the days that are forecast."""
     latitude, longitude = plants["latitude"].to_numpy(), plants["longitude"].to_numpy()
     periods = []
     for name in ("history.nc", "fields.nc"):
@@ -105,4 +120,4 @@ def _with_faults(production: pd.DataFrame) -> pd.DataFrame:
     hasty, broken = (production["station"] == name for name in production["station"].unique()[:2])
     down = broken & (_DAY - production["time"]).dt.days.between(6, 8)
     time, power = production["time"], production["power"]
-    return production.assign(time=time.mask(hasty, time + pd.Timedelta("1h")), power=power.mask(down, 0).round(2))
+    return production.assign(time=time.mask(hasty, time + pd.Timedelta("1h")), power=power.mask(down, 0))

@@ -32,10 +32,11 @@ def write_demo_page(
     summary: pd.DataFrame,
     fitted: pd.DataFrame,
     history_days: int,
+    scored_days: int,
 ) -> None:
     """Write ``index.html`` and ``nowcast.gif``.
 
-    ``truth`` has ``clearsky_index`` and the metered ``fleet_power`` (kW) by time; ``fitted`` is the fit's result.
+    ``forecast`` and ``truth``, with the metered ``fleet_power`` in kW, cover one day; ``fitted`` is the fit's result.
     """
     shown = forecast.isel(init_time=forecast.sizes["init_time"] // 2)
     animation = cache(partial(_animate, shown, truth, stations))
@@ -56,6 +57,7 @@ def write_demo_page(
         stations=len(stations),
         capacity=stations["capacity"].sum() / _KW_PER_MW,
         history_days=history_days,
+        scored_days=scored_days,
         power_error=fitted["nmae"].mean(),
         scores=summary.to_dict("records"),
         colours=model_colours(summary["model"]),

@@ -1,5 +1,7 @@
+import io
 import re
 import shlex
+from contextlib import redirect_stdout
 
 import numpy as np
 import pandas as pd
@@ -19,7 +21,9 @@ def run(*arguments):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     out = tmp_path_factory.mktemp("demo") / "my [demo] é"
-    assert run("demo", "--out", out) == 0
+    with redirect_stdout(io.StringIO()) as printed:
+        assert run("demo", "--out", out) == 0
+    assert printed.getvalue().endswith(f"{out / 'scores' / 'report.html'}\n")
     return out
 
 
@@ -39,6 +43,14 @@ def test_the_nowcast_beats_persistence_and_the_page_says_by_how_much(folder):
     assert crps["solarsteps"] < 0.7 * crps["persistence"]
     page = (folder / "index.html").read_text(encoding="utf-8")
     assert all(f"<td>{value:.1f}</td>" in page for value in crps)
+
+
+def test_the_report_compares_three_models_on_days_that_no_plant_was_fitted_on(folder):
+    scores = pd.read_csv(folder / "scores" / "scores.csv", low_memory=False)
+    assert scores.groupby("quantity")["model"].nunique().to_dict() == {"irradiance": 3, "power": 3, "fleet": 3}
+    assert "regime" in set(scores["by"])
+    assert pd.read_csv(folder / "production.csv")["time"].max() < pd.read_csv(folder / "readings.csv")["time"].min()
+    assert 'href="scores/report.html"' in (folder / "index.html").read_text(encoding="utf-8")
 
 
 def test_the_fit_finds_the_planted_faults_and_no_others(folder):
