@@ -49,7 +49,9 @@ def test_the_report_compares_three_models_on_days_that_no_plant_was_fitted_on(fo
     scores = pd.read_csv(folder / "scores" / "scores.csv", low_memory=False)
     assert scores.groupby("quantity")["model"].nunique().to_dict() == {"irradiance": 3, "power": 3, "fleet": 3}
     assert "regime" in set(scores["by"])
-    assert pd.read_csv(folder / "production.csv")["time"].max() < pd.read_csv(folder / "readings.csv")["time"].min()
+    # In daylight: the planted clock fault carries the last night's stamps past midnight.
+    fitted, scored = (pd.read_csv(folder / name).query("power > 0") for name in ("production.csv", "readings.csv"))
+    assert fitted["time"].max() < scored["time"].min()
     assert 'href="scores/report.html"' in (folder / "index.html").read_text(encoding="utf-8")
 
 
