@@ -14,14 +14,15 @@ from reference import HIMAWARI_TRAIN, SEVIRI
 from torch import Tensor
 
 import nowcast
-from nowcast.core.seeds import NoiseSource
+from nowcast.core.seeds import NoiseSource, triplets
 from nowcast.models.base import Context
 from nowcast.models.context import read_context
 from nowcast.models.motion import estimate_motion
 from nowcast.models.solarsteps import SolarSteps
 from nowcast.models.solarsteps.transform import REACH, interpolate
 
-ROUNDS, STEPS, PAIRS = 120, 8, 5
+ROUNDS, STEPS = 120, 8
+STREAMS, MIXING = triplets(range(10))
 FITTED = [name for name in SolarSteps.model_fields if name != "local_km"]  # It sets array sizes: no gradient.
 
 
@@ -52,8 +53,9 @@ def statistics(model: SolarSteps, case: Case, seed: int) -> Tensor:
     """CRPS, area CRPS, coverage, area variance, area squared error, contrast and observed contrast."""
     curve, outlook, clouds, _ = model.prepare(case.context, case.motion)
     part = np.s_[seed % 2 :: 3, ..., :: 1 + case.context.grid.shape[0] // 64, :]  # Some leads and rows are enough.
-    noise = torch.stack(list(clouds.fields(range(PAIRS), NoiseSource(seed, case.context.init_time))))[part]
-    scores = outlook.mean[part][:, None] + outlook.spread[part][:, None] * torch.cat([noise, -noise], 1)
+    noise = torch.stack(list(clouds.fields(STREAMS, NoiseSource(seed, case.context.init_time))))[part]
+    noise = torch.einsum("ms,lsyx->lmyx", torch.from_numpy(MIXING), noise)
+    scores = outlook.mean[part][:, None] + outlook.spread[part][:, None] * noise
     clear, observed = case.clear[part][:, None], case.observed[part][:, None]
     members = interpolate(curve, (scores + REACH) / (2 * REACH) * (len(curve) - 1)).clamp(min=0) * clear
     seen, observed = observed.isfinite(), observed.nan_to_num() * clear

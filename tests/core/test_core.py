@@ -36,3 +36,13 @@ def test_a_grid_across_the_date_line_takes_either_longitude():
     grid = Grid(np.array([0.0, 1.0]), np.array([179.0, 180.0, 181.0]))
     assert grid.locate([1, 1], [-179, 181])[1].tolist() == [2, 2]
     assert grid.contains([1.4, 1.6], [180, 180]).tolist() == [True, False]
+
+
+def test_balanced_members_are_standard_normal_cancel_in_threes_and_rank_evenly():
+    noise = NoiseSource(0, pd.Timestamp("2020-06-01"))
+    members = noise.balanced(range(10), "a", (40_000,))
+    np.testing.assert_allclose(members.std(1), 1, atol=0.02)
+    np.testing.assert_allclose(members[:9].reshape(3, 3, -1).sum(1), 0, atol=1e-5)
+    np.testing.assert_allclose(noise.balanced(range(2, 7), "a", (40_000,)), members[2:7], atol=1e-6)
+    ranks = (members < np.random.default_rng(0).normal(size=40_000)).sum(0)
+    np.testing.assert_allclose(np.bincount(ranks) / 40_000, 1 / 11, atol=0.015)

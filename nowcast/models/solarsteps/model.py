@@ -7,7 +7,7 @@ import torch
 from pydantic import Field, PositiveFloat
 from torch import Tensor
 
-from nowcast.core.seeds import NoiseSource
+from nowcast.core.seeds import NoiseSource, triplets
 from nowcast.core.settings import Settings
 from nowcast.models.advect import trace_back
 from nowcast.models.base import Context, Prediction
@@ -58,16 +58,13 @@ class SolarSteps(Settings):
         mean, spread = outlook.mean.mul_(table.scale).add_(table.offset), outlook.spread.mul_(table.scale)
 
         index = _empty((context.steps, members, *context.grid.shape), device)
-        pairs = (members + 1) // 2
-        batch = max(1, _BATCH_PIXELS.get(device.type, _BATCH_PIXELS["other"]) // mean[0].numel())
-        # Members come in mirrored pairs: the noise cancels in the ensemble mean, and half as much is needed.
-        for first in range(0, pairs, batch):
-            for lead, fields in enumerate(clouds.fields(range(first, min(first + batch, pairs)), noise)):
-                out = index[lead, 2 * first : 2 * (first + batch)]
-                scores = torch.empty_like(out)
-                torch.addcmul(mean[lead], spread[lead], fields, out=scores[0::2])
-                torch.addcmul(mean[lead], spread[lead], fields[: len(out) // 2], value=-1, out=scores[1::2])
-                table.look_up(scores, out)
+        batch = 3 * max(1, _BATCH_PIXELS.get(device.type, _BATCH_PIXELS["other"]) // mean[0].numel())
+        for first in range(0, members, batch):
+            streams, weights = triplets(range(members)[first : first + batch])
+            mixing = torch.as_tensor(weights, device=device)
+            for lead, fields in enumerate(clouds.fields(streams, noise)):
+                scores = torch.addmm(mean[lead].flatten(), mixing, (spread[lead] * fields).flatten(1))
+                table.look_up(scores, index[lead, first : first + batch])
         return Prediction(index, origin)
 
     def prepare(self, context: Context, motion: Tensor) -> tuple[Tensor, Outlook, CloudNoise, Tensor]:
