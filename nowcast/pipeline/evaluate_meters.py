@@ -14,7 +14,7 @@ from nowcast.core.progress import track
 from nowcast.core.times import centre_offset, show_duration, show_time
 from nowcast.io.power_store import PowerFolder, StationRecord
 from nowcast.io.series import Records
-from nowcast.pipeline.power_inputs import _infer
+from nowcast.pipeline.power_inputs import infer_fleet_label
 from nowcast.power.clock import check_clock
 from nowcast.power.fleet import some_stations
 from nowcast.power.quality import check_power
@@ -78,7 +78,7 @@ class Meters:
         self.source, self.p95 = records.source, stations["p95"].to_numpy(float, copy=True)
         self.unscored: dict[str, str] = {}
         self.faulty: Counter[str] = Counter()
-        self.label = records.label or self._fitted_label() or _infer(records, "power", stations, "--label")
+        self.label = records.label or self._fitted_label() or infer_fleet_label(records, "power", stations, "--label")
         with self._file.open("wb") as file:
             block = np.empty((len(times), _BLOCK), np.float32)
             for number, (_, site) in enumerate(track(stations.iterrows(), "Checking meters", len(stations))):

@@ -56,7 +56,7 @@ def prepare_fitting(
         raise NowcastError(
             f"{meters.source} has no ghi column. Give --irradiance: satellite fields, or a table of time, station, ghi."
         )
-    label = options.label or meters.label or _infer(meters, "power", metered, "--label")
+    label = options.label or meters.label or infer_fleet_label(meters, "power", metered, "--label")
 
     light: History | None = None
     if fields is not None:
@@ -72,7 +72,9 @@ def prepare_fitting(
     light_label = label
     if light is not None:
         light_label = (
-            settings.irradiance_label or light.label or _infer(light, "ghi", metered, "--set irradiance_label")
+            settings.irradiance_label
+            or light.label
+            or infer_fleet_label(light, "ghi", metered, "--set irradiance_label")
         )
     return Fitting(meters, label, light, light_label, settings, device, seed)
 
@@ -94,7 +96,7 @@ def _is_same(first: Any, second: Any) -> bool:
     return first is second
 
 
-def _infer(history: History, column: str, stations: pd.DataFrame, flag: str) -> str:
+def infer_fleet_label(history: History, column: str, stations: pd.DataFrame, flag: str) -> str:
     """The label that most of a sample of the stations show against the sun."""
     present = stations[stations.index.isin(history.stations)]
     votes: Counter[str] = Counter()
