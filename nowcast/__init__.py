@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from nowcast.pipeline.horizon import horizon
     from nowcast.pipeline.ingest import ingest
     from nowcast.pipeline.inspect import inspect
+    from nowcast.pipeline.train import train
 
 __version__ = "0.1.0"
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "inspect",
     "open_fields",
     "open_forecast",
+    "train",
 ]
 
 __getattr__ = lazy_exports(
@@ -51,4 +53,5 @@ __getattr__ = lazy_exports(
     inspect="pipeline.inspect",
     open_fields="io.fields",
     open_forecast="io.forecast_store",
+    train="pipeline.train",
 )

@@ -54,14 +54,16 @@ def resumable_output(
     resume: bool = False,
     overwrite: bool = False,
     update: bool = False,
+    keep: str | None = None,
     inputs: Iterable[object] = (),
 ) -> Iterator[Path]:
     """:func:`atomic_output` for a long job: yield the folder ``<out>.partial``, which outlasts an interruption.
 
     ``job`` holds, as JSON values under names that the user knows, all that the result depends on; see
     :func:`fingerprint`. With ``resume``, the folder comes as a stopped job left it, provided that ``job`` was the same.
-    A ``NowcastError`` removes the folder, unless it holds an earlier run's work. With ``update``, ``out`` is replaced
-    without ``overwrite``, which then only allows a stopped job's work to be discarded.
+    A ``NowcastError`` removes the folder, unless it holds an earlier run's work or a file that matches the glob
+    ``keep``. With ``update``, ``out`` is replaced without ``overwrite``, which then only allows a stopped job's work to
+    be discarded.
     """
     target = _local_path(out)
     sources = list(_input_paths(inputs))
@@ -85,7 +87,7 @@ def resumable_output(
         try:
             yield partial
         except NowcastError:
-            if not resumed:
+            if not resumed and not (keep and any(partial.glob(keep))):
                 _remove(partial)
             raise
         _check_free(target, out, overwrite or update, sources)

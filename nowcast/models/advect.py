@@ -9,13 +9,15 @@ def trace_back(motion: Tensor, steps: int, shape: tuple[int, int]) -> Tensor:
     """Where the cloud over each pixel was 1 to ``steps`` steps earlier: ``(step, 2, *shape)``.
 
     ``motion`` is ``(2, rows, columns)`` in pixels per step. It may be coarser than ``shape`` over the same area: it is
-    smooth, so the paths are followed on its own grid and enlarged afterwards.
+    smooth, so the paths are followed on its own grid and enlarged afterwards. A batch dimension may come first.
     """
+    winds = motion.reshape(-1, *motion.shape[-3:])
     start = _centres(motion.shape[-2:], shape, motion.device)
-    shifts = [-sample(motion[None], (start - motion / 2)[None], shape)[0]]
+    shifts = [-sample(winds, start - winds / 2, shape)]
     while len(shifts) < steps:
-        shifts.append(shifts[-1] + sample(shifts[0][None], (start + shifts[-1])[None], shape)[0])
-    return resize(torch.stack(shifts), shape).add_(_centres(shape, shape, motion.device))
+        shifts.append(shifts[-1] + sample(shifts[0], start + shifts[-1], shape))
+    paths = resize(torch.cat(shifts, 1), shape).view(*motion.shape[:-3], steps, 2, *shape)
+    return paths.add_(_centres(shape, shape, motion.device))
 
 
 def sample(fields: Tensor, at: Tensor, shape: tuple[int, int] | None = None) -> Tensor:

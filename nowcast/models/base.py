@@ -21,6 +21,7 @@ class Context:
     grid: Grid
     init_time: pd.Timestamp
     step: pd.Timedelta
+    altitude: np.ndarray | None = None  # (lat, lon) in metres; None is sea level
 
     @property
     def steps(self) -> int:

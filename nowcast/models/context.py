@@ -57,7 +57,8 @@ def read_context(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta, ste
     dark = sun[FRAMES - 1] < _LOW_SUN
     flags[~seen[-1] & dark] |= QUALITY_DTYPE(Quality.DARK_INPUT)
     flags[~seen[-1] & ~dark] |= QUALITY_DTYPE(Quality.FILLED)
-    return Context(fill_gaps(index, seen, grid), seen, sun[FRAMES - 1 :], grid, time, step), flags
+    altitude = fields["altitude"].to_numpy()
+    return Context(fill_gaps(index, seen, grid), seen, sun[FRAMES - 1 :], grid, time, step, altitude), flags
 
 
 def carry_flags(flags: np.ndarray, origin: torch.Tensor | None, steps: int) -> np.ndarray:

@@ -21,6 +21,7 @@ from nowcast.io.forecast_store import FORMAT_ATTRS
 from nowcast.models.clear_ahead import clear_sky_ahead
 from nowcast.models.context import FEWEST_FRAMES, carry_flags, find_frames, read_context
 from nowcast.models.registry import load_model
+from nowcast.models.trained import Trained
 
 
 def forecast(
@@ -103,6 +104,9 @@ class Forecaster:
             "seed": self.seed,
             **{name: self.fields.attrs[name] for name in ("cadence", "label", "clear_sky", "quantity")},
         }
+        if isinstance(self.model, Trained):
+            self.model.check(self.fields)
+            self.attrs |= self.model.attrs
 
     def check(self, time: Any) -> None:
         """Raise ``CannotForecast`` if the stamps alone show that ``time`` cannot be forecast."""

@@ -32,14 +32,24 @@ def subsolar_point(times: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def cos_zenith(times: Any, latitude: ArrayLike, longitude: ArrayLike) -> np.ndarray:
     """Cosine of the geometric solar zenith angle, float32; negative at night."""
-    return _upward(*_angles(times, latitude, longitude))
+    return cos_zenith_from(*subsolar_point(times), latitude, longitude)
+
+
+def cos_zenith_from(
+    declination: np.ndarray, noon_longitude: np.ndarray, latitude: ArrayLike, longitude: ArrayLike
+) -> np.ndarray:
+    """:func:`cos_zenith` for a :func:`subsolar_point` that is already known."""
+    lat, declination, hour = _angles(declination, noon_longitude, latitude, longitude)
+    up = (np.cos(lat) * np.cos(declination)).astype(np.float32) * np.cos(hour).astype(np.float32)
+    up += (np.sin(lat) * np.sin(declination)).astype(np.float32)
+    return np.clip(up, -1, 1, out=up)
 
 
 def solar_position(
     times: Any, latitude: ArrayLike, longitude: ArrayLike, altitude: ArrayLike = 0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Apparent (refracted) zenith angle and azimuth clockwise from north, in degrees; ``altitude`` in metres."""
-    lat, declination, hour = _angles(times, latitude, longitude)
+    lat, declination, hour = _angles(*subsolar_point(times), latitude, longitude)
     east = -np.cos(declination) * np.sin(hour)
     north = np.cos(lat) * np.sin(declination) - np.sin(lat) * np.cos(declination) * np.cos(hour)
     up = np.sin(lat) * np.sin(declination) + np.cos(lat) * np.cos(declination) * np.cos(hour)
@@ -62,15 +72,10 @@ def refract(elevation: np.ndarray, pressure: np.ndarray) -> np.ndarray:
     return elevation + lift * (elevation == risen)
 
 
-def _angles(times: Any, latitude: ArrayLike, longitude: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _angles(
+    declination: np.ndarray, noon_longitude: np.ndarray, latitude: ArrayLike, longitude: ArrayLike
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Latitude, declination and hour angle in radians, left unbroadcast so that a grid costs rows plus columns."""
     lat, lon = np.radians(np.asarray(latitude, dtype=float)), np.radians(np.asarray(longitude, dtype=float))
     per_time = (-1,) + (1,) * max(lat.ndim, lon.ndim)
-    declination, noon_longitude = (angle.reshape(per_time) for angle in subsolar_point(times))
-    return lat, declination, lon - noon_longitude
-
-
-def _upward(lat: np.ndarray, declination: np.ndarray, hour: np.ndarray) -> np.ndarray:
-    up = (np.cos(lat) * np.cos(declination)).astype(np.float32) * np.cos(hour).astype(np.float32)
-    up += (np.sin(lat) * np.sin(declination)).astype(np.float32)
-    return np.clip(up, -1, 1, out=up)
+    return lat, declination.reshape(per_time), lon - noon_longitude.reshape(per_time)

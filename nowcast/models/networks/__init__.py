@@ -1,0 +1,1 @@
+"""Neural nowcasters, as plain torch modules."""

@@ -1,0 +1,58 @@
+"""What the networks share: their inputs, and what training and forecasting ask of them."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from nowcast.core.seeds import NoiseSource
+from nowcast.core.settings import Settings
+from nowcast.models.advect import resize
+from nowcast.models.base import Context, Prediction
+from nowcast.models.motion import estimate_motion
+
+STEPS = 8  # Lead times of a training window.
+
+
+class Inputs(NamedTuple):
+    """A batch of contexts as float32 tensors, each ``(batch, channel, lat, lon)``."""
+
+    past: Tensor  # The clear-sky index of the four frames, without gaps.
+    motion: Tensor  # Pixels per step, north and east.
+    cos_zenith: Tensor  # At the init time and at each lead time.
+    altitude: Tensor  # Metres.
+
+    @classmethod
+    def of(cls, context: Context, device: torch.device) -> "Inputs":
+        shape = context.grid.shape
+        altitude = np.zeros(shape) if context.altitude is None else context.altitude
+        arrays = (
+            context.index,
+            estimate_motion(context.index, context.seen, context.grid),
+            context.cos_zenith,
+            altitude[None],
+        )
+        return cls(*(resize(torch.tensor(array, dtype=torch.float32, device=device)[None], shape) for array in arrays))
+
+
+class Network(nn.Module):
+    """A nowcaster with weights. ``Shape`` is fixed by training; ``Sampling`` can be set for each forecast."""
+
+    Shape: ClassVar[type[Settings]]
+    Sampling: ClassVar[type[Settings]] = Settings
+
+    def __init__(self, shape: Any) -> None:
+        super().__init__()
+        self.shape = shape
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.parameters()).device
+
+    def parts(self) -> dict[str, nn.Module]:
+        """The modules that are trained one after another and saved each in its own file."""
+        return {"weights": self}
+
+    def predict(self, context: Context, members: int, noise: NoiseSource, sampling: Any) -> Prediction:
+        raise NotImplementedError

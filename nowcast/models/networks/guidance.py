@@ -1,0 +1,49 @@
+"""Input channels that spare a network from learning advection."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nowcast.models.advect import distance_outside, resize, sample_scaled, scaled, trace_back
+from nowcast.models.context import FRAMES
+from nowcast.models.networks.base import STEPS, Inputs
+
+MEAN_INDEX = 0.7
+CHANNELS = 24
+
+
+class Guidance(NamedTuple):
+    channels: Tensor  # (batch, CHANNELS, lat, lon), each of a size near 1.
+    advected: Tensor  # (batch, STEPS, lat, lon): the last frame, moved to each lead time.
+
+
+def guidance(inputs: Inputs) -> Guidance:
+    """Stored weights depend on the order and scale of these channels."""
+    past, motion, sun, altitude = inputs
+    batch, _, rows, columns = past.shape
+    with torch.no_grad(), torch.autocast("cuda" if past.is_cuda else "cpu", enabled=False):
+        origin = cloud_paths(motion, STEPS)
+        at = scaled(origin.flatten(0, 1), (rows, columns)).unflatten(0, (batch, STEPS))
+        advected = sample_scaled(past[:, -1:], at.flatten(1, 2)).view(batch, STEPS, rows, columns)
+        earlier = sample_scaled(past[:, :-1].flip(1).flatten(0, 1)[:, None], at[:, : FRAMES - 1].flatten(0, 1))
+        outside = distance_outside(origin[:, STEPS // 2 - 1 : STEPS : STEPS // 2].flatten(0, 1), (rows, columns))
+        channels = [
+            3 * (advected - MEAN_INDEX),
+            3 * (past - MEAN_INDEX),
+            5 * (past[:, -1:] - earlier.view(batch, -1, rows, columns)),  # Growth and decay along the way.
+            (outside.view(batch, -1, rows, columns) / 4).clamp(0, 1),  # The inflow edge, halfway and at the end.
+            motion,
+            2 * sun[:, :1] - 1.4,
+            30 * (sun[:, 1:2] - sun[:, :1]),  # Morning or afternoon.
+            (altitude.clamp(min=0) / 300).sqrt(),
+            (altitude != 0).float(),  # Land, as the sea is at exactly 0.
+            torch.ones_like(altitude),  # Against the padding's zeros, this shows the edge.
+        ]
+        return Guidance(torch.cat(channels, 1), advected)
+
+
+def cloud_paths(motion: Tensor, steps: int) -> Tensor:
+    """``(batch, step, 2, lat, lon)``, followed at half the resolution, which the smooth motion allows."""
+    rows, columns = motion.shape[-2:]
+    return trace_back(resize(motion, ((rows + 1) // 2, (columns + 1) // 2)), steps, (rows, columns))

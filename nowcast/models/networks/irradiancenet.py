@@ -1,0 +1,116 @@
+"""IrradianceNet (Nielsen et al. 2021), as Carpentieri et al. retrained it; models/irradiancenet/README.md has more."""
+
+import math
+from collections.abc import Iterable
+from typing import Self
+
+import torch
+from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from nowcast.core.seeds import NoiseSource
+from nowcast.core.settings import Settings
+from nowcast.models.base import Context, Prediction
+from nowcast.models.context import FRAMES, LARGEST_INDEX
+from nowcast.models.networks.base import Network
+from nowcast.models.networks.guidance import MEAN_INDEX
+from nowcast.models.networks.tiles import in_tiles
+
+State = tuple[Tensor, Tensor]
+_OUTER = 16  # Channels next to the frames, at both ends.
+
+
+class IrradianceNetShape(Settings):
+    widths: tuple[PositiveInt, PositiveInt, PositiveInt] = (64, 96, 128)
+    kernel: PositiveInt = 5  # Of the ConvLSTMs.
+    patch: PositiveInt = 1  # Fold this many pixels a side into channels first: 2 costs a quarter.
+    residual: bool = False  # Predict the change from the last frame, not the frame itself.
+
+
+class Tiling(Settings):
+    tile: int | None = Field(default=128, ge=16)  # Pixels a side; null runs the domain whole.
+    overlap: NonNegativeInt = 48
+
+    @model_validator(mode="after")
+    def _tiles_advance(self) -> Self:
+        if self.tile and 2 * self.overlap > self.tile:
+            raise ValueError(f"overlap={self.overlap} is more than half of tile={self.tile}; lower it")
+        return self
+
+
+class IrradianceNet(Network):
+    Shape, Sampling = IrradianceNetShape, Tiling
+
+    def __init__(self, shape: IrradianceNetShape) -> None:
+        super().__init__(shape)
+        fine, middle, coarse = shape.widths
+        kernel, folded = shape.kernel, shape.patch**2
+
+        def leaky(*layers: nn.Module) -> nn.Module:
+            return nn.Sequential(*layers, nn.LeakyReLU(0.2))
+
+        self.down = nn.ModuleList([
+            leaky(nn.PixelUnshuffle(shape.patch), nn.Conv2d(folded, _OUTER, 3, 1, 1)),
+            leaky(nn.Conv2d(fine, fine, 3, 2, 1)),
+            leaky(nn.Conv2d(middle, middle, 3, 2, 1)),
+        ])  # fmt: skip
+        self.encoder = nn.ModuleList(
+            ConvLstm(a, b, kernel) for a, b in ((_OUTER, fine), (fine, middle), (middle, coarse))
+        )
+        self.decoder = nn.ModuleList(
+            ConvLstm(a, b, kernel) for a, b in ((coarse, coarse), (coarse, middle), (middle, fine))
+        )
+        self.up = nn.ModuleList([
+            leaky(nn.ConvTranspose2d(coarse, coarse, 4, 2, 1)),
+            leaky(nn.ConvTranspose2d(middle, middle, 4, 2, 1)),
+            nn.Sequential(leaky(nn.Conv2d(fine, _OUTER, 3, 1, 1)), nn.Conv2d(_OUTER, folded, 1), nn.PixelShuffle(shape.patch)),
+        ])  # fmt: skip
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def forward(self, past: Tensor, steps: int) -> Tensor:
+        """``(batch, steps, lat, lon)`` from the past index: four frames at a time, each four the input of the next."""
+        rows, columns = past.shape[-2:]
+        stride = 4 * self.shape.patch
+        blocks = [3 * (pad(past, (0, -columns % stride, 0, -rows % stride), mode="replicate") - MEAN_INDEX)]
+        for _ in range(math.ceil(steps / FRAMES)):
+            blocks.append(self._next_frames(blocks[-1]))
+        return torch.cat(blocks[1:], 1)[:, :steps, :rows, :columns] / 3 + MEAN_INDEX
+
+    def _next_frames(self, frames: Tensor) -> Tensor:
+        # Sequences are (time x batch, channel, lat, lon), so that all but the recurrence runs in one call.
+        sequence, states = frames.transpose(0, 1).flatten(0, 1)[:, None], []
+        for down, lstm in zip(self.down, self.encoder, strict=True):
+            sequence, state = lstm(down(sequence), None)
+            states.append(state)
+        sequence = torch.zeros_like(sequence)
+        for lstm, up, state in zip(self.decoder, self.up, reversed(states), strict=True):
+            sequence = up(lstm(sequence, state)[0])
+        ahead = sequence.float().reshape(FRAMES, -1, *frames.shape[-2:]).transpose(0, 1)
+        return ahead + frames[:, -1:] if self.shape.residual else ahead
+
+    def predict(self, context: Context, members: int, noise: NoiseSource, sampling: Tiling) -> Prediction:
+        past = torch.as_tensor(context.index, device=self.device)[None]
+        index = in_tiles(lambda tile: self(tile, context.steps), past, sampling.tile, sampling.overlap)
+        return Prediction(index.transpose(0, 1).clamp(0, LARGEST_INDEX))
+
+
+class ConvLstm(nn.Module):
+    def __init__(self, inputs: int, width: int, kernel: int) -> None:
+        super().__init__()
+        self.width = width
+        self.gates = nn.Sequential(
+            nn.Conv2d(inputs + width, 4 * width, kernel, padding="same"), nn.GroupNorm(4, 4 * width)
+        )
+
+    def forward(self, sequence: Tensor, state: State | None) -> tuple[Tensor, State]:
+        frames: Iterable[Tensor] = sequence.contiguous(memory_format=torch.channels_last).chunk(FRAMES)
+        nothing = sequence.new_zeros(len(sequence) // FRAMES, *sequence.shape[-2:], self.width).permute(0, 3, 1, 2)
+        (hidden, cell), outputs = state or (nothing, nothing), []
+        for frame in frames:
+            # One sigmoid over all gates is several times quicker than four over slices; 2 sigmoid - 1 is a tanh.
+            enter, forget, candidate, leave = self.gates(torch.cat([frame, hidden], 1)).sigmoid().chunk(4, 1)
+            cell = torch.addcmul(forget * cell, enter, 2 * candidate - 1)
+            hidden = leave * cell.tanh()
+            outputs.append(hidden)
+        return torch.cat(outputs), (hidden, cell)

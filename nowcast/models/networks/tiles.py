@@ -1,0 +1,36 @@
+"""Running a network over a large domain in overlapping tiles, without seams."""
+
+import math
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def in_tiles(network: Callable[[Tensor], Tensor], fields: Tensor, tile: int | None, overlap: int) -> Tensor:
+    """``network(fields)`` for ``(..., lat, lon)``, by tiles that overlap by at least ``overlap`` pixels.
+
+    A tile's weight rises smoothly from its edge, where the network saw padding in place of clouds.
+    """
+    if tile is None or max(fields.shape[-2:]) <= tile:
+        return network(fields)
+    total, weights = None, fields.new_zeros(fields.shape[-2:])
+    spans = [_spans(side, tile, overlap, fields.device) for side in fields.shape[-2:]]
+    for (rows, down), (columns, across) in product(*spans):
+        part, weight = network(fields[..., rows, columns]), down[:, None] * across
+        if total is None:
+            total = part.new_zeros(*part.shape[:-2], *fields.shape[-2:])
+        total[..., rows, columns] += part * weight
+        weights[rows, columns] += weight
+    assert total is not None
+    return total / weights
+
+
+def _spans(side: int, tile: int, overlap: int, device: torch.device) -> list[tuple[slice, Tensor]]:
+    size = min(side, tile)
+    count = 1 + math.ceil((side - size) / (tile - overlap))
+    centre = torch.arange(size, device=device) + 0.5
+    weight = torch.sin((torch.minimum(centre, size - centre) / max(overlap, 0.5)).clamp(max=1) * (math.pi / 2)) ** 4
+    return [(slice(start, start + size), weight) for start in np.linspace(0, side - size, count).round().astype(int)]

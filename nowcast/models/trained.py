@@ -1,0 +1,103 @@
+"""Nowcasters that come from a trained model's folder."""
+
+import json
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import nn
+
+from nowcast.core.errors import NowcastError, warn
+from nowcast.core.grid import Grid
+from nowcast.core.seeds import NoiseSource
+from nowcast.core.times import to_duration
+from nowcast.io.model_folder import ModelInfo, damaged, read_info, read_weights
+from nowcast.models.base import Context, Prediction
+from nowcast.models.networks.base import Network
+
+NETWORKS = {
+    "crpsnet": "crpsnet:CrpsNet",
+    "irradiancenet": "irradiancenet:IrradianceNet",
+}
+
+_SAME_SPACING = 0.1  # Relative.
+
+
+def network_class(kind: str) -> type[Network]:
+    module, name = NETWORKS[kind].split(":")
+    return getattr(import_module(f"nowcast.models.networks.{module}"), name)
+
+
+class Trained:
+    """What every trained model knows about the fields that it learned from."""
+
+    def __init__(self, path: str) -> None:
+        self.path, self.info = path, read_info(path)
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        """For the forecast."""
+        return {
+            "model": self.info.kind,
+            "model_folder": self.path,
+            "training_period": "/".join(self.info.training_period),
+        }
+
+    def check(self, fields: xr.Dataset) -> None:
+        """Refuse fields of another cadence, and warn of another grid spacing or clear sky."""
+        info, source = self.info, fields.attrs["source"]
+        if to_duration(fields.attrs["cadence"]) != to_duration(info.cadence):
+            raise NowcastError(
+                f"{self.path} was trained on frames {info.cadence} apart, but those of {source} are "
+                f"{fields.attrs['cadence']} apart. Train a model on these fields, or give fields of that cadence."
+            )
+        spacing = Grid.of(fields).spacing
+        if not np.allclose(spacing, info.grid_spacing, rtol=_SAME_SPACING, atol=0):
+            factor = round(info.grid_spacing[0] / spacing[0])
+            warn(
+                f"{self.path} was trained at a grid spacing of {info.grid_spacing[0]:.3g} x {info.grid_spacing[1]:.3g} "
+                f"degrees, but {source} has {spacing[0]:.3g} x {spacing[1]:.3g}, so its skill may suffer. "
+                + (f"Add --coarsen {factor}, or train" if factor > 1 else "Train")
+                + " a model on these fields."
+            )
+        if fields.attrs["clear_sky"] != info.clear_sky:
+            fix = (
+                "Give fields with their own clear sky"
+                if info.clear_sky == "file"
+                else f"Add --clear-sky {info.clear_sky}"
+            )
+            warn(
+                f"{self.path} was trained with the clear sky {info.clear_sky!r}, but {source} is read with "
+                f"{fields.attrs['clear_sky']!r}, so its forecasts may be biased. {fix}, or train a model on these."
+            )
+
+
+class TrainedNetwork(Trained):
+    """A network with its weights. ``settings`` are those of its ``Sampling``; its shape is the folder's."""
+
+    def __init__(self, path: str, settings: Mapping[str, Any] | None = None) -> None:
+        super().__init__(path)
+        if self.info.kind not in NETWORKS:
+            raise NowcastError(f"{path} holds a model of the unknown kind {self.info.kind!r}. Upgrade solar-nowcast.")
+        kind = network_class(self.info.kind)
+        self.sampling = kind.Sampling.parse(settings, f"Model {path}")
+        self.network = kind(kind.Shape.parse(self.info.settings, f"{path}/model.json")).eval()
+        for name, part in self.network.parts().items():
+            load_part(part, path, self.info, name)
+
+    def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
+        return self.network.to(device).predict(context, members, noise, self.sampling)
+
+    def model_dump_json(self) -> str:
+        return json.dumps(self.info.settings | self.sampling.model_dump(mode="json"))
+
+
+def load_part(part: nn.Module, path: str, info: ModelInfo, name: str) -> None:
+    weights = read_weights(path, info, name)
+    try:
+        part.load_state_dict(weights)
+    except RuntimeError:
+        raise damaged(path, f"{name}.safetensors", "does not fit the sizes in model.json") from None

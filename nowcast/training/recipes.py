@@ -1,0 +1,42 @@
+"""How each kind of model is trained."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+from torch import Tensor
+
+from nowcast.core.errors import NowcastError
+from nowcast.training.config import Config
+from nowcast.training.data import FieldsDataModule
+from nowcast.training.fit import Run, fit
+from nowcast.training.task import Task
+
+# Each module has a ``Recipe``: a ``Config`` with a ``network`` section and ``train(fields, run) -> Outcome``.
+RECIPES = {
+    "crpsnet": "nowcast.training.crpsnet",
+    "irradiancenet": "nowcast.training.irradiancenet",
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    weights: dict[str, dict[str, Tensor]]  # By part.
+    records: dict[str, dict[str, Any]]  # By part, as ``fit`` gives them.
+    period: tuple[pd.Timestamp, pd.Timestamp]
+
+
+def parse_recipe(values: Mapping[str, Any], owner: str) -> Any:
+    if not isinstance(kind := values.get("kind"), str) or kind not in RECIPES:
+        raise NowcastError(f"{owner}: 'kind' is {kind!r}. Set it to one of {', '.join(RECIPES)}.")
+    return import_module(RECIPES[kind]).Recipe.parse(values, owner)
+
+
+def train_on_windows(task: Task, config: Config, fields: xr.Dataset, run: Run) -> Outcome:
+    """The whole recipe of a network that is trained in one piece."""
+    data = FieldsDataModule(fields, config.samples, run.seed)
+    weights, record = fit(task, data, run, config.kind)
+    return Outcome({"weights": weights}, {"weights": record}, data.period)

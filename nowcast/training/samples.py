@@ -1,0 +1,105 @@
+"""From a window and a crop to the tensors that a network learns from."""
+
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from nowcast.core.grid import Grid
+from nowcast.core.times import centre_offset, to_duration
+from nowcast.models.context import FRAMES, LARGEST_INDEX
+from nowcast.models.gaps import fill_gaps
+from nowcast.models.motion import estimate_motion
+from nowcast.models.networks.base import Inputs
+from nowcast.solar.position import cos_zenith_from, subsolar_point
+from nowcast.training.config import SampleSettings
+from nowcast.training.windows import LENGTH
+
+_TYPICAL_CLEAR_SKY = 800.0  # W m-2
+
+
+class Batch(NamedTuple):
+    inputs: Inputs
+    future: Tensor  # (batch, lead, lat, lon) clear-sky index; 0 where it is missing.
+    weight: Tensor  # The same shape: 0 where it is missing, else the clear sky over 800 W m-2.
+
+
+class Archive:
+    """Crops of windows. A small archive is held in memory, where each window's motion is estimated only once."""
+
+    def __init__(self, fields: xr.Dataset, memory_gb: float) -> None:
+        self.grid, self.altitude = Grid.of(fields), fields["altitude"].to_numpy().astype(np.float32)
+        index, clear = fields["clearsky_index"].variable, fields["ghi_clear"].variable
+        self.in_memory = 4 * index.nbytes <= memory_gb * 2**30  # The index, its clear sky and what is remembered.
+        self.index, self.clear = (index.to_numpy(), clear.to_numpy()) if self.in_memory else (index, clear)
+        offset = centre_offset(to_duration(fields.attrs["cadence"]), fields.attrs["label"])
+        self.sun = subsolar_point(fields.indexes["time"] + offset)
+        self._remembered: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    def read(self, first: int, rows: slice, columns: slice) -> list[np.ndarray]:
+        """The arrays of ``Inputs``, then the future and its weight."""
+        future = np.s_[first + FRAMES : first + LENGTH, rows, columns]
+        index, clear = np.asarray(self.index[future]), np.asarray(self.clear[future])
+        seen = np.isfinite(index)
+        if self.in_memory:
+            past, motion = (array[:, rows, columns] for array in self._past(first, slice(None), slice(None)))
+        else:
+            past, motion = self._past(first, rows, columns)
+        overhead = (angle[first + FRAMES - 1 : first + LENGTH] for angle in self.sun)
+        sun = cos_zenith_from(*overhead, self.grid.lat[rows, None], self.grid.lon[columns])
+        weight = np.where(seen, clear / np.float32(_TYPICAL_CLEAR_SKY), np.float32(0))
+        return [
+            past,
+            motion,
+            sun,
+            self.altitude[None, rows, columns],
+            np.where(seen, index, 0).clip(0, LARGEST_INDEX),
+            weight,
+        ]
+
+    def _past(self, first: int, rows: slice, columns: slice) -> tuple[np.ndarray, np.ndarray]:
+        past = np.asarray(self.index[first : first + FRAMES, rows, columns]).clip(0, LARGEST_INDEX)
+        seen, grid = np.isfinite(past), Grid(self.grid.lat[rows], self.grid.lon[columns])
+        if first in self._remembered:
+            past[~seen], motion = self._remembered[first]
+        else:
+            past = fill_gaps(past, seen, grid)
+            motion = estimate_motion(past, seen, grid)
+            if self.in_memory:
+                self._remembered[first] = past[~seen], motion
+        return past, np.stack([cv2.resize(part, grid.shape[::-1]) for part in motion])
+
+
+class Samples(Dataset[Batch]):
+    """An endless numbered sequence of crops. A sample depends on its number alone, not on who reads it, or when.
+
+    Each pass through the sequence takes every window once, in a new order.
+    """
+
+    def __init__(self, archive: Archive, windows: np.ndarray, settings: SampleSettings, seed: int) -> None:
+        self.archive, self.windows, self.settings, self.seed = archive, windows, settings, seed
+        self._order = (-1, windows)
+
+    def choose(self, number: int) -> tuple[int, slice, slice, tuple[int, ...]]:
+        """The window, rows and columns of a sample, and the axes along which it is mirrored."""
+        lap, place = divmod(number, len(self.windows))
+        if self._order[0] != lap:
+            self._order = lap, np.random.default_rng([self.seed, 0, lap]).permutation(self.windows)
+        rng = np.random.default_rng([self.seed, 1, number])
+        sizes = np.minimum(self.settings.crop, self.archive.grid.shape)
+        rows, columns = map(slice, start := rng.integers(self.archive.grid.shape - sizes + 1), start + sizes)
+        mirrored = tuple(axis for axis in (-2, -1) if self.settings.flips and rng.random() < 0.5)
+        return int(self._order[1][place]), rows, columns, mirrored
+
+    def __getitem__(self, number: int) -> Batch:
+        *where, mirrored = self.choose(number)
+        past, motion, sun, altitude, future, weight = (
+            torch.from_numpy(np.flip(array, mirrored).copy()) for array in self.archive.read(*where)
+        )
+        for axis in mirrored:
+            motion[axis] *= -1
+        return Batch(Inputs(past, motion, sun, altitude), future, weight)

@@ -1,0 +1,57 @@
+"""Finding the stretches of an archive that can be learned from."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from nowcast.core.errors import NowcastError
+from nowcast.core.progress import track
+from nowcast.core.splits import TEST, TRAIN, VALIDATION, solar_day, split_of
+from nowcast.core.times import to_duration
+from nowcast.models.context import FRAMES
+from nowcast.models.networks.base import STEPS
+
+LENGTH = FRAMES + STEPS
+
+_SCAN_PIXELS = 2**23
+
+
+def find_windows(fields: xr.Dataset, most_missing: float) -> dict[int, np.ndarray]:
+    """For each split, the position of the first frame of every window of usable, consecutive frames within one day."""
+    stamps, source = fields.indexes["time"], fields.attrs["source"]
+    first = np.empty(0, dtype=int)
+    if len(stamps) >= LENGTH:
+        observed = _count_observed(fields)
+        usable = (observed > 0) & (observed >= (1 - most_missing) * observed.max())
+        days = solar_day(stamps, float(fields["lon"].mean()))
+        linked = usable[1:] & usable[:-1] & (np.diff(days) == 0)
+        linked &= pd.TimedeltaIndex(np.diff(stamps)) == to_duration(fields.attrs["cadence"])
+        first = np.flatnonzero(np.lib.stride_tricks.sliding_window_view(linked, LENGTH - 1).all(axis=1))
+    if not len(first):
+        raise NowcastError(
+            f"{source} has no usable window: training needs {LENGTH} daylight frames in a row, each with at least "
+            f"{1 - most_missing:.0%} of its pixels. Give a longer archive, or raise samples.most_missing."
+        )
+    split = _split_days(days[first], source)
+    return {part: first[split == part] for part in (TRAIN, VALIDATION, TEST)}
+
+
+def _split_days(days: np.ndarray, source: str) -> np.ndarray:
+    """By the calendar's blocks, unless the archive is too short to reach a training and a validation day."""
+    split, distinct = split_of(days), np.unique(days)
+    if TRAIN in split and VALIDATION in split:
+        return split
+    if len(distinct) < 2:
+        raise NowcastError(
+            f"{source} has usable windows on one day only, and training needs another to validate on. Give a longer "
+            "archive."
+        )
+    return np.where(days == distinct[-1], VALIDATION, TRAIN)
+
+
+def _count_observed(fields: xr.Dataset) -> np.ndarray:
+    index = fields["clearsky_index"].variable
+    together = max(1, _SCAN_PIXELS // (index.shape[1] * index.shape[2]))
+    starts = range(0, len(index), together)
+    blocks = (index[start : start + together].to_numpy() for start in track(starts, "Finding windows", len(starts)))
+    return np.concatenate([np.isfinite(block).sum(axis=(1, 2)) for block in blocks])
