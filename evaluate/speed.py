@@ -8,20 +8,33 @@ import sys
 import timeit
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from reference import SEVIRI, print_table
 
 import nowcast
+from nowcast.io.model_folder import read_info
 
 TIME = "2020-04-01T13:00"
+SECONDS_OF_REPEATS = 60
 
 
 def seconds(call: Callable[[], object], repeats: int) -> float:
-    """The median, after one call that pays for imports."""
-    call()
-    return statistics.median(timeit.repeat(call, number=1, repeat=repeats))
+    """The median, after one call that pays for imports. A slow call is repeated less often."""
+    affordable = max(1, int(SECONDS_OF_REPEATS / timeit.timeit(call, number=1)))
+    return statistics.median(timeit.repeat(call, number=1, repeat=min(repeats, affordable)))
+
+
+def at_cadence_of(model: str, fields: xr.Dataset) -> xr.Dataset:
+    """The same frames, stamped as a trained model needs them. That spoils its skill, but not its speed."""
+    if not Path(model, "model.json").is_file():
+        return fields
+    cadence, init = read_info(model).cadence, pd.Timestamp(TIME)
+    frames = (fields.indexes["time"] - init) // pd.Timedelta(fields.attrs["cadence"])
+    return fields.assign_coords(time=init + frames * pd.Timedelta(cadence)).assign_attrs(cadence=cadence)
 
 
 def pysteps_forecast(frames: np.ndarray) -> None:
@@ -38,7 +51,7 @@ def pysteps_forecast(frames: np.ndarray) -> None:
 if __name__ == "__main__":
     fields, rows = nowcast.open_fields(SEVIRI), []
     for model in sys.argv[1:] or ["solarsteps"]:
-        elapsed = seconds(partial(nowcast.forecast, fields, model, TIME, device="cpu"), 9)
+        elapsed = seconds(partial(nowcast.forecast, at_cadence_of(model, fields), model, TIME, device="cpu"), 9)
         rows.append((model, elapsed, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20))
     frames = fields["clearsky_index"].sel(time=slice(None, TIME))[-4:].to_numpy().astype(float)
     peer = seconds(partial(pysteps_forecast, frames), 3)

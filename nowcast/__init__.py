@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from nowcast.pipeline.ingest import ingest
     from nowcast.pipeline.inspect import inspect
     from nowcast.pipeline.train import train
+    from nowcast.pipeline.tune import tune
 
 __version__ = "0.1.0"
 __all__ = [
@@ -38,6 +39,7 @@ __all__ = [
     "open_fields",
     "open_forecast",
     "train",
+    "tune",
 ]
 
 __getattr__ = lazy_exports(
@@ -54,4 +56,5 @@ __getattr__ = lazy_exports(
     open_fields="io.fields",
     open_forecast="io.forecast_store",
     train="pipeline.train",
+    tune="pipeline.tune",
 )

@@ -11,7 +11,7 @@ from nowcast.core.errors import NowcastError, NowcastWarning
 from nowcast.core.progress import log
 
 # Importing a module registers its commands; this is their order in the help.
-for _module in ("demo", "fields", "forecast", "export", "evaluate", "compare", "horizon", "power", "train"):
+for _module in ("demo", "fields", "forecast", "export", "evaluate", "compare", "horizon", "power", "train", "tune"):
     import_module(f"nowcast.cli.{_module}")
 
 

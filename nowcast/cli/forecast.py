@@ -17,7 +17,10 @@ def forecast(
     *,
     out: Annotated[str, typer.Option(metavar="F.zarr", help="The Zarr store to write.")],
     model: Annotated[
-        str, typer.Option(help="solarsteps, solarsteps-paper, solarsteps-pa, advection or persistence.")
+        str,
+        typer.Option(
+            help="solarsteps, solarsteps-paper, solarsteps-pa, advection, persistence, or a trained model's folder."
+        ),
     ] = "solarsteps",
     time: Annotated[list[str] | None, typer.Option(help="Init time, such as 2026-06-21T10:00Z; repeatable.")] = None,
     times: Annotated[Path | None, typer.Option(metavar="FILE", help="Init times, one a line.")] = None,

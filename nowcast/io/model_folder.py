@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, PositiveFloat, ValidationError, field_validator
 
 from nowcast.core.errors import NowcastError
+from nowcast.core.times import to_duration
 from nowcast.io.output import write_whole
 from nowcast.io.text import StrPath
 
@@ -25,11 +26,17 @@ class ModelInfo(BaseModel):
     format_version: int = FORMAT_VERSION
     settings: dict[str, Any]  # All that is needed to build the model.
     cadence: str
-    grid_spacing: tuple[float, float]  # Degrees between rows and between columns.
+    grid_spacing: tuple[PositiveFloat, PositiveFloat]  # Degrees between rows and between columns.
     clear_sky: str
     training_period: tuple[str, str]
     training: dict[str, Any] = {}  # How it was trained and how that went, for people to read.
     checksums: dict[str, int] = {}  # CRC-32 of each set of weights, by name.
+
+    @field_validator("cadence")
+    @classmethod
+    def _is_duration(cls, cadence: str) -> str:
+        to_duration(cadence)
+        return cadence
 
 
 def write_model(folder: Path, info: ModelInfo, weights: Mapping[str, Mapping[str, "Tensor"]]) -> None:
@@ -60,7 +67,8 @@ def read_info(path: StrPath) -> ModelInfo:
         raise NowcastError(f"{path} holds power models. Give it to --power, not --model.")
     if version > FORMAT_VERSION:
         raise NowcastError(
-            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade solar-nowcast."
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade solar-nowcast."
         )
     try:
         return ModelInfo.model_validate(stored)

@@ -32,7 +32,7 @@ class Outcome:
 def parse_recipe(values: Mapping[str, Any], owner: str) -> Any:
     if not isinstance(kind := values.get("kind"), str) or kind not in RECIPES:
         raise NowcastError(f"{owner}: 'kind' is {kind!r}. Set it to one of {', '.join(RECIPES)}.")
-    return import_module(RECIPES[kind]).Recipe.parse(values, owner)
+    return import_module(RECIPES[kind]).Recipe.parse({k: v for k, v in values.items() if k != "search"}, owner)
 
 
 def train_on_windows(task: Task, config: Config, fields: xr.Dataset, run: Run) -> Outcome:

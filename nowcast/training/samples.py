@@ -1,6 +1,6 @@
 """From a window and a crop to the tensors that a network learns from."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
@@ -35,7 +35,8 @@ class Archive:
         self.grid, self.altitude = Grid.of(fields), fields["altitude"].to_numpy().astype(np.float32)
         index, clear = fields["clearsky_index"].variable, fields["ghi_clear"].variable
         self.in_memory = 4 * index.nbytes <= memory_gb * 2**30  # The index, its clear sky and what is remembered.
-        self.index, self.clear = (index.to_numpy(), clear.to_numpy()) if self.in_memory else (index, clear)
+        self.index: Any = index.to_numpy() if self.in_memory else index
+        self.clear: Any = clear.to_numpy() if self.in_memory else clear
         offset = centre_offset(to_duration(fields.attrs["cadence"]), fields.attrs["label"])
         self.sun = subsolar_point(fields.indexes["time"] + offset)
         self._remembered: dict[int, tuple[np.ndarray, np.ndarray]] = {}
@@ -49,8 +50,8 @@ class Archive:
             past, motion = (array[:, rows, columns] for array in self._past(first, slice(None), slice(None)))
         else:
             past, motion = self._past(first, rows, columns)
-        overhead = (angle[first + FRAMES - 1 : first + LENGTH] for angle in self.sun)
-        sun = cos_zenith_from(*overhead, self.grid.lat[rows, None], self.grid.lon[columns])
+        north, east = (angle[first + FRAMES - 1 : first + LENGTH] for angle in self.sun)
+        sun = cos_zenith_from(north, east, self.grid.lat[rows, None], self.grid.lon[columns])
         weight = np.where(seen, clear / np.float32(_TYPICAL_CLEAR_SKY), np.float32(0))
         return [
             past,
@@ -91,14 +92,15 @@ class Samples(Dataset[Batch]):
             self._order = lap, np.random.default_rng([self.seed, 0, lap]).permutation(self.windows)
         rng = np.random.default_rng([self.seed, 1, number])
         sizes = np.minimum(self.settings.crop, self.archive.grid.shape)
-        rows, columns = map(slice, start := rng.integers(self.archive.grid.shape - sizes + 1), start + sizes)
+        row, column = rng.integers(0, np.subtract(self.archive.grid.shape, sizes) + 1, size=2)
+        rows, columns = slice(row, row + sizes[0]), slice(column, column + sizes[1])
         mirrored = tuple(axis for axis in (-2, -1) if self.settings.flips and rng.random() < 0.5)
         return int(self._order[1][place]), rows, columns, mirrored
 
     def __getitem__(self, number: int) -> Batch:
-        *where, mirrored = self.choose(number)
+        first, rows, columns, mirrored = self.choose(number)
         past, motion, sun, altitude, future, weight = (
-            torch.from_numpy(np.flip(array, mirrored).copy()) for array in self.archive.read(*where)
+            torch.from_numpy(np.flip(array, mirrored).copy()) for array in self.archive.read(first, rows, columns)
         )
         for axis in mirrored:
             motion[axis] *= -1

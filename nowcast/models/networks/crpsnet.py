@@ -101,7 +101,7 @@ class CrpsNet(Network):
             state = fresh if state is None else _double(state) + fresh
             steered = state.unflatten(0, (members, -1)) * shared.gains[scale] + shared.shifts[scale]
             state = self.mix[scale](silu(steered.flatten(0, 1)))
-        departure = self.departure(state)[..., :rows, :columns].float()  # type: ignore[index]
+        departure = self.departure(state)[..., :rows, :columns].float()
         smooth = avg_pool2d(avg_pool2d(noises[-1].flatten(0, 1), _DRIFT_CELLS, 1), _DRIFT_CELLS, 1) * (
             1.5 * _DRIFT_CELLS
         )

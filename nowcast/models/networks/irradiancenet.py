@@ -64,7 +64,9 @@ class IrradianceNet(Network):
         self.up = nn.ModuleList([
             leaky(nn.ConvTranspose2d(coarse, coarse, 4, 2, 1)),
             leaky(nn.ConvTranspose2d(middle, middle, 4, 2, 1)),
-            nn.Sequential(leaky(nn.Conv2d(fine, _OUTER, 3, 1, 1)), nn.Conv2d(_OUTER, folded, 1), nn.PixelShuffle(shape.patch)),
+            nn.Sequential(
+                leaky(nn.Conv2d(fine, _OUTER, 3, 1, 1)), nn.Conv2d(_OUTER, folded, 1), nn.PixelShuffle(shape.patch)
+            ),
         ])  # fmt: skip
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 

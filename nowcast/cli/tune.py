@@ -1,0 +1,52 @@
+"""The tune command."""
+
+import shlex
+from typing import Annotated, Any
+
+import typer
+
+import nowcast
+from nowcast.cli import flags
+from nowcast.cli.app import command
+
+
+@command()
+def tune(
+    conf: Annotated[str, typer.Argument(help="A YAML file with a search section, or a preset.")],
+    *,
+    data: Annotated[list[str], typer.Option(metavar="FIELDS", help="The archive to train on; repeatable.")],
+    out: Annotated[str, typer.Option(metavar="DIR", help="The study's folder.")],
+    trials: Annotated[int, typer.Option(help="Trainings in all, counting those already done.")],
+    resume: Annotated[bool, typer.Option("--resume", help="Continue a stopped study, or extend one.")] = False,
+    variable: flags.Variable = None,
+    units: flags.Units = None,
+    label: flags.Label = None,
+    clear_sky: flags.ClearSky = "auto",
+    dem: flags.Dem = None,
+    bbox: flags.Bbox = None,
+    coarsen: flags.Coarsen = 1,
+    seed: flags.Seed = 0,
+    device: flags.Device = "auto",
+    overwrite: flags.Overwrite = False,
+    settings: dict[str, Any],
+) -> None:
+    """Search for the best settings of a network.
+
+    Give the space in the file's search section or with --set, as in --set 'search.samples.batch=[4, 8, 16]'.
+    """
+    fields = nowcast.open_fields(
+        data, variable=variable, units=units, label=label, clear_sky=clear_sky, dem=dem, bbox=bbox, coarsen=coarsen
+    )
+    fields.encoding["source"] = [*data, dem]  # What --overwrite must spare.
+    best = nowcast.tune(
+        conf,
+        fields,
+        out,
+        trials=trials,
+        settings=settings,
+        seed=seed,
+        device=device,
+        resume=resume,
+        overwrite=overwrite,
+    )
+    print(f"Wrote {out}. Next: nowcast train {shlex.quote(str(best))} --data FIELDS --out DIR")

@@ -1,0 +1,132 @@
+"""Searching for the settings that train the best model."""
+
+import os
+import shutil
+from collections.abc import Mapping
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from nowcast.core.device import choose_device
+from nowcast.core.errors import NowcastError, warn
+from nowcast.core.progress import log
+from nowcast.io.fields import open_fields
+from nowcast.io.model_folder import read_info
+from nowcast.io.output import fingerprint, resumable_output
+from nowcast.io.presets import read_preset
+from nowcast.io.study_store import STUDY, read_trials, write_best, write_trials
+from nowcast.pipeline.train import merged, train
+from nowcast.training.recipes import parse_recipe
+from nowcast.training.search import Range, Space, nested, parse_space, propose, setting
+
+_CHANGES_THE_LOSS = ("loss", "samples.crop", "samples.most_missing", "samples.validation_windows")
+
+
+def tune(
+    conf: str | os.PathLike[str],
+    data: Any,
+    out: str | os.PathLike[str],
+    *,
+    trials: int,
+    settings: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    device: str = "auto",
+    resume: bool = False,
+    overwrite: bool = False,
+    **options: Any,
+) -> Path:
+    """Train ``conf`` with ``trials`` choices of settings, and return the path of the best one's configuration.
+
+    The space is the ``search`` section of ``conf`` and of ``settings``; Optuna's Parzen estimator
+    seeks the lowest validation loss in it. ``resume`` continues a stopped study, or extends a finished one, to
+    ``trials`` in all. The other arguments, and any ``options``, are those of :func:`nowcast.train`.
+    """
+    for name, value, least in (("trials", trials, 1), ("seed", seed, 0)):
+        if not isinstance(value, Integral) or value < least:
+            raise NowcastError(f"--{name} is {value!r}. Give a whole number of {least} or more.")
+    preset, fixed = read_preset(conf), dict(settings or {})
+    space = parse_space([preset.pop("search", None), fixed.pop("search", None)], str(conf))
+    base = merged(preset, fixed)
+    start, space = _configuration(base, {}, conf), _checked(space, base, conf)
+    choose_device(device)
+    fields = open_fields(data)
+    job = {
+        "the configuration": start,
+        "the search space": {key: item if isinstance(item, list) else item.model_dump() for key, item in space.items()},
+        "--seed": int(seed),
+        "--data": fingerprint(fields, out),
+        **{f"--{name}": fingerprint(value, out) for name, value in options.items() if value is not None},
+    }
+    finished = Path(out).expanduser()
+    earlier = read_trials(finished, job) if resume else []
+    inputs = [data, conf, *options.values()]
+    with resumable_output(out, job, resume=resume, overwrite=overwrite, update=bool(earlier), inputs=inputs) as folder:
+        if earlier and not (folder / STUDY).exists():
+            shutil.copytree(finished, folder, dirs_exist_ok=True, ignore=shutil.ignore_patterns(STUDY))
+            write_trials(folder, job, earlier)
+        done = read_trials(folder, job)
+        for number in range(len(done), trials):
+            chosen, model = propose(space, start, done, seed), folder / "trials" / str(number)
+            log.info("Trial %d (%d to go): %s", number, trials - number - 1, _show(chosen))
+            trial: dict[str, Any] = {"settings": chosen, "validation_loss": None, "error": None}
+            try:
+                if not model.exists():
+                    changes = _with(fixed, chosen)
+                    train(conf, fields, model, settings=changes, seed=seed, device=device, resume=True, **options)
+                trial["validation_loss"] = [*read_info(model).training["parts"].values()][-1]["validation_loss"]
+            except NowcastError as error:
+                trial["error"] = str(error)
+                warn(f"Trial {number} failed, and the study goes on. {error}")
+            done.append(trial)
+            write_trials(folder, job, done)
+        scored = [(trial["validation_loss"], number) for number, trial in enumerate(done) if not trial["error"]]
+        if not scored:
+            raise NowcastError(f"Every trial of {conf} failed. The last: {done[-1]['error']}")
+        loss, best = min(scored)
+        write_best(folder, _configuration(base, done[best]["settings"], conf), best, loss)
+        log.info("The best is trial %d, with a validation loss of %.5g: %s", best, loss, _show(done[best]["settings"]))
+    return Path(out, "best.yaml")
+
+
+def _checked(space: Space, base: Mapping[str, Any], conf: object) -> Space:
+    """Refuse what no trial could train. A range's ends take their setting's type, so 0 to 1 need not mean integers."""
+    if "kind" in space:
+        raise NowcastError(f"{conf}: the losses of two kinds of model cannot be compared. Run a study for each.")
+    checked: Space = {}
+    for key, values in space.items():
+        ends = values if isinstance(values, list) else [values.low, values.high]
+        typed = [setting(_configuration(base, {key: end}, conf), key) for end in ends]
+        if isinstance(values, Range) and not all(type(end) in (int, float) for end in typed):
+            raise NowcastError(f"{conf}: {key} is no number, so it has no range. Give search.{key} a list of choices.")
+        checked[key] = typed if isinstance(values, list) else Range(low=typed[0], high=typed[1], log=values.log)
+    if unfair := [key for key in space if any(f".{name}." in f".{key}." for name in _CHANGES_THE_LOSS)]:
+        warn(
+            f"Searching {', '.join(unfair)} changes the validation loss itself, so the lowest need not be the best "
+            "model's. Compare the trials' forecasts with `nowcast evaluate`."
+        )
+    return checked
+
+
+def _configuration(base: Mapping[str, Any], chosen: Mapping[str, Any], conf: object) -> dict[str, Any]:
+    """Checked, and with every default written out."""
+    recipe = parse_recipe(_with(base, chosen), str(conf))
+    # Lightning starts further processes by running the command again, and each would then run a study of its own.
+    if max((recipe.machine.processes or 1) * recipe.machine.nodes, int(os.environ.get("WORLD_SIZE", 1))) > 1:
+        raise NowcastError(
+            f"{conf}: a study trains in one process. Start it without a launcher, with --set machine.processes=1 "
+            "--set machine.nodes=1."
+        )
+    return recipe.model_dump(mode="json", exclude={"search"})
+
+
+def _with(base: Mapping[str, Any], chosen: Mapping[str, Any]) -> dict[str, Any]:
+    result = dict(base)
+    for key, value in chosen.items():
+        result = merged(result, nested(key, value))
+    return result
+
+
+def _show(chosen: Mapping[str, Any]) -> str:
+    return ", ".join(
+        f"{key}={value:.3g}" if isinstance(value, float) else f"{key}={value}" for key, value in chosen.items()
+    )
