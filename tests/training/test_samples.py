@@ -130,7 +130,9 @@ def test_processes_and_epochs_share_out_the_samples():
 
 
 def test_two_workers_read_zarr_without_repeats(tmp_path):
-    archive(frames=19, shape=(24, 24)).to_zarr(tmp_path / "a.zarr", consolidated=False)
+    dataset = archive(frames=19, shape=(24, 24))
+    dataset["clearsky_index"] += 0.002 * np.arange(38, dtype="f4")[:, None, None]  # No two frames share a crop.
+    dataset.to_zarr(tmp_path / "a.zarr", consolidated=False)
     settings = SampleSettings(crop=(16, 16), batch=2, workers=2, memory_gb=0)
     data = FieldsDataModule(nowcast.open_fields(tmp_path / "a.zarr"), settings)
     data.trainer = SimpleNamespace(limit_train_batches=4, global_rank=0, world_size=1)

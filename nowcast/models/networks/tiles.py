@@ -31,6 +31,10 @@ def in_tiles(network: Callable[[Tensor], Tensor], fields: Tensor, tile: int | No
 def _spans(side: int, tile: int, overlap: int, device: torch.device) -> list[tuple[slice, Tensor]]:
     size = min(side, tile)
     count = 1 + math.ceil((side - size) / (tile - overlap))
-    centre = torch.arange(size, device=device) + 0.5
-    weight = torch.sin((torch.minimum(centre, size - centre) / max(overlap, 0.5)).clamp(max=1) * (math.pi / 2)) ** 4
-    return [(slice(start, start + size), weight) for start in np.linspace(0, side - size, count).round().astype(int)]
+    rise = torch.sin(((torch.arange(size, device=device) + 0.5) / max(overlap, 0.5)).clamp(max=1) * (math.pi / 2)) ** 4
+    level, spans = torch.ones_like(rise), []
+    for start in np.linspace(0, side - size, count).round().astype(int):
+        # At the domain's own edge a tile keeps its full weight, or a neighbour's padding would show through.
+        weight = (rise if start > 0 else level) * (rise.flip(0) if start + size < side else level)
+        spans.append((slice(start, start + size), weight))
+    return spans
