@@ -3,20 +3,30 @@
 import os
 import shutil
 from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+import xarray as xr
 
 from nowcast.core.device import choose_device
+from nowcast.core.errors import NowcastError
 from nowcast.core.grid import Grid
 from nowcast.core.times import show_time
 from nowcast.io.fields import open_fields
 from nowcast.io.model_folder import ModelInfo, write_model
 from nowcast.io.output import fingerprint, resumable_output
 from nowcast.io.presets import read_preset
+from nowcast.io.text import StrPath
 from nowcast.training.fit import Run
-from nowcast.training.recipes import parse_recipe
+from nowcast.training.launch import on_first, processes, run_everywhere
+from nowcast.training.recipes import Outcome, parse_recipe
+from nowcast.training.stopping import stoppable
+
+_FRAMES_COMPARED = 12
 
 
 def train(
@@ -36,26 +46,63 @@ def train(
     by section. ``out`` is ``models/<kind>/<name of conf>`` by default. ``resume`` continues a run that was stopped.
     """
     recipe = parse_recipe(merged(read_preset(conf), settings or {}), str(conf))
-    out = out or Path("models", recipe.kind, Path(conf).stem)
+    if not 0 <= seed < 2**63:
+        raise NowcastError(f"The seed {seed} is out of range. Give --seed a whole number from 0 to 2**63 - 1.")
+    out = Path("models", recipe.kind, Path(conf).stem) if out is None else out
     chosen, fields = choose_device(device), open_fields(data)
-    job = {"network": recipe.network.model_dump(mode="json"), "kind": recipe.kind, "--data": fingerprint(fields, out)}
-    with resumable_output(
-        out, job, resume=resume, overwrite=overwrite, keep="checkpoints/*.ckpt", inputs=[data, conf]
-    ) as folder:
-        torch.manual_seed(seed)
-        outcome = recipe.train(fields, Run(folder, recipe.machine, chosen, seed))
-        info = ModelInfo(
-            kind=recipe.kind,
-            settings=recipe.network.model_dump(mode="json"),
-            cadence=fields.attrs["cadence"],
-            grid_spacing=Grid.of(fields).spacing,
-            clear_sky=fields.attrs["clear_sky"],
-            training_period=(show_time(outcome.period[0]), show_time(outcome.period[1])),
-            training={"configuration": recipe.model_dump(mode="json"), "seed": seed, "parts": outcome.records},
-        )
-        write_model(folder, info, outcome.weights)
-        shutil.rmtree(folder / "checkpoints", ignore_errors=True)
+    sources = data.encoding.get("source") if isinstance(data, xr.Dataset) else data
+    output = {"resume": resume, "overwrite": overwrite, "inputs": [sources, fields, conf]}
+    run_everywhere(partial(_train_process, recipe, fields, out, output, seed), recipe.machine, chosen)
     return Path(out)
+
+
+def _train_process(
+    recipe: Any, fields: xr.Dataset, out: StrPath, output: dict[str, Any], seed: int, device: torch.device
+) -> None:
+    """Every process trains; the first alone holds the lock and writes."""
+    with ExitStack() as stack:
+
+        def begin() -> Path:
+            job = _job(recipe, fields, out)
+            return stack.enter_context(resumable_output(out, job, keep="checkpoints/*.ckpt", **output))
+
+        def publish() -> None:
+            write_model(folder, _describe(recipe, fields, outcome, seed), outcome.weights)
+            stack.close()
+            shutil.rmtree(Path(out).expanduser() / "checkpoints", ignore_errors=True)
+
+        folder = on_first(begin)
+        with stoppable(folder):
+            torch.manual_seed(seed)
+            outcome = recipe.train(fields, Run(folder, recipe.machine, device, seed))
+        if processes() > 1:
+            torch.distributed.barrier()  # Another process may still be reading a checkpoint.
+        on_first(publish)
+
+
+def _job(recipe: Any, fields: xr.Dataset, out: StrPath) -> dict[str, Any]:
+    """What a resumed run must share with its beginning, for its weights to fit and its losses to compare."""
+    values = recipe.model_dump(mode="json")
+    job = {section: values.get(section) for section in ("kind", "network", "loss")}
+    for key in ("crop", "most_missing", "validation_windows"):
+        job[f"samples.{key}"] = values["samples"].get(key)
+    # The same files read with other flags, or fields held in memory, differ only in their values.
+    index = fields["clearsky_index"].variable
+    frames = np.linspace(0, len(index) - 1, _FRAMES_COMPARED).astype(int)
+    sums = [f"{np.nansum(index[frame].to_numpy(), dtype=float):.4g}" for frame in frames]
+    return job | {"--data": [fingerprint(fields, out), fields.attrs["clear_sky"], fields.attrs["label"], *sums]}
+
+
+def _describe(recipe: Any, fields: xr.Dataset, outcome: Outcome, seed: int) -> ModelInfo:
+    return ModelInfo(
+        kind=recipe.kind,
+        settings=recipe.network.model_dump(mode="json"),
+        cadence=fields.attrs["cadence"],
+        grid_spacing=Grid.of(fields).spacing,
+        clear_sky=fields.attrs["clear_sky"],
+        training_period=(show_time(outcome.period[0]), show_time(outcome.period[1])),
+        training={"configuration": recipe.model_dump(mode="json"), "seed": seed, "parts": outcome.records},
+    )
 
 
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

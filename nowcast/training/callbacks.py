@@ -2,15 +2,34 @@
 
 import math
 import time
+import zlib
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from nowcast.core.errors import NowcastError
-from nowcast.core.progress import log
+from nowcast.core.progress import log, track
+from nowcast.training.checkpoints import FORMAT_VERSION
+
+
+def reseed(seed: int, name: str, *place: int) -> None:
+    key = np.random.SeedSequence([seed, zlib.crc32(name.encode()), len(place), *place])
+    torch.manual_seed(int(key.generate_state(1)[0]))
+
+
+class Noise(Callback):
+    """Gives each process and epoch its own noise, the same whether or not the run was interrupted."""
+
+    def __init__(self, seed: int, name: str) -> None:
+        self.seed, self.name = seed, name
+
+    def on_train_batch_start(self, trainer: Trainer, task: Any, batch: Any, number: int) -> None:
+        if number == 0:  # Not at the epoch's start: a loader draws a number when it begins.
+            reseed(self.seed, self.name, trainer.global_rank, trainer.current_epoch)
 
 
 class Budget(Callback):
@@ -18,39 +37,93 @@ class Budget(Callback):
 
     def __init__(self, spent: float) -> None:
         self.began, self.loading, self._last_batch = time.monotonic() - spent, 0.0, 0.0
+        self.progress = 0.0
+        self.wind_down: tuple[int, int] | None = None  # The steps at which the anneal after a stall begins and ends.
 
     @property
     def seconds(self) -> float:
         return time.monotonic() - self.began
+
+    def end_soon(self, step: int, validate_every: int) -> None:
+        """A level learning rate hides progress in noise, so a stalled run anneals for a tenth as long again."""
+        self.wind_down = step, step + max(validate_every, step // 10)
+
+    def last_step(self, task: Any) -> int:
+        return min(task.settings.steps, self.wind_down[1]) if self.wind_down else task.settings.steps
+
+    def on_fit_start(self, trainer: Trainer, task: Any) -> None:
+        self._decays = [group.get("weight_decay") for group in trainer.optimizers[0].param_groups]
+
+    def on_train_start(self, trainer: Trainer, task: Any) -> None:
+        for group, decay in zip(trainer.optimizers[0].param_groups, self._decays, strict=True):
+            group["weight_decay"] = decay  # Today's setting, not the checkpoint's.
+        if trainer.global_step:
+            trainer.should_stop |= self._measure(trainer, task) >= 1 or trainer.global_step >= self.last_step(task)
 
     def on_train_epoch_start(self, trainer: Trainer, task: Any) -> None:
         self._last_batch = time.monotonic()
 
     def on_train_batch_start(self, trainer: Trainer, task: Any, batch: Any, number: int) -> None:
         self.loading += time.monotonic() - self._last_batch
-        progress = trainer.global_step / task.settings.steps
-        if task.settings.minutes:  # Every process goes by the first one's clock.
-            progress = max(progress, trainer.strategy.broadcast(self.seconds / (60 * task.settings.minutes)))
+        if number % task.settings.accumulate:
+            return
+        rate = task.learning_rate(self._measure(trainer, task))
+        if self.wind_down:
+            first, last = self.wind_down
+            rate *= (last - trainer.global_step) / (last - first)
         for group in trainer.optimizers[0].param_groups:
-            group["lr"] = task.learning_rate(min(progress, 1))
-        trainer.should_stop |= progress >= 1
+            group["lr"] = rate
+        task.log("learning_rate", rate, batch_size=1)
 
     def on_train_batch_end(self, trainer: Trainer, task: Any, outputs: Any, batch: Any, number: int) -> None:
-        trainer.should_stop |= trainer.global_step >= task.settings.steps
+        if (number + 1) % task.settings.accumulate == 0:
+            trainer.should_stop |= self.progress >= 1 or trainer.global_step >= self.last_step(task)
         self._last_batch = time.monotonic()
 
     def state_dict(self) -> dict[str, Any]:
-        return {"seconds": self.seconds, "loading": self.loading}
+        return {"seconds": self.seconds, "loading": self.loading, "wind_down": self.wind_down}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.began, self.loading = time.monotonic() - state["seconds"], state["loading"]
+        self.wind_down = state.get("wind_down")
+
+    def _measure(self, trainer: Trainer, task: Any) -> float:
+        progress = trainer.global_step / task.settings.steps
+        if task.settings.minutes:  # Every process goes by the first one's clock.
+            progress = max(progress, trainer.strategy.broadcast(self.seconds / (60 * task.settings.minutes)))
+        self.progress = min(progress, 1)
+        return self.progress
+
+
+class Progress(Callback):
+    """Follows the steps from one validation to the next."""
+
+    def __init__(self, name: str, budget: Budget) -> None:
+        self.name, self.budget = name, budget
+        self._steps: Any = None
+
+    def on_train_epoch_start(self, trainer: Trainer, task: Any) -> None:
+        first, end = trainer.global_step, self.budget.last_step(task)
+        count = min(task.settings.validate_every, end - first)
+        self._steps = track(range(count), f"{self.name}, steps {first + 1} to {first + count}", count)
+        next(self._steps, None)
+
+    def on_train_batch_end(self, trainer: Trainer, task: Any, outputs: Any, batch: Any, number: int) -> None:
+        if (number + 1) % task.settings.accumulate == 0:
+            next(self._steps, None)
+
+    def on_validation_start(self, *_: Any) -> None:  # type: ignore[override]
+        if self._steps:
+            self._steps.close()
+
+    on_exception = on_validation_start  # type: ignore[assignment]
 
 
 class Keeper(Callback):
-    """Keeps the best weights, writes a checkpoint after each validation, and stops a run that stalls or diverges."""
+    """Keeps the best weights, writes a checkpoint after each validation, and ends a run that stalls or diverges."""
 
-    def __init__(self, checkpoint: Path, name: str) -> None:
-        self.checkpoint, self.name = checkpoint, name
+    def __init__(self, checkpoint: Path, name: str, budget: Budget) -> None:
+        self.checkpoint, self.name, self.budget = checkpoint, name, budget
         self.best, self.stalled = math.inf, 0
         self.weights: dict[str, torch.Tensor] = {}
 
@@ -59,19 +132,28 @@ class Keeper(Callback):
             raise self._diverged(trainer)
 
     def on_train_epoch_end(self, trainer: Trainer, task: Any) -> None:
-        loss = float(trainer.callback_metrics["validation_loss"])
-        if not math.isfinite(loss):
+        loss, step = float(trainer.callback_metrics["validation_loss"]), trainer.global_step
+        if not math.isfinite(loss) or not all(weight.isfinite().all() for weight in task.part.parameters()):
             raise self._diverged(trainer)
         self.stalled = 0 if loss < self.best else self.stalled + 1
         if not self.stalled:
             self.best = loss
             self.weights = {key: value.detach().to("cpu", copy=True) for key, value in task.weights().items()}
-        trainer.should_stop |= self.stalled >= task.settings.patience
+        note = ""
+        if not (trainer.should_stop or self.budget.wind_down):
+            left = self.budget.seconds * (1 / max(self.budget.progress, step / task.settings.steps) - 1)
+            note = f"; about {math.ceil(left / 60)} min left"
+            if self.stalled >= task.settings.patience:
+                self.budget.end_soon(step, task.settings.validate_every)
+                note = f"; stalled, so annealing until step {self.budget.last_step(task)}"
         draft = self.checkpoint.with_suffix(".draft")
         trainer.save_checkpoint(draft, weights_only=False)
         if trainer.is_global_zero:
             draft.replace(self.checkpoint)
-            log.info("%s, step %d: validation loss %.5g (best %.5g)", self.name, trainer.global_step, loss, self.best)
+            log.info("%s, step %d: validation loss %.5g (best %.5g)%s", self.name, step, loss, self.best, note)
+
+    def on_save_checkpoint(self, trainer: Trainer, task: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(format_version=FORMAT_VERSION, optimiser=task.settings.optimiser)
 
     def state_dict(self) -> dict[str, Any]:
         return {"best": self.best, "stalled": self.stalled, "weights": self.weights}

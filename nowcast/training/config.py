@@ -27,7 +27,7 @@ class FitSettings(Settings):
     clip: PositiveFloat = 1.0  # Largest norm of the gradient.
     accumulate: PositiveInt = 1  # Batches for each step.
     validate_every: PositiveInt = 500  # Steps; a checkpoint is written each time.
-    patience: PositiveInt = 10  # Validations without a new best, after which training stops.
+    patience: PositiveInt = 10  # Validations without a new best, after which training anneals briefly and stops.
 
 
 class MachineSettings(Settings):

@@ -28,6 +28,12 @@ class Task(LightningModule):
         """What is kept when the validation loss is at its best."""
         return self.part.state_dict()
 
+    def restore(self, weights: dict[str, Tensor]) -> None:
+        """Put back what :meth:`weights` gave. Override it too if that gives copies, not the tensors in use."""
+        with torch.no_grad():
+            for key, tensor in self.weights().items():
+                tensor.copy_(weights[key])
+
     def learning_rate(self, progress: float) -> float:
         """After a warm-up it is level, then falls to 0 as ``progress`` goes from 0.3 to 1."""
         warm = (self.global_step + 1) / (self.settings.warmup_steps + 1)
