@@ -42,8 +42,8 @@ def train(
 ) -> Path:
     """Train the model that ``conf``, a YAML file or a preset's name, describes, and return its folder.
 
-    ``data`` is what :func:`nowcast.open_fields` returns or takes, and ``settings`` override the configuration's, section
-    by section. ``out`` is ``models/<kind>/<name of conf>`` by default. ``resume`` continues a run that was stopped.
+    ``data`` is what :func:`nowcast.open_fields` returns or takes, and ``settings`` override the configuration's,
+    key by key. ``out`` is ``models/<kind>/<name of conf>`` by default. ``resume`` continues a run that was stopped.
     """
     recipe = parse_recipe(merged(read_preset(conf), settings or {}), str(conf))
     if not 0 <= seed < 2**63:

@@ -21,11 +21,20 @@ def reseed(seed: int, name: str, *place: int) -> None:
     torch.manual_seed(int(key.generate_state(1)[0]))
 
 
-class Noise(Callback):
-    """Gives each process and epoch its own noise, the same whether or not the run was interrupted."""
+class Draws(Callback):
+    """Gives each process and epoch its own samples and noise, the same whether or not the run was interrupted."""
 
     def __init__(self, seed: int, name: str) -> None:
         self.seed, self.name = seed, name
+
+    def on_train_start(self, trainer: Trainer, task: Any) -> None:
+        self._first_epoch = trainer.current_epoch
+
+    def on_train_epoch_start(self, trainer: Trainer, task: Any) -> None:
+        # On resuming, Lightning starts the loader before it tells the sampler the epoch, and workers read ahead.
+        fetcher = trainer.fit_loop._data_fetcher
+        if fetcher is not None and trainer.current_epoch == self._first_epoch > 0:
+            iter(fetcher)
 
     def on_train_batch_start(self, trainer: Trainer, task: Any, batch: Any, number: int) -> None:
         if number == 0:  # Not at the epoch's start: a loader draws a number when it begins.
@@ -112,7 +121,7 @@ class Progress(Callback):
         if (number + 1) % task.settings.accumulate == 0:
             next(self._steps, None)
 
-    def on_validation_start(self, *_: Any) -> None:  # type: ignore[override]
+    def on_validation_start(self, *_: Any) -> None:
         if self._steps:
             self._steps.close()
 
@@ -172,7 +181,7 @@ class Keeper(Callback):
 class Pictures(Callback):
     """Shows the first validation sample in TensorBoard, north up."""
 
-    def on_validation_batch_start(
+    def on_validation_batch_start(  # type: ignore[override]
         self, trainer: Trainer, task: Any, batch: Any, number: int, *_: Any, **__: Any
     ) -> None:
         if number or not trainer.is_global_zero or (panels := task.picture(batch)) is None:

@@ -17,7 +17,7 @@ from lightning.pytorch.plugins import MixedPrecision
 
 from nowcast.core.errors import NowcastError, warn
 from nowcast.core.progress import log
-from nowcast.training.callbacks import Budget, Keeper, Noise, Pictures, Progress, reseed
+from nowcast.training.callbacks import Budget, Draws, Keeper, Pictures, Progress, reseed
 from nowcast.training.checkpoints import read_checkpoint, write_finished
 from nowcast.training.config import FitSettings, MachineSettings
 from nowcast.training.launch import JoinedGroup, on_first, processes, rank
@@ -68,7 +68,7 @@ def _train(
 ) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
     budget, settings = Budget(time.monotonic() - run.clock), task.settings
     keeper = Keeper(checkpoint, name, budget)
-    callbacks = [OwnSignals(), Noise(run.seed, name), budget, Progress(name, budget), keeper, Pictures()]
+    callbacks = [OwnSignals(), Draws(run.seed, name), budget, Progress(name, budget), keeper, Pictures()]
     trainer = _trainer(settings, run, name, callbacks)
     parameters = sum(parameter.numel() for parameter in task.part.parameters())
     limit = f"{settings.steps} steps" + (f" or {settings.minutes:g} min" if settings.minutes else "")
@@ -165,5 +165,5 @@ def _precision(run: Run) -> Any:
         return run.machine.precision
     if run.device.type == "cuda":
         return "bf16-mixed" if torch.cuda.is_bf16_supported(including_emulation=False) else "16-mixed"
-    abilities = getattr(torch.cpu, "get_capabilities", dict)()  # Older releases of torch do not tell.
+    abilities: Any = getattr(torch.cpu, "get_capabilities", dict)()  # Older releases of torch do not tell.
     return "bf16-mixed" if abilities.get("avx512_bf16") or abilities.get("amx_bf16") else "32-true"

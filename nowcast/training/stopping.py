@@ -47,7 +47,8 @@ class OwnSignals(Callback):
         if self.handler is _stop and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, _stop)
 
-    on_validation_start = on_train_start
+    def on_validation_start(self, trainer: Trainer, task: Any) -> None:
+        self.on_train_start(trainer, task)
 
 
 def _listen() -> dict[signal.Signals, Any]:

@@ -4,17 +4,19 @@ import copy
 import logging
 import os
 import signal
+import sys
 from functools import partial
 
 import pandas as pd
 import pytest
 import torch
 from torch import nn
+from torch.utils.data import DataLoader
 
 from nowcast import NowcastError, NowcastWarning
 from nowcast.core.splits import TEST, TRAIN, VALIDATION
 from nowcast.training.config import FitSettings, MachineSettings, SampleSettings
-from nowcast.training.data import NumberedData
+from nowcast.training.data import NumberedData, Numbers
 from nowcast.training.fit import Run, _precision, fit
 from nowcast.training.launch import on_first, rank, run_everywhere
 from nowcast.training.stopping import stoppable
@@ -190,3 +192,17 @@ def test_two_processes_share_samples_weights_and_errors(tmp_path, monkeypatch):
     assert torch.equal(first["last"], second["last"])
     assert len(list(tmp_path.glob("good/logs/line/*/events*"))) == 1
     assert "GLOO_SOCKET_IFNAME" not in os.environ
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks, since a spawned worker takes seconds to start")
+def test_a_loader_that_reads_ahead_resumes_at_the_right_sample(tmp_path, monkeypatch):
+    diverge(tmp_path)
+
+    def ahead(data):
+        numbers = Numbers(40, 0, 1, advance=True)
+        return DataLoader(Points(TRAIN), 8, sampler=numbers, num_workers=1, multiprocessing_context="fork")
+
+    monkeypatch.setattr(NumberedData, "train_dataloader", ahead)
+    task = Regression()
+    fitted(task, tmp_path)
+    assert task.seen == list(range(80, 160))
