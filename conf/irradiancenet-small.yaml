@@ -10,7 +10,7 @@ samples:
   batch: 8
   flips: true
 fit:
-  steps: 2000
+  steps: 1500
   minutes: 14
   learning_rate: 4e-3
   validate_every: 250
