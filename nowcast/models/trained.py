@@ -21,6 +21,7 @@ from nowcast.models.networks.base import Network
 NETWORKS = {
     "crpsnet": "crpsnet:CrpsNet",
     "irradiancenet": "irradiancenet:IrradianceNet",
+    "shadecast": "shadecast:ShadeCast",
 }
 
 _SAME_SPACING = 0.1  # Relative.

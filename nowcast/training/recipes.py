@@ -19,6 +19,7 @@ from nowcast.training.task import Task
 RECIPES = {
     "crpsnet": "nowcast.training.crpsnet",
     "irradiancenet": "nowcast.training.irradiancenet",
+    "shadecast": "nowcast.training.shadecast",
 }
 
 
