@@ -3,6 +3,7 @@
 import json
 import zlib
 from collections.abc import Mapping
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -37,6 +38,13 @@ class ModelInfo(BaseModel):
     def _is_duration(cls, cadence: str) -> str:
         to_duration(cadence)
         return cadence
+
+    @field_validator("training_period")
+    @classmethod
+    def _are_times(cls, period: tuple[str, str]) -> tuple[str, str]:
+        for time in period:
+            datetime.fromisoformat(time)
+        return period
 
 
 def write_model(folder: Path, info: ModelInfo, weights: Mapping[str, Mapping[str, "Tensor"]]) -> None:

@@ -1,7 +1,8 @@
 """Nowcasters that come from a trained model's folder."""
 
 import json
-from collections.abc import Mapping
+import shlex
+from collections.abc import Iterable, Mapping
 from importlib import import_module
 from typing import Any
 
@@ -86,6 +87,7 @@ class TrainedNetwork(Trained):
         kind = network_class(self.info.kind)
         self.sampling = kind.Sampling.parse(settings, f"Model {path}")
         self.network = kind(kind.Shape.parse(self.info.settings, f"{path}/model.json")).eval()
+        require_stages(path, self.info, self.network.parts())
         for name, part in self.network.parts().items():
             load_part(part, path, self.info, name)
 
@@ -94,6 +96,18 @@ class TrainedNetwork(Trained):
 
     def model_dump_json(self) -> str:
         return json.dumps(self.info.settings | self.sampling.model_dump(mode="json"))
+
+
+def require_stages(path: str, info: ModelInfo, names: Iterable[str]) -> None:
+    """Refuse a folder whose training ended before the last of these stages. Any other gap is damage."""
+    needed = list(names)
+    held = [name for name in needed if name in info.checksums]
+    if held and held == needed[: len(held)] and (missing := needed[len(held) :]):
+        raise NowcastError(
+            f"{path} has no {' or '.join(missing)} yet, only the {' and '.join(held)}. Train the rest into a new "
+            f"folder: nowcast train CONF --data FIELDS --set stages=[{','.join(missing)}] "
+            f"--set reuse={shlex.quote(path)}"
+        )
 
 
 def load_part(part: nn.Module, path: str, info: ModelInfo, name: str) -> None:

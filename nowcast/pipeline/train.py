@@ -17,7 +17,7 @@ from nowcast.core.errors import NowcastError
 from nowcast.core.grid import Grid
 from nowcast.core.times import show_time
 from nowcast.io.fields import open_fields
-from nowcast.io.model_folder import ModelInfo, write_model
+from nowcast.io.model_folder import ModelInfo, read_info, write_model
 from nowcast.io.output import fingerprint, resumable_output
 from nowcast.io.presets import read_preset
 from nowcast.io.text import StrPath
@@ -51,7 +51,8 @@ def train(
     out = Path("models", recipe.kind, Path(conf).stem) if out is None else out
     chosen, fields = choose_device(device), open_fields(data)
     sources = data.encoding.get("source") if isinstance(data, xr.Dataset) else data
-    output = {"resume": resume, "overwrite": overwrite, "inputs": [sources, fields, conf]}
+    inputs = [sources, fields, conf, getattr(recipe, "reuse", None)]
+    output = {"resume": resume, "overwrite": overwrite, "inputs": inputs}
     run_everywhere(partial(_train_process, recipe, fields, out, output, seed), recipe.machine, chosen)
     return Path(out)
 
@@ -86,6 +87,8 @@ def _job(recipe: Any, fields: xr.Dataset, out: StrPath) -> dict[str, Any]:
     job = {section: values.get(section) for section in ("kind", "network", "loss")}
     for key in ("crop", "most_missing", "validation_windows"):
         job[f"samples.{key}"] = values["samples"].get(key)
+    if values.get("reuse"):  # The folder may move, but its weights may not change.
+        job["reuse"] = read_info(values["reuse"]).checksums
     # The same files read with other flags, or fields held in memory, differ only in their values.
     index = fields["clearsky_index"].variable
     frames = np.linspace(0, len(index) - 1, _FRAMES_COMPARED).astype(int)
