@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import chain, pairwise, repeat
 
 import torch
 from torch import Tensor, nn
@@ -18,13 +18,18 @@ STRIDE = 4  # From the finest scale to the coarsest.
 
 
 class Denoiser(nn.Module):
+    """Tensors are ``(batch, channel, time, lat, lon)``, and lists of scales run from fine to coarse."""
+
     def __init__(self, shape: DenoiserShape, latent: int, nowcaster_width: int) -> None:
         super().__init__()
-        widths, clock = [shape.width * multiplier for multiplier in shape.multipliers], 4 * shape.width
-        self.recompute = False  # Gradient checkpointing: less memory for a third more time.
+        widths = [shape.width * multiplier for multiplier in shape.multipliers]
+        clock = 4 * shape.width  # Channels that tell each block the noise level.
+        self.frequencies = shape.width // 2
+        self.recompute = False  # Gradient checkpointing: the backward pass runs each block again, to save memory.
 
-        def level(inputs: int, width: int, count: int, skips: Sequence[int] = ()) -> nn.ModuleList:
-            sizes = [(width if block else inputs) + (skips[block] if skips else 0) for block in range(count)]
+        def level(inputs: int, width: int, skips: Sequence[int]) -> nn.ModuleList:
+            """One block for each of ``skips``, the channels that join it from the way down."""
+            sizes = [(width if block else inputs) + skip for block, skip in enumerate(skips)]
             return nn.ModuleList(_Block(size, width, clock, shape.fourier) for size in sizes)
 
         self.conditioner = nn.ModuleList(
@@ -33,12 +38,12 @@ class Denoiser(nn.Module):
         )
         self.clock = nn.Sequential(nn.Linear(shape.width, clock), nn.SiLU(), nn.Linear(clock, clock), nn.SiLU())
         self.stem = Conv3d(latent, widths[0])
-        entering = [widths[0], *widths[:-1]]
-        self.down = nn.ModuleList(level(a, b, shape.blocks) for a, b in zip(entering, widths, strict=True))
+        entering, no_skips = [widths[0], *widths[:-1]], [0] * shape.blocks
+        self.down = nn.ModuleList(level(enter, width, no_skips) for enter, width in zip(entering, widths, strict=True))
         self.shrink = nn.ModuleList(Conv3d(width, width, stride=2) for width in widths[:-1])
-        self.middle = level(widths[-1], widths[-1], shape.blocks)
+        self.middle = level(widths[-1], widths[-1], no_skips)
         self.up = nn.ModuleList(
-            level(width, width, 2 * shape.blocks - 1, [*[width] * shape.blocks, *[enter] * (shape.blocks - 1)])
+            level(width, width, [width] * shape.blocks + [enter] * (shape.blocks - 1))
             for enter, width in zip(entering, widths, strict=True)
         )
         self.grow = nn.ModuleList(Conv3d(b, a) for a, b in pairwise(widths))
@@ -54,33 +59,49 @@ class Denoiser(nn.Module):
 
     def forward(self, noisy: Tensor, step: Tensor, conditions: Sequence[Tensor]) -> Tensor:
         """``step`` is the noise level of each sample, from 0 to 999. One condition may serve the whole batch."""
-        half = self.clock[0].in_features // 2  # type: ignore[operator]
-        angles = step[:, None] * torch.exp(torch.arange(half, device=noisy.device) * (-math.log(1e4) / half))
-        clock = self.clock(torch.cat([angles.sin(), angles.cos()], 1))
-
-        def run(block: nn.Module, features: Tensor) -> Tensor:
-            if self.recompute and torch.is_grad_enabled():
-                return checkpoint(block, features, clock, use_reentrant=False)
-            return block(features, clock)
-
-        features, kept = self.stem(noisy), []
+        clock = self.clock(_sinusoids(step, self.frequencies))
+        features, skips = self.stem(noisy), []
         for scale, condition in enumerate(conditions):
-            kept.append([features := self.shrink[scale - 1](features) if scale else features])
-            for number, block in enumerate(self.down[scale].children()):
-                # The condition joins where the widths first agree.
-                before = number == 0 and features.shape[1] == condition.shape[1]
-                features = run(block, features + condition if before else features)
-                features = features + condition if number == 0 and not before else features
-                kept[-1].append(features)
+            if scale:
+                features = self.shrink[scale - 1](features)
+            skips.append(self._descend(scale, features, condition, clock))
+            features = skips[-1][-1]
         for block in self.middle:
-            features = run(block, features)
+            features = self._run(block, features, clock)
         for scale in reversed(range(len(conditions))):
-            for block in self.up[scale].children():
-                skip = kept[scale].pop() if len(kept[scale]) > 1 else kept[scale][0]
-                features = run(block, torch.cat([features, skip], 1))
+            features = self._ascend(scale, features, skips[scale], clock)
             if scale:
                 features = interpolate(self.grow[scale - 1](features), scale_factor=(1.0, 2.0, 2.0))
         return self.head(features).float()
+
+    def _descend(self, scale: int, features: Tensor, condition: Tensor, clock: Tensor) -> list[Tensor]:
+        """The level's input, and then each block's output. The condition joins where the widths first agree."""
+        first, *others = self.down[scale].children()
+        if features.shape[1] == condition.shape[1]:
+            skips = [features, self._run(first, features + condition, clock)]
+        else:
+            skips = [features, self._run(first, features, clock) + condition]
+        for block in others:
+            skips.append(self._run(block, skips[-1], clock))
+        return skips
+
+    def _ascend(self, scale: int, features: Tensor, skips: Sequence[Tensor], clock: Tensor) -> Tensor:
+        """The blocks take the skips from last to first; any further blocks take the first again."""
+        backwards = chain(reversed(skips), repeat(skips[0]))
+        for block, skip in zip(self.up[scale].children(), backwards, strict=False):
+            features = self._run(block, torch.cat([features, skip], 1), clock)
+        return features
+
+    def _run(self, block: nn.Module, features: Tensor, clock: Tensor) -> Tensor:
+        if self.recompute and torch.is_grad_enabled():
+            return checkpoint(block, features, clock, use_reentrant=False)
+        return block(features, clock)
+
+
+def _sinusoids(step: Tensor, frequencies: int) -> Tensor:
+    """The position code of Vaswani et al. (2017), ``(batch, 2 * frequencies)``."""
+    angles = step[:, None] * torch.exp(torch.arange(frequencies, device=step.device) * (-math.log(1e4) / frequencies))
+    return torch.cat([angles.sin(), angles.cos()], 1)
 
 
 class _Block(nn.Module):

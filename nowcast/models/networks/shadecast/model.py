@@ -1,10 +1,10 @@
 """The three stages, joined."""
 
-import math
+from functools import partial
 from typing import Literal
 
 import torch
-from pydantic import Field, PositiveFloat
+from pydantic import Field, PositiveFloat, ValidationInfo, field_validator
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
@@ -17,18 +17,29 @@ from nowcast.models.networks.guidance import guidance
 from nowcast.models.networks.rollout import roll_out
 from nowcast.models.networks.shadecast.denoiser import STRIDE, Denoiser
 from nowcast.models.networks.shadecast.nowcaster import LatentNowcaster, Nowcast
-from nowcast.models.networks.shadecast.samplers import sample
+from nowcast.models.networks.shadecast.samplers import NOISE_STEPS, sample
 from nowcast.models.networks.shadecast.shape import ShadeCastShape
 from nowcast.models.networks.shadecast.vae import Vae
 
 _LIVE_ARRAYS = 16  # Of the widest layer's size, at the peak of a member's pass.
+_MOST_DEIS_STEPS = 100  # With many more, its noise levels round to the same step and the spread shrinks.
 _ERROR_UNIT = 1.3  # Standard deviation over mean absolute error.
 
 
 class Sampler(Settings):
     sampler: Literal["deis", "plms"] = "deis"  # PLMS with 50 steps is the published one.
-    sampling_steps: int = Field(default=10, ge=2, le=1000)
+    sampling_steps: int = Field(default=10, ge=2, le=NOISE_STEPS)
     memory_gb: PositiveFloat = 2.0  # Members are sampled together up to about this much.
+
+    @field_validator("sampling_steps")
+    @classmethod
+    def _suits_the_sampler(cls, steps: int, info: ValidationInfo) -> int:
+        sampler = info.data.get("sampler")
+        if sampler == "plms" and NOISE_STEPS % steps:  # Its stride is a whole number, so it would fall behind.
+            raise ValueError(f"plms needs a divisor of {NOISE_STEPS}, such as 10, 25 or 50")
+        if sampler == "deis" and steps > _MOST_DEIS_STEPS:
+            raise ValueError(f"deis takes at most {_MOST_DEIS_STEPS} steps")
+        return steps
 
 
 class ShadeCast(Network):
@@ -49,6 +60,7 @@ class ShadeCast(Network):
         return pad(frames, (0, -frames.shape[-1] % stride, 0, -frames.shape[-2] % stride), mode="replicate")
 
     def nowcast(self, inputs: Inputs) -> Nowcast:
+        """The deterministic forecast, as a latent of the padded domain. No gradient reaches the VAE."""
         with torch.no_grad():
             arguments = [self.vae.encode(self.padded(inputs.past))]
             if self.shape.nowcaster.guided:
@@ -57,30 +69,32 @@ class ShadeCast(Network):
         return self.nowcaster(*arguments)
 
     def to_diffused(self, latent: Tensor, nowcast: Nowcast) -> Tensor:
+        """What the denoiser learns to draw; :meth:`to_latent` is the inverse."""
         return (latent - nowcast.mean) / (_ERROR_UNIT * nowcast.scale) if self.shape.denoiser.residual else latent
 
     def to_latent(self, diffused: Tensor, nowcast: Nowcast) -> Tensor:
         return nowcast.mean + _ERROR_UNIT * nowcast.scale * diffused if self.shape.denoiser.residual else diffused
 
     def predict(self, context: Context, members: int, noise: NoiseSource, sampling: Sampler) -> Prediction:
-        def draw(inputs: Inputs, chosen: range, lead: int) -> Tensor:
-            nowcast = self.nowcast(inputs)
-            conditions, shape = self.denoiser.condition(nowcast), nowcast.mean.shape[1:]
-            widest = max(
-                math.prod(conditions[0].shape), STEPS * inputs.past[0, 0].numel() * self.shape.vae.widths[0] // 8
-            )
-            batch = max(1, int(sampling.memory_gb * 2**30) // (4 * _LIVE_ARRAYS * widest))
-            parts = []
-            for first in range(0, len(chosen), batch):
-                start = torch.as_tensor(
-                    noise.balanced(chosen[first : first + batch], f"from {lead}", shape), device=self.device
-                )
-                diffused = sample(
-                    lambda noisy, step: self.denoiser(noisy, step, conditions),
-                    start, sampling.sampler, sampling.sampling_steps, self.shape.denoiser.prediction,
-                )  # fmt: skip
-                parts.append(self.vae.decode(self.to_latent(diffused, nowcast)))
-            rows, columns = context.grid.shape
-            return torch.cat(parts)[..., :rows, :columns].transpose(0, 1).clamp(0, LARGEST_INDEX)
-
+        draw = partial(self._draw, noise=noise, sampling=sampling)
         return roll_out(draw, Inputs.of(context, self.device), context.steps, members)
+
+    def _draw(self, inputs: Inputs, members: range, lead: int, *, noise: NoiseSource, sampling: Sampler) -> Tensor:
+        """The clear-sky index ``(STEPS, member, lat, lon)`` after ``lead``."""
+        nowcast = self.nowcast(inputs)
+        conditions = self.denoiser.condition(nowcast)
+        denoise, prediction = partial(self.denoiser, conditions=conditions), self.shape.denoiser.prediction
+        rows, columns = inputs.past.shape[-2:]
+        batch = max(1, int(sampling.memory_gb * 2**30) // self._bytes_per_member(conditions[0], rows * columns))
+        frames = []
+        for first in range(0, len(members), batch):
+            drawn = noise.balanced(members[first : first + batch], f"from {lead}", nowcast.mean.shape[1:])
+            start = torch.as_tensor(drawn, device=self.device)
+            diffused = sample(denoise, start, sampling.sampler, sampling.sampling_steps, prediction)
+            frames.append(self.vae.decode(self.to_latent(diffused, nowcast)))
+        return torch.cat(frames)[..., :rows, :columns].transpose(0, 1).clamp(0, LARGEST_INDEX)
+
+    def _bytes_per_member(self, finest_condition: Tensor, pixels: int) -> int:
+        """An estimate, from the widest layer of the denoiser or of the decoder."""
+        decoder = STEPS * pixels * self.shape.vae.widths[0] // 8
+        return 4 * _LIVE_ARRAYS * max(finest_condition.numel(), decoder)

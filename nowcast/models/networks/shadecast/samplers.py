@@ -1,5 +1,6 @@
 """The noise schedule, and the solvers of diffusers that walk it backwards. Both are deterministic."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -20,11 +21,13 @@ def sample(
 ) -> Tensor:
     """From standard normal ``noise`` to a sample. ``deis`` calls ``denoise`` ``steps`` times, and ``plms`` once more.
 
-    Third-order DEIS (Zhang and Chen 2023) on Karras's noise levels keeps a Gaussian's spread within 3 % in ten steps,
-    where DPM-Solver++ and UniPC widen it by 7 to 16 %.
+    Third-order DEIS (Zhang and Chen 2023) on Karras's noise levels keeps the spread of a Gaussian of about unit
+    size within 3 % in ten steps, where DPM-Solver++ and UniPC widen it by 7 to 16 %.
     """
     from diffusers import DEISMultistepScheduler, PNDMScheduler
 
+    # DEIS hands tensors to NumPy in a deprecated way. A lasting filter, since catch_warnings is unsafe in threads.
+    warnings.filterwarnings("ignore", "__array", DeprecationWarning, r"diffusers\.")
     scheduler: Any
     if sampler == "plms":
         scheduler = PNDMScheduler(**_SCHEDULE, skip_prk_steps=True, set_alpha_to_one=True, timestep_spacing="trailing")
