@@ -31,8 +31,10 @@ def sample(fields: Tensor, at: Tensor, shape: tuple[int, int] | None = None) -> 
 def scaled(at: Tensor, shape: tuple[int, int] | None = None) -> Tensor:
     """Positions as torch's sampler takes them: last, column first, and -1 to 1 from edge to edge."""
     rows, columns = shape or at.shape[-2:]
-    across, along = at[:, 1] * (2 / columns), at[:, 0] * (2 / rows)
-    return torch.stack([across.add_(1 / columns - 1), along.add_(1 / rows - 1)], dim=-1)
+    planes = at.flip(1)
+    planes[:, 0].mul_(2 / columns).add_(1 / columns - 1)
+    planes[:, 1].mul_(2 / rows).add_(1 / rows - 1)
+    return planes.movedim(1, -1)  # The sampler reads two planes as quickly as pairs, which are slow to interleave.
 
 
 def sample_scaled(fields: Tensor, at: Tensor) -> Tensor:
