@@ -19,7 +19,8 @@ def forecast(
     model: Annotated[
         str,
         typer.Option(
-            help="solarsteps, solarsteps-paper, solarsteps-pa, advection, persistence, or a trained model's folder."
+            help="solarsteps, solarsteps-paper, solarsteps-pa, advection, persistence, ifs-ens, blend, "
+            "or a trained model's folder."
         ),
     ] = "solarsteps",
     time: Annotated[list[str] | None, typer.Option(help="Init time, such as 2026-06-21T10:00Z; repeatable.")] = None,
@@ -33,6 +34,9 @@ def forecast(
     device: flags.Device = "auto",
     stations: Annotated[Path | None, typer.Option(metavar="FILE", help="Table of stations to forecast for.")] = None,
     power: Annotated[Path | None, typer.Option(metavar="DIR", help="Models from `nowcast power fit`.")] = None,
+    nwp: Annotated[
+        str | None, typer.Option(metavar="PATH", help="ECMWF ensemble runs (ssrd), for ifs-ens and blend.")
+    ] = None,
     variable: flags.Variable = None,
     units: flags.Units = None,
     label: flags.Label = None,
@@ -69,6 +73,7 @@ def forecast(
         device=device,
         stations=stations,
         power=power,
+        nwp=nwp,
         settings=settings,
         overwrite=overwrite,
     )

@@ -18,6 +18,7 @@ class Quality(IntFlag):
     INFLOW = 4  # The cloud comes from outside the grid.
     DARK_INPUT = 8  # The cloud comes from a pixel where the sun was too low to see it.
     FRAME_MISSING = 16  # One of the input frames was absent.
+    NO_NWP = 32  # No NWP run could be used, so a blend is its nowcast alone.
 
 
 QUALITY_DTYPE = np.uint16
@@ -32,6 +33,7 @@ ATTRS: dict[str, dict[str, Any]] = {
     "init_time": {"standard_name": "forecast_reference_time", "long_name": "stamp of the last frame used, UTC"},
     "lead_time": {"standard_name": "forecast_period"},
     "valid_time": {"standard_name": "time"},
+    "nwp_run": {"long_name": "start of the newest NWP run used, UTC"},
     "member": {"standard_name": "realization"},
     "ghi": _GHI | {"long_name": "global horizontal irradiance"},
     "ghi_clear": {

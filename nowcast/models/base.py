@@ -1,7 +1,7 @@
 """What a nowcaster is given, and what it gives back."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,9 @@ import torch
 
 from nowcast.core.grid import Grid
 from nowcast.core.seeds import NoiseSource
+
+if TYPE_CHECKING:
+    from nowcast.io.nwp import NwpArchive
 
 
 @dataclass(frozen=True)
@@ -22,10 +25,19 @@ class Context:
     init_time: pd.Timestamp
     step: pd.Timedelta
     altitude: np.ndarray | None = None  # (lat, lon) in metres; None is sea level
+    nwp: "NwpArchive | None" = None
+    clear: np.ndarray | None = None  # (lead, lat, lon) in W m-2: what the predicted index will be multiplied by
+    label: str = "instant"  # Whether a stamp is an instant, or the start or the end of a mean over one step
+    clear_sky: str = "solis"  # The clear-sky model's name, or "file" for a product's own
+    flags: np.ndarray | None = None  # (lat, lon) quality of the last frame
 
     @property
     def steps(self) -> int:
         return len(self.cos_zenith) - 1
+
+    @property
+    def valid_times(self) -> pd.DatetimeIndex:
+        return pd.date_range(self.init_time + self.step, periods=self.steps, freq=self.step, unit="ns")
 
 
 @dataclass(frozen=True)
@@ -34,9 +46,18 @@ class Prediction:
     # (lead, 2, lat, lon): the row and column in the last frame that each pixel's cloud comes from. It carries the
     # quality flags along, and marks the inflow edge. None means that nothing moves.
     origin: torch.Tensor | None = None
+    flags: np.ndarray | None = None  # (lead, lat, lon): bits to add to the forecast's quality
+    nwp_run: pd.Timestamp | None = None  # The start of the newest NWP run that went into it
 
 
 class Nowcaster(Protocol):
+    """A model. One with other needs than the last frames declares them by these optional attributes.
+
+    ``nwp_use``: "required" or "optional". Without it, the model is given no NWP.
+    ``needs_frames``: if False, it can start at any time, and nothing is seen in its context.
+    ``reads_frames``: if True, such a model is given the frames all the same, whenever there are enough.
+    """
+
     def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
         """Members for ``context.steps`` lead times. A deterministic model gives one, however many are asked for."""
         ...

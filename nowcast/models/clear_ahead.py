@@ -37,6 +37,8 @@ def clear_sky_ahead(fields: xr.Dataset, time: pd.Timestamp, leads: pd.TimedeltaI
         return ahead
     stamps = fields.indexes["time"]
     last = int(stamps.searchsorted(time, side="right")) - 1
+    if last < 0:
+        return ahead
     theirs, ours = fields["ghi_clear"].variable[last].to_numpy(), modelled(stamps[last : last + 1])[0]
     known = (theirs > 0) & (ours >= DAYLIGHT_CLEAR_SKY)
     if not known.any():

@@ -1,5 +1,7 @@
 """From an archive to the context of one forecast, and from a model's paths back to quality flags."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import torch
@@ -11,7 +13,7 @@ from nowcast.core.names import QUALITY_DTYPE, Quality
 from nowcast.core.times import centre_offset, show_duration, show_time
 from nowcast.models.advect import distance_outside
 from nowcast.models.base import Context
-from nowcast.models.gaps import fill_gaps
+from nowcast.models.gaps import UNKNOWN_INDEX, fill_gaps
 from nowcast.solar.position import cos_zenith
 
 FRAMES = 4
@@ -57,8 +59,26 @@ def read_context(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta, ste
     dark = sun[FRAMES - 1] < _LOW_SUN
     flags[~seen[-1] & dark] |= QUALITY_DTYPE(Quality.DARK_INPUT)
     flags[~seen[-1] & ~dark] |= QUALITY_DTYPE(Quality.FILLED)
-    altitude = fields["altitude"].to_numpy()
-    return Context(fill_gaps(index, seen, grid), seen, sun[FRAMES - 1 :], grid, time, step, altitude), flags
+    context = Context(
+        fill_gaps(index, seen, grid), seen, sun[FRAMES - 1 :], grid, time, step, flags=flags, **_setting(fields)
+    )
+    return context, flags
+
+
+def blind_context(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta, steps: int) -> Context:
+    """A context in which nothing is seen. It reads no frame, so ``time`` may lie outside the archive."""
+    grid = Grid.of(fields)
+    instants = time + centre_offset(step, fields.attrs["label"]) + step * np.arange(steps + 1)
+    sun = cos_zenith(instants, grid.lat[:, None], grid.lon)
+    index = np.full((FRAMES, *grid.shape), UNKNOWN_INDEX, dtype=np.float32)
+    flags = (np.where(sun[0] < _LOW_SUN, Quality.DARK_INPUT, Quality.FILLED) | Quality.FRAME_MISSING).astype(
+        QUALITY_DTYPE
+    )
+    return Context(index, np.zeros(index.shape, dtype=bool), sun, grid, time, step, flags=flags, **_setting(fields))
+
+
+def _setting(fields: xr.Dataset) -> dict[str, Any]:
+    return {"altitude": fields["altitude"].to_numpy(), **{name: fields.attrs[name] for name in ("label", "clear_sky")}}
 
 
 def carry_flags(flags: np.ndarray, origin: torch.Tensor | None, steps: int) -> np.ndarray:

@@ -15,17 +15,27 @@ NOWCASTERS = {
     "solarsteps-pa": "solarsteps_pa:SolarStepsPA",
     "advection": "baselines:Advection",
     "persistence": "baselines:Persistence",
+    "ifs-ens": "ifs_ens:IfsEns",
+    "blend": "blend:Blend",
+}
+
+# Trained models by the kind that their folder names. Any other kind is a network.
+_FOLDERS = {
+    "corrector": "corrector:CorrectedEns",
+    "calibration": "calibration:Calibrated",
+    "blend": "blend:LearnedBlend",
 }
 
 
 def load_model(name: str, settings: Mapping[str, Any] | None = None) -> Nowcaster:
     """A nowcaster by its name, or from a trained model's folder."""
     if name not in NOWCASTERS:
-        from nowcast.models.trained import NETWORKS, TrainedNetwork
+        from nowcast.io.model_folder import read_info
+        from nowcast.models.trained import NETWORKS
 
         folder = Path(name).expanduser()
         if folder.exists() or Path(f"{folder}.partial").exists():
-            return TrainedNetwork(name, settings)
+            return _import(_FOLDERS.get(read_info(name).kind, "trained:TrainedNetwork"))(name, settings)
         if name in NETWORKS:
             raise NowcastError(
                 f"{name} has to be trained first: run `nowcast train {name}-small --data FIELDS --out DIR`, then give "
@@ -34,5 +44,9 @@ def load_model(name: str, settings: Mapping[str, Any] | None = None) -> Nowcaste
         raise NowcastError(
             f"Unknown model {name!r}. Give --model one of {', '.join(NOWCASTERS)}, or a trained model's folder."
         )
-    module, kind = NOWCASTERS[name].split(":")
-    return getattr(import_module(f"nowcast.models.{module}"), kind).parse(settings, f"Model {name}")
+    return _import(NOWCASTERS[name]).parse(settings, f"Model {name}")
+
+
+def _import(address: str) -> Any:
+    module, kind = address.split(":")
+    return getattr(import_module(f"nowcast.models.{module}"), kind)

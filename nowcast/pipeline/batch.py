@@ -5,10 +5,12 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from nowcast.core.errors import CannotForecast, NowcastError, warn
+from nowcast.core.names import ATTRS
 from nowcast.core.progress import log, track
 from nowcast.core.times import show_duration, show_time, to_duration, to_utc
 from nowcast.io.forecast_store import ForecastWriter, open_forecast
@@ -35,6 +37,7 @@ def forecast_batch(
     device: str = "auto",
     stations: Any = None,
     power: str | os.PathLike[str] | None = None,
+    nwp: Any = None,
     settings: Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> xr.Dataset:
@@ -51,7 +54,7 @@ def forecast_batch(
     if times is not None and any(value is not None for value in (start, end, every)):
         raise NowcastError("Give a list of times (--time or --times) or a range (--start, --end, --every), not both.")
     listed = None if times is None else _listed_times(times)
-    with atomic_output(out, overwrite=overwrite, inputs=[fields, times, stations, power, model]) as partial:
+    with atomic_output(out, overwrite=overwrite, inputs=[fields, times, stations, power, model, nwp]) as partial:
         forecaster = Forecaster(
             fields,
             model,
@@ -61,6 +64,7 @@ def forecast_batch(
             device=device,
             stations=stations,
             power=power,
+            nwp=nwp,
             settings=settings,
         )
         wanted = listed or _range_of_times(forecaster.fields.indexes["time"], start, end, every)
@@ -82,15 +86,32 @@ def _write_forecasts(forecaster: Forecaster, wanted: list[pd.Timestamp], path: P
             skipped[time] = str(reason)
     planned = [time for time in wanted if time not in skipped]
     writer = ForecastWriter(path, planned)
+    members = 0
     for time in track(planned, "Forecasting", len(planned)):
         try:
-            writer.write(forecaster(time))
+            result = forecaster(time)
+            members = members or result.sizes["member"]
+            writer.write(_fit_for_store(result, members))
+            del result  # Or two forecasts would be in memory at once.
         except CannotForecast as reason:
             skipped[time] = str(reason)
     if len(skipped) == len(wanted):
         raise CannotForecast(_why_none(skipped))
     writer.finish(skipped)
     return skipped
+
+
+def _fit_for_store(result: xr.Dataset, members: int) -> xr.Dataset:
+    """NWP runs may differ in size, but a store has one number of members. And it holds times as CF numbers."""
+    if (size := result.sizes["member"]) != members:
+        raise CannotForecast(
+            f"This time gives {size} members, but the first in the store has {members}. Give --members "
+            f"{min(size, members)}, or NWP runs of one size."
+        )
+    if "nwp_run" not in result:
+        return result
+    seconds = (result["nwp_run"] - np.datetime64("1970-01-01", "ns")) / np.timedelta64(1, "s")
+    return result.assign(nwp_run=seconds.assign_attrs(ATTRS["nwp_run"], units="seconds since 1970-01-01"))
 
 
 def _why_none(skipped: dict[pd.Timestamp, str]) -> str:

@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -11,15 +13,16 @@ import torch
 import xarray as xr
 
 from nowcast.core.device import choose_device
-from nowcast.core.errors import NowcastError
+from nowcast.core.errors import CannotForecast, NowcastError
 from nowcast.core.grid import Grid
 from nowcast.core.names import ATTRS, GRID_DIMS, QUALITY_DTYPE, Quality
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.times import to_duration, to_utc
 from nowcast.io.fields import open_fields
 from nowcast.io.forecast_store import FORMAT_ATTRS
+from nowcast.models.base import Context
 from nowcast.models.clear_ahead import clear_sky_ahead
-from nowcast.models.context import FEWEST_FRAMES, carry_flags, find_frames, read_context
+from nowcast.models.context import FEWEST_FRAMES, blind_context, carry_flags, find_frames, read_context
 from nowcast.models.registry import load_model
 from nowcast.models.trained import Trained
 
@@ -35,6 +38,7 @@ def forecast(
     *,
     stations: Any = None,
     power: str | os.PathLike[str] | None = None,
+    nwp: Any = None,
     settings: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Forecast ``steps`` frames ahead from the four frames up to ``time`` (UTC; the newest frame by default).
@@ -44,6 +48,9 @@ def forecast(
     With ``stations``, a table or its path, it adds ``station_ghi`` and, in kW, ``power``, ``zone_power`` and
     ``fleet_power``. ``power`` is a folder from :func:`nowcast.power.fit`: its models give the power, with their own
     error in the members, and its stations are the default. The chain is that of Lanzilao and Meyer (2026), section 4.
+
+    ``nwp`` is the path of ECMWF ensemble runs, for ``ifs-ens``, ``blend`` and models made from them. The result then
+    names the run that was used in ``nwp_run``.
     """
     forecaster = Forecaster(
         fields,
@@ -54,6 +61,7 @@ def forecast(
         device=device,
         stations=stations,
         power=power,
+        nwp=nwp,
         settings=settings,
     )
     return forecaster(forecaster.fields.indexes["time"][-1] if time is None else time)
@@ -73,6 +81,7 @@ class Forecaster:
         device: str,
         stations: Any = None,
         power: str | os.PathLike[str] | None = None,
+        nwp: Any = None,
         settings: Mapping[str, Any] | None = None,
     ) -> None:
         for name, value, least in (("steps", steps, 1), ("members", members, 1), ("seed", seed, 0)):
@@ -81,9 +90,12 @@ class Forecaster:
         self.steps, self.members, self.seed = int(steps), int(members), int(seed)
         self.device = choose_device(str(device))
         self.model = load_model(str(model), settings)
+        self.needs_frames = getattr(self.model, "needs_frames", True)
+        self.reads_frames = self.needs_frames or getattr(self.model, "reads_frames", False)
+        self.nwp = _nwp_for(str(model), getattr(self.model, "nwp_use", None), nwp)
         self.fields = open_fields(fields)
         self.grid, source = Grid.of(self.fields), self.fields.attrs["source"]
-        if (frames := self.fields.sizes["time"]) < FEWEST_FRAMES:
+        if self.needs_frames and (frames := self.fields.sizes["time"]) < FEWEST_FRAMES:
             raise NowcastError(
                 f"{source}: too few frames. It has {frames} and a forecast needs {FEWEST_FRAMES}; give the files "
                 "before it too."
@@ -110,24 +122,41 @@ class Forecaster:
 
     def check(self, time: Any) -> None:
         """Raise ``CannotForecast`` if the stamps alone show that ``time`` cannot be forecast."""
-        find_frames(self.fields, to_utc(time), self.step)
+        if self.needs_frames:
+            find_frames(self.fields, to_utc(time), self.step)
 
     @torch.inference_mode()
     def __call__(self, time: Any) -> xr.Dataset:
         time = to_utc(time)
-        context, flags = read_context(self.fields, time, self.step, self.steps)
+        leads = pd.timedelta_range(self.step, periods=self.steps, freq=self.step).as_unit("ns")
+        context, clear = self._context(time), clear_sky_ahead(self.fields, time, leads)
+        context = replace(context, nwp=self.nwp, clear=clear)
         prediction = self.model.predict(context, self.members, NoiseSource(self.seed, time), self.device)
+        flags = np.zeros(self.grid.shape, QUALITY_DTYPE) if context.flags is None else context.flags
         index, quality = prediction.index.cpu(), carry_flags(flags, prediction.origin, self.steps)
+        if prediction.flags is not None:
+            quality |= prediction.flags.astype(QUALITY_DTYPE)
+        run = prediction.nwp_run
         del prediction, context
 
-        leads = pd.timedelta_range(self.step, periods=self.steps, freq=self.step).as_unit("ns")
-        clear = clear_sky_ahead(self.fields, time, leads)
         quality |= (clear == 0) * QUALITY_DTYPE(Quality.NIGHT)
         # NumPy asks the kernel for huge pages, which makes a fresh array several times quicker to fill.
         ghi = np.empty(index.shape, dtype=np.float32)
         torch.mul(index, torch.from_numpy(clear)[:, None], out=torch.from_numpy(ghi))
         result = self._dataset(time, leads, ghi, index.numpy(), quality)
+        if self.nwp is not None:
+            result["nwp_run"] = ("init_time", pd.DatetimeIndex([run]).as_unit("ns"), ATTRS["nwp_run"])
         return self.fleet.add_to(result) if self.fleet else result
+
+    def _context(self, time: pd.Timestamp) -> Context:
+        arguments = self.fields, time, self.step, self.steps
+        if self.needs_frames:
+            return read_context(*arguments)[0]
+        if not self.reads_frames:
+            return replace(blind_context(*arguments), flags=None)
+        with suppress(CannotForecast):
+            return read_context(*arguments)[0]
+        return blind_context(*arguments)
 
     def _dataset(
         self, time: pd.Timestamp, leads: pd.TimedeltaIndex, ghi: np.ndarray, index: np.ndarray, quality: np.ndarray
@@ -151,3 +180,16 @@ class Forecaster:
             {name: (*value, ATTRS[name]) for name, value in coords.items()},
             self.attrs,
         )
+
+
+def _nwp_for(model: str, use: str | None, source: Any) -> Any:
+    """The opened archive, or None, once it is clear that the model and ``--nwp`` go together."""
+    if source is None:
+        if use == "required":
+            raise NowcastError(f"The model {model} needs NWP runs. Give --nwp PATH, with ECMWF's ssrd.")
+        return None
+    if use is None:
+        raise NowcastError(f"The model {model} uses no NWP. Leave out --nwp, or give --model blend or ifs-ens.")
+    from nowcast.io.nwp import NwpArchive, open_nwp
+
+    return source if isinstance(source, NwpArchive) else open_nwp(source)
