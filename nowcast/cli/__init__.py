@@ -11,7 +11,19 @@ from nowcast.core.errors import NowcastError, NowcastWarning
 from nowcast.core.progress import log
 
 # Importing a module registers its commands; this is their order in the help.
-for _module in ("demo", "fields", "forecast", "export", "evaluate", "compare", "horizon", "power", "train", "tune"):
+for _module in (
+    "demo",
+    "fields",
+    "forecast",
+    "export",
+    "evaluate",
+    "compare",
+    "horizon",
+    "power",
+    "train",
+    "tune",
+    "calibrate",
+):
     import_module(f"nowcast.cli.{_module}")
 
 
