@@ -1,0 +1,183 @@
+"""Runs in NetCDF, Zarr or memory, under the names of cfgrib, the Climate Data Store or CF."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nowcast.core.errors import NowcastError
+from nowcast.io.fields.axes import Layout, find_layout
+from nowcast.io.fields.containers import Container, Contents, Variable
+from nowcast.io.fields.parts import select
+from nowcast.io.fields.quantities import unpack
+from nowcast.io.fields.stamps import find_times
+from nowcast.io.nwp.maps import PREVIOUS_STEP, Maps, NoSsrd, Units, interpret_units
+
+# The first of each is also the CF standard name.
+_RUN = ("forecast_reference_time", "init_time", "reference_time", "reftime")
+_STEP = ("forecast_period", "step", "lead_time", "leadtime", "prediction_timedelta")
+_MEMBER = ("realization", "number", "member", "ensemble_member")
+_NAMES = ("ssrd", "var169", "surface_solar_radiation_downwards")
+_STANDARD_NAMES = (
+    "surface_downwelling_shortwave_flux_in_air",
+    "integral_wrt_time_of_surface_downwelling_shortwave_flux_in_air",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Cube:
+    """``starts`` (ns), ``steps`` (s) and ``members`` broadcast against each other along ``dims``."""
+
+    container: Container
+    revision: Any
+    key: str
+    layout: Layout
+    units: Units
+    dims: tuple[str, ...]
+    starts: np.ndarray
+    steps: np.ndarray
+    members: np.ndarray
+
+    @property
+    def runs(self) -> list[int]:
+        return np.unique(self.starts).tolist()
+
+    def maps(self, run: int) -> list[Maps]:
+        chosen, steps, members = np.broadcast_arrays(self.starts == run, self.steps, self.members)
+        places = np.argwhere(chosen)
+        steps, members = (values[tuple(places.T)].reshape(-1) for values in (steps, members))
+        begins = np.full(len(steps), 0 if self.units.is_energy else PREVIOUS_STEP)
+        read = partial(self._read, places)
+        return [Maps(self.container.name, self.layout.grid, self.units, members, begins, steps, read)]
+
+    def _read(self, places: np.ndarray, maps: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        along = [np.unique(indices, return_inverse=True) for indices in places[maps].T]
+        wanted: dict[str | None, np.ndarray] = {dim: unique for dim, (unique, _) in zip(self.dims, along, strict=True)}
+        wanted |= {self.layout.lat_dim: self.layout.rows[rows], self.layout.lon_dim: self.layout.columns[columns]}
+        with self.container.open() as contents:
+            if self.container.revision() != self.revision:
+                raise NowcastError(f"{self.container.name} was rewritten after it was opened. Open the NWP again.")
+            variable = contents.variables[self.key]
+            raw = select(variable, wanted)[tuple(inverse for _, inverse in along)]
+            values = unpack(raw, variable.attrs, dtype=float).reshape(len(maps), len(rows), len(columns))
+        values[np.abs(values) > 1e19] = np.nan  # NetCDF's default for what was never written.
+        return values
+
+
+def scan_cube(container: Container) -> Cube:
+    """Recognise a container from its coordinates, without reading a map."""
+    name = container.name
+    with container.open() as contents:
+        key = _find_ssrd(contents, name)
+        field, layout = contents.variables[key], find_layout(contents, key, name)
+        units = interpret_units(field.text("units"), name)
+        sizes = dict(zip(field.dims, field.shape, strict=True))
+        dims = tuple(dim for dim in field.dims if dim not in (layout.lat_dim, layout.lon_dim))
+        coordinates = {k: v for k, v in contents.variables.items() if set(v.dims) <= set(dims)}
+        starts, steps = _clock(coordinates, dims, name)
+        members = _members(coordinates, {dim: sizes[dim] for dim in dims}, name)
+        revision = container.revision()
+    for dim, size in zip(dims, np.broadcast_shapes(starts.shape, steps.shape, members.shape), strict=True):
+        if not sizes[dim]:
+            raise NowcastError(f"{name}: {key} is empty along {dim!r}. Check how it was selected.")
+        if size != sizes[dim]:
+            raise NowcastError(
+                f"{name}: {key} has a dimension {dim!r} of {sizes[dim]} that is not the run, the step or the member. "
+                "Select one of its entries first."
+            )
+    return Cube(container, revision, key, layout, units, dims, starts, steps, members)
+
+
+def is_nwp(contents: Contents) -> bool:
+    """Whether there is an ``ssrd`` that has runs or steps, which observed fields have not."""
+    variables = contents.variables
+    timed = _find(variables, _RUN) or _find(variables, _STEP)
+    return bool(timed) and any(key.lower() in _NAMES for key in variables)
+
+
+def _find_ssrd(contents: Contents, name: str) -> str:
+    maps = {key: variable for key, variable in contents.variables.items() if len(variable.dims) > 1}
+    found = [key for key in maps if key.lower() in _NAMES]
+    found = found or [key for key in maps if key == "unnamed" or maps[key].text("standard_name") in _STANDARD_NAMES]
+    if len(found) > 1:
+        raise NowcastError(f"{name}: any of {', '.join(found)} may be ssrd. Keep one of them.")
+    if not found:
+        raise NoSsrd(name, ", ".join(key for key in maps if key != "valid_time") or "variables that are not maps")
+    return found[0]
+
+
+def _find(variables: Any, names: tuple[str, ...]) -> Variable | None:
+    by_name = (variables[key] for key in names if key in variables)
+    by_cf = (variable for variable in variables.values() if variable.text("standard_name") == names[0])
+    return next(by_name, None) or next(by_cf, None)
+
+
+def _clock(coordinates: dict[str, Variable], dims: tuple[str, ...], name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Starts and steps, from any two of the start, the step and the valid time."""
+    run, step, valid = _find(coordinates, _RUN), _find(coordinates, _STEP), coordinates.get("valid_time")
+    # To cfgrib a plain "time" is the start of the run, and to CF it is the valid time.
+    if (time := coordinates.get("time")) and time is not run:
+        if not run and (valid or time.text("standard_name") != "time"):
+            run = time
+        elif not valid:
+            valid = time
+    if run and step and (not valid or step.text("units") or step.read().dtype.kind == "m"):
+        return _dates(run, dims, name), _seconds(step, dims, name)
+    if run and valid:
+        starts = _dates(run, dims, name)
+        return starts, (_dates(valid, dims, name) - starts) // 10**9
+    if step and valid:
+        steps = _seconds(step, dims, name)
+        return _dates(valid, dims, name) - steps * 10**9, steps
+    raise NowcastError(
+        f"{name} does not say when its runs started and how far ahead each map is. Give ssrd two of the coordinates "
+        "forecast_reference_time (cfgrib's time), forecast_period (step) and valid_time."
+    )
+
+
+def _dates(variable: Variable, dims: tuple[str, ...], name: str) -> np.ndarray:
+    values = variable.read().ravel()
+    attrs = {key: value for key, value in variable.attrs.items() if key != "bounds"}
+    flat = replace(variable, dims=("time",), shape=values.shape, attrs=attrs, data=values)
+    stamps = find_times(Contents({"time": flat}, {}), "time", ["time"], name)[1]
+    if np.isnat(stamps).any():
+        raise NowcastError(f"{name}: some of its times are missing. Drop those entries.")
+    return _aligned((stamps.astype(np.int64) + 5 * 10**8) // 10**9 * 10**9, variable, dims)
+
+
+def _seconds(variable: Variable, dims: tuple[str, ...], name: str) -> np.ndarray:
+    values, units = variable.read(), variable.text("units")
+    if values.dtype.kind == "m":
+        seconds = values / np.timedelta64(1, "s")
+    else:
+        try:
+            if not units.isalpha():
+                raise ValueError(units)
+            seconds = unpack(values, variable.attrs, dtype=float) * (pd.Timedelta(f"1 {units.lower()}").value / 1e9)
+        except ValueError:
+            raise NowcastError(
+                f"{name}: its steps have the unknown units {units!r}. Set their units attribute, such as 'hours'."
+            ) from None
+    if not np.all(seconds >= 0):
+        raise NowcastError(f"{name}: some of its steps are missing or negative. Drop those entries.")
+    return _aligned(np.rint(seconds).astype(np.int64), variable, dims)
+
+
+def _members(coordinates: dict[str, Variable], sizes: dict[str, int], name: str) -> np.ndarray:
+    dims = tuple(sizes)
+    if variable := _find(coordinates, _MEMBER):
+        numbers = variable.read()
+        if numbers.dtype.kind not in "iuf" or not np.all((numbers >= 0) & (numbers % 1 == 0)):
+            raise NowcastError(f"{name}: its members are not numbered. Number them from 1, with the control as 0.")
+        return _aligned(numbers.astype(int), variable, dims)
+    shape = [size if dim in _MEMBER else 1 for dim, size in sizes.items()]
+    return np.arange(np.prod(shape, dtype=int)).reshape(shape)
+
+
+def _aligned(values: np.ndarray, variable: Variable, dims: tuple[str, ...]) -> np.ndarray:
+    """The values of a coordinate with one axis for each of ``dims``."""
+    order = [variable.dims.index(dim) for dim in dims if dim in variable.dims]
+    shape = [variable.shape[variable.dims.index(dim)] if dim in variable.dims else 1 for dim in dims]
+    return values.reshape(variable.shape).transpose(order).reshape(shape)

@@ -1,0 +1,84 @@
+"""What the readers of all formats hand over: the maps of one run that one file holds on one grid."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from nowcast.core.errors import NowcastError
+from nowcast.core.grid import Grid
+
+HOUR = 3600
+PREVIOUS_STEP = -1
+
+_ENERGY = re.compile(r"(k|m)?(j|joules?|ws|wh)(?:m-2|/m2|perm2)|wm-2s")
+_FLUX = re.compile(r"(k)?(?:w|watts?)(?:m-2|/m2|perm2)")
+_PREFIXES = {None: 1.0, "k": 1e3, "m": 1e6}
+
+
+class NoSsrd(NowcastError):
+    """A file is sound, but holds other parameters only."""
+
+    def __init__(self, name: str, found: str = "") -> None:
+        super().__init__(
+            f"{name} holds no ssrd (surface solar radiation downwards), only {found}. Retrieve ECMWF parameter 169."
+            if found
+            else name
+        )
+
+
+@dataclass(frozen=True)
+class Units:
+    """``factor`` brings energy to J m-2, and a mean flux to W m-2."""
+
+    text: str
+    is_energy: bool
+    factor: float
+
+
+@dataclass(frozen=True, eq=False)
+class Maps:
+    """Map ``i`` is of ``members[i]``, from ``begins[i]`` to ``steps[i]`` seconds into the run.
+
+    ``read(maps, rows, columns)`` gives ``(map, row, column)`` in ``units``, with pixels counted as in ``grid``.
+    """
+
+    name: str
+    grid: Grid
+    units: Units
+    members: np.ndarray
+    begins: np.ndarray
+    steps: np.ndarray
+    read: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+
+class Part(Protocol):
+    """One file, store or dataset. ``runs`` are nanoseconds since 1970."""
+
+    @property
+    def runs(self) -> list[int]: ...
+
+    def maps(self, run: int) -> list[Maps]: ...
+
+
+def interpret_units(text: str, name: str) -> Units:
+    plain = re.sub(r"[\s.*^{}()\[\]_·]", "", text.lower().translate(str.maketrans("²⁻−", "2--")))  # noqa: RUF001
+    if energy := _ENERGY.fullmatch(plain):
+        return Units(text, True, _PREFIXES[energy[1]] * (HOUR if energy[2] == "wh" else 1))
+    if flux := _FLUX.fullmatch(plain):
+        return Units(text, False, _PREFIXES[flux[1]])
+    fault = f"has the unknown units {text!r}" if text else "has no units"
+    raise NowcastError(
+        f"{name}: ssrd {fault}. Set its units attribute to 'J m-2' if it accumulates from the start of the run, "
+        "or to 'W m-2' if it is the mean since the step before."
+    )
+
+
+def show_step(seconds: float) -> str:
+    return f"{seconds / HOUR:g} h"
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
