@@ -56,6 +56,7 @@ class Nowcaster(Protocol):
     ``nwp_use``: "required" or "optional". Without it, the model is given no NWP.
     ``needs_frames``: if False, it can start at any time, and nothing is seen in its context.
     ``reads_frames``: if True, such a model is given the frames all the same, whenever there are enough.
+    ``check(fields)``: called once, to refuse or warn of fields that do not suit it.
     """
 
     def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:

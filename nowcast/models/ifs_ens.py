@@ -1,10 +1,8 @@
 """ECMWF's ensemble as a nowcaster (Lanzilao and Meyer 2026, sections 3.1.4 and 4)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,13 +16,9 @@ from nowcast.core.regrid import Regridder
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.settings import Settings
 from nowcast.core.times import centre_offset, show_time, to_duration
+from nowcast.io.nwp import NwpArchive, NwpRun
 from nowcast.models.base import Context, Prediction
 from nowcast.models.disaggregate import Disaggregator
-
-if TYPE_CHECKING:
-    from nowcast.io.nwp import NwpArchive, NwpRun
-
-_MOMENT = pd.Timedelta("1s")
 
 
 class IfsEns(Settings):
@@ -47,7 +41,7 @@ class IfsEns(Settings):
 
     def choose_run(self, archive: NwpArchive, time: pd.Timestamp, until: pd.Timestamp | None = None) -> pd.Timestamp:
         """The start of the newest run that had arrived at ``time`` and that reaches ``until``, by default ``time``."""
-        runs, delay = pd.DatetimeIndex(archive.runs).sort_values(), pd.Timedelta(self.delay)
+        runs, delay = archive.runs, pd.Timedelta(self.delay)
         arrived, until = runs[runs + delay <= time], time if until is None else until
         if arrived.empty:
             raise CannotForecast(
@@ -93,11 +87,11 @@ class IfsEns(Settings):
             span = starts[leads[0]], ends[leads[-1]]
             run = _read_with_neighbours(archive, start, span, context.grid, None if correct else sorted(drawn))
             run = correct(run) if correct else run
-            to_steps = Disaggregator(pd.DatetimeIndex(run.edges), times[leads], context)
+            to_steps = Disaggregator(run.edges, times[leads], context)
             clear = context.clear[leads]
             per_clear = np.divide(1, clear, out=np.zeros_like(clear), where=clear > 1e-6)
             for place, member in enumerate(drawn):
-                means = to_grid(run.ghi[list(run.members).index(member)], run.grid, context.grid)
+                means = to_grid(run.ghi[run.members.index(member)], run.grid, context.grid)
                 index[leads, place] = to_steps(means) * per_clear
         return Prediction(torch.from_numpy(index).to(device), nwp_run=runs.max())
 
@@ -123,12 +117,17 @@ def _linear_weights(positions: np.ndarray, size: int) -> sparse.csr_array:
 
 
 def _read_with_neighbours(
-    archive: NwpArchive, run: pd.Timestamp, span: tuple[pd.Timestamp, pd.Timestamp], grid: Grid, members: Any
+    archive: NwpArchive,
+    run: pd.Timestamp,
+    span: tuple[pd.Timestamp, pd.Timestamp],
+    grid: Grid,
+    members: list[int] | None,
 ) -> NwpRun:
     """The intervals of ``span`` and, if the run has them, one more on each side, which shapes the curve between."""
-    first, last = max(span[0] - _MOMENT, run), span[1]
-    edges = archive.read(run, start=first, end=last, cover=grid, members=list(archive.members(run))[:1]).edges
-    before, after = max(edges[0] - _MOMENT, run), min(edges[-1] + _MOMENT, archive.reach(run))
+    (first, last), edges = span, pd.DatetimeIndex([run]).union(run + archive.steps(run))
+    before = edges[max(int(edges.searchsorted(first, side="right")) - 2, 0)]
+    after = edges[min(int(edges.searchsorted(last)) + 1, len(edges) - 1)]
+    before = min(before, first)  # A span that starts before the run is for the archive to refuse.
     for start, end in ((before, after), (first, after), (before, last)):
         with suppress(CannotForecast):
             return archive.read(run, start=start, end=end, cover=grid, members=members)

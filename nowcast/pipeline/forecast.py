@@ -20,6 +20,7 @@ from nowcast.core.seeds import NoiseSource
 from nowcast.core.times import to_duration, to_utc
 from nowcast.io.fields import open_fields
 from nowcast.io.forecast_store import FORMAT_ATTRS
+from nowcast.io.nwp import NwpArchive, open_nwp
 from nowcast.models.base import Context
 from nowcast.models.clear_ahead import clear_sky_ahead
 from nowcast.models.context import FEWEST_FRAMES, blind_context, carry_flags, find_frames, read_context
@@ -116,8 +117,9 @@ class Forecaster:
             "seed": self.seed,
             **{name: self.fields.attrs[name] for name in ("cadence", "label", "clear_sky", "quantity")},
         }
+        if check := getattr(self.model, "check", None):
+            check(self.fields)
         if isinstance(self.model, Trained):
-            self.model.check(self.fields)
             self.attrs |= self.model.attrs
 
     def check(self, time: Any) -> None:
@@ -182,7 +184,7 @@ class Forecaster:
         )
 
 
-def _nwp_for(model: str, use: str | None, source: Any) -> Any:
+def _nwp_for(model: str, use: str | None, source: Any) -> NwpArchive | None:
     """The opened archive, or None, once it is clear that the model and ``--nwp`` go together."""
     if source is None:
         if use == "required":
@@ -190,6 +192,4 @@ def _nwp_for(model: str, use: str | None, source: Any) -> Any:
         return None
     if use is None:
         raise NowcastError(f"The model {model} uses no NWP. Leave out --nwp, or give --model blend or ifs-ens.")
-    from nowcast.io.nwp import NwpArchive, open_nwp
-
-    return source if isinstance(source, NwpArchive) else open_nwp(source)
+    return open_nwp(source)
