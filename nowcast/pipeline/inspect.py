@@ -1,5 +1,6 @@
-"""What a set of fields or a forecast holds."""
+"""What a set of fields, a weather model's files or a forecast holds."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,10 @@ from nowcast.io.fields.frames import Frames
 from nowcast.io.fields.parts import IsForecast
 from nowcast.io.fields.sources import as_list, describe_source, find_sources
 from nowcast.io.forecast_store import open_forecast
+from nowcast.io.nwp import open_nwp
+from nowcast.io.nwp.maps import count, show_step
+from nowcast.io.nwp.sources import holds_nwp
+from nowcast.io.nwp.window import absent_steps
 
 _SAMPLED_FRAMES = 16
 _CLEAR_SKIES = {"file": "the file's own", "solis": "simplified Solis", "ineichen": "Ineichen"}
@@ -20,7 +25,7 @@ _CLEAR_SKIES = {"file": "the file's own", "solis": "simplified Solis", "ineichen
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """Facts about a source. ``times`` are its frames or its init times, and ``facts`` the lines that it prints."""
+    """Facts about a source. ``times`` are its frames, runs or init times, and ``facts`` the lines it prints."""
 
     source: str
     kind: str
@@ -33,8 +38,10 @@ class Summary:
 
 
 def inspect(path: Any, **options: Any) -> Summary:
-    """Summarise fields, read with the ``options`` of :func:`open_fields`, or a forecast. Print the result."""
+    """Summarise fields, read with the ``options`` of :func:`open_fields`, NWP or a forecast. Print the result."""
     path = as_list(path)
+    if not (options.get("variable") or options.get("units")) and holds_nwp(path):
+        return _of_nwp(path)
     try:
         frames = open_frames(path, **options)
     except IsForecast:
@@ -77,6 +84,43 @@ def _of_forecast(path: Any) -> Summary:
     return Summary(describe_source(path), "forecast", grid, times, facts)
 
 
+def _of_nwp(path: Any) -> Summary:
+    archive = open_nwp(path)
+    runs, newest = archive.runs, archive.runs[-1]
+    members, areas = archive.members(newest), archive.areas(newest)
+    steps = archive.steps(newest).total_seconds().to_numpy().astype(int)
+    edges = np.union1d(steps, [0])
+    holes = [absent for index in range(len(edges) - 1) if (absent := absent_steps(edges, index)).size]
+    facts = {
+        "variable": "ssrd",
+        "units": ", ".join(archive.units(newest)),
+        "runs": _period(runs, "run") + ("; below is the newest" if len(runs) > 1 else ""),
+        "members": f"{len(members)} ({_ranges(np.array(members), str)}), {'with' if 0 in members else 'no'} control",
+        "steps": f"{len(steps)} ({_ranges(steps, show_step)})",
+        "absent": "; ".join(_ranges(hole, show_step) for hole in holes) or "no step",
+        "reach": show_time(archive.reach(newest)),
+    }
+    for number, area in enumerate(areas, 1):
+        facts[f"area {number}" if len(areas) > 1 else "area"] = f"{area}; {_spacing(area)}".rstrip("; ")
+    return Summary(archive.source, "NWP", areas[0], runs, facts)
+
+
+def _ranges(values: np.ndarray, show: Callable[[int], str]) -> str:
+    """Ascending numbers as stretches of even stride: ``0 to 90, 93 to 144 by 3``."""
+    stretches = []
+    while len(values):
+        gaps = np.diff(values)
+        size = 1 + int(np.cumprod(gaps == gaps[:1]).sum())
+        if size < 3:
+            size = 1
+            stretches.append(show(values[0]))
+        else:
+            stride = "" if gaps[0] == 1 else f" by {show(gaps[0])}"
+            stretches.append(f"{show(values[0])} to {show(values[size - 1])}{stride}")
+        values = values[size:]
+    return ", ".join(stretches)
+
+
 def _spacing(grid: Grid) -> str:
     if min(grid.shape) < 2:
         return ""
@@ -85,7 +129,7 @@ def _spacing(grid: Grid) -> str:
 
 def _period(times: pd.DatetimeIndex, noun: str) -> str:
     span = " to ".join(dict.fromkeys((show_time(times[0]), show_time(times[-1]))))
-    return f"{span}, {_count(len(times), noun)}"
+    return f"{span}, {count(len(times), noun)}"
 
 
 def _gaps(times: pd.DatetimeIndex, cadence: pd.Timedelta | None) -> str:
@@ -94,7 +138,7 @@ def _gaps(times: pd.DatetimeIndex, cadence: pd.Timedelta | None) -> str:
         return "none"
     absent, longest = round((times[-1] - times[0]) / cadence) + 1 - len(times), int(steps.argmax())
     return (
-        f"{(steps > cadence).sum()}, with {_count(absent, 'frame')} absent; the longest from "
+        f"{(steps > cadence).sum()}, with {count(absent, 'frame')} absent; the longest from "
         f"{show_time(times[longest])} to {show_time(times[longest + 1])}"
     )
 
@@ -104,15 +148,11 @@ def _left_out(frames: Frames) -> str:
         "void or bad frame": sum(int((~part.usable).sum()) for part in frames.parts),
         "repeated stamp": len(frames.copies) - len(frames.times),
     }
-    return ", ".join(_count(count, noun) for noun, count in counts.items() if count)
+    return ", ".join(count(number, noun) for noun, number in counts.items() if number)
 
 
 def _missing(frames: Frames) -> str:
     # Evenly spaced frames could all fall at one time of day.
     sample = np.sort(np.random.default_rng(0).permutation(len(frames.times))[:_SAMPLED_FRAMES])
     share = np.mean([np.isnan(frames.stored(frames.quantity, index)).mean() for index in sample[:, None]])
-    return f"{100 * share:.3g} % of the pixels in a sample of {_count(len(sample), 'frame')}"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
+    return f"{100 * share:.3g} % of the pixels in a sample of {count(len(sample), 'frame')}"

@@ -37,6 +37,10 @@ class NwpArchive:
             for run in part.runs:
                 self._parts.setdefault(run, []).append(part)
         self.runs = pd.DatetimeIndex(np.array(sorted(self._parts), dtype="M8[ns]"))
+        self._latest: dict[int, list[Maps]] = {}  # A run may be spread over thousands of files.
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_latest": {}}
 
     def __repr__(self) -> str:
         return f"NwpArchive({self.source!r}, {count(len(self.runs), 'run')})"
@@ -97,7 +101,10 @@ class NwpArchive:
                 f"{self.source} has no run of {show_time(run)}. Its runs are from {show_time(self.runs[0])} to "
                 f"{show_time(self.runs[-1])}."
             )
-        return [maps for part in self._parts[run.value] for maps in part.maps(run.value)]
+        if (found := self._latest.get(run.value)) is None:
+            found = [maps for part in self._parts[run.value] for maps in part.maps(run.value)]
+            self._latest = {run.value: found}
+        return found
 
     def _areas(self, run: Any) -> list[list[Maps]]:
         areas: list[list[Maps]] = []

@@ -13,7 +13,7 @@ from nowcast.io.fields.containers import Container, Contents, Variable
 from nowcast.io.fields.parts import select
 from nowcast.io.fields.quantities import unpack
 from nowcast.io.fields.stamps import find_times
-from nowcast.io.nwp.maps import PREVIOUS_STEP, Maps, NoSsrd, Units, interpret_units
+from nowcast.io.nwp.maps import PREVIOUS_STEP, Maps, Units, interpret_units, no_ssrd
 
 # The first of each is also the CF standard name.
 _RUN = ("forecast_reference_time", "init_time", "reference_time", "reftime")
@@ -104,7 +104,7 @@ def _find_ssrd(contents: Contents, name: str) -> str:
     if len(found) > 1:
         raise NowcastError(f"{name}: any of {', '.join(found)} may be ssrd. Keep one of them.")
     if not found:
-        raise NoSsrd(name, ", ".join(key for key in maps if key != "valid_time") or "variables that are not maps")
+        raise no_ssrd(name, ", ".join(key for key in maps if key != "valid_time") or "variables that are not maps")
     return found[0]
 
 
@@ -119,7 +119,8 @@ def _clock(coordinates: dict[str, Variable], dims: tuple[str, ...], name: str) -
     run, step, valid = _find(coordinates, _RUN), _find(coordinates, _STEP), coordinates.get("valid_time")
     # To cfgrib a plain "time" is the start of the run, and to CF it is the valid time.
     if (time := coordinates.get("time")) and time is not run:
-        if not run and (valid or time.text("standard_name") != "time"):
+        crossed = step is not None and not set(step.dims) <= set(time.dims) and bool(time.dims)
+        if not run and (valid or crossed or time.text("standard_name") != "time"):
             run = time
         elif not valid:
             valid = time

@@ -13,10 +13,11 @@ import numpy as np
 from nowcast.core.errors import NowcastError
 from nowcast.io.fields.axes import Layout, find_layout
 from nowcast.io.fields.containers import Contents, Variable
-from nowcast.io.nwp.maps import Maps, NoSsrd, count, interpret_units
+from nowcast.io.nwp.maps import Maps, count, interpret_units, no_ssrd
 from nowcast.io.nwp.messages import Message, walk_messages
 
 _LOCK = threading.RLock()  # Not every build of ecCodes is thread-safe.
+_LAYOUTS: dict[str, tuple[Layout, bool]] = {}  # By checksum of the grid section; an archive has few.
 _STATISTICS = ("em", "es")  # The ensemble's mean and spread are not members.
 
 
@@ -44,13 +45,12 @@ def scan_grib(path: Path) -> GribFile:
                         others.setdefault(_parameter(codes, handle), set()).add(_member(codes, handle))
     if not runs:
         members = set().union(*others.values())
-        raise NoSsrd(str(path), f"{', '.join(others)} for {count(len(members), 'member')}")
+        raise no_ssrd(str(path), f"{', '.join(others)} for {count(len(members), 'member')}")
     return GribFile(path, revision, sorted(runs))
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=256)
 def _index(path: Path, revision: tuple[int, int], run: int) -> list[Maps]:
-    layouts: dict[str, tuple[Layout, bool]] = {}
     groups: dict[tuple[str, str], list[tuple[int, ...]]] = {}
     with _opened(path, revision) as (codes, file):
         for message in walk_messages(file, str(path)):
@@ -60,13 +60,13 @@ def _index(path: Path, revision: tuple[int, int], run: int) -> list[Maps]:
                 if not _is_ssrd(codes, handle):
                     continue
                 area, units = codes.codes_get(handle, "md5GridSection"), codes.codes_get(handle, "units")
-                if area not in layouts:
-                    layouts[area] = _layout(codes, handle, str(path))
+                if area not in _LAYOUTS:
+                    _LAYOUTS[area] = _layout(codes, handle, str(path))
                 row = (_member(codes, handle), *_period(codes, handle), message.offset, message.length)
                 groups.setdefault((area, units), []).append(row)
     found = []
     for (area, units), rows in groups.items():
-        table, (layout, by_column) = np.array(rows), layouts[area]
+        table, (layout, by_column) = np.array(rows), _LAYOUTS[area]
         read = partial(_read, path, revision, layout, by_column, table[:, 3:])
         members, begins, steps = table[:, :3].T
         found.append(Maps(str(path), layout.grid, interpret_units(units, str(path)), members, begins, steps, read))

@@ -21,12 +21,9 @@ _PREFIXES = {None: 1.0, "k": 1e3, "m": 1e6}
 class NoSsrd(NowcastError):
     """A file is sound, but holds other parameters only."""
 
-    def __init__(self, name: str, found: str = "") -> None:
-        super().__init__(
-            f"{name} holds no ssrd (surface solar radiation downwards), only {found}. Retrieve ECMWF parameter 169."
-            if found
-            else name
-        )
+
+def no_ssrd(name: str, found: str) -> NoSsrd:
+    return NoSsrd(f"{name} holds no ssrd (surface solar radiation downwards), only {found}. Retrieve parameter 169.")
 
 
 @dataclass(frozen=True)
