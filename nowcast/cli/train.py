@@ -18,6 +18,7 @@ def train(
         list[str], typer.Option(metavar="FIELDS", help="Zarr store, NetCDF file, folder or quoted glob; repeatable.")
     ],
     out: Annotated[str | None, typer.Option(metavar="DIR", help="The model's folder; else models/KIND/CONF.")] = None,
+    nwp: Annotated[str | None, typer.Option(metavar="PATH", help="Past weather-model runs, for a corrector.")] = None,
     seed: flags.Seed = 0,
     device: flags.Device = "auto",
     resume: Annotated[bool, typer.Option("--resume", help="Continue from the last checkpoint.")] = False,
@@ -42,7 +43,8 @@ def train(
     )
     opened.encoding["source"] = [*data, dem]  # What --overwrite must spare.
     folder = nowcast.train(
-        conf, opened, out, settings=settings, seed=seed, device=device, resume=resume, overwrite=overwrite
+        conf, opened, out, nwp=nwp, settings=settings, seed=seed, device=device, resume=resume, overwrite=overwrite
     )
     if launched_rank() == 0:
-        print(f"Wrote {folder}. Next: nowcast forecast FIELDS --model {shlex.quote(str(folder))} --out forecast.zarr")
+        model = shlex.quote(str(folder)) + (" --nwp PATH" if nwp else "")
+        print(f"Wrote {folder}. Next: nowcast forecast FIELDS --model {model} --out forecast.zarr")

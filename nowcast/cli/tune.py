@@ -17,6 +17,7 @@ def tune(
     data: Annotated[list[str], typer.Option(metavar="FIELDS", help="The archive to train on; repeatable.")],
     out: Annotated[str, typer.Option(metavar="DIR", help="The study's folder.")],
     trials: Annotated[int, typer.Option(help="Trainings in all, counting those already done.")],
+    nwp: Annotated[str | None, typer.Option(metavar="PATH", help="Past weather-model runs, for a corrector.")] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Continue a stopped study, or extend one.")] = False,
     variable: flags.Variable = None,
     units: flags.Units = None,
@@ -43,10 +44,12 @@ def tune(
         fields,
         out,
         trials=trials,
+        nwp=nwp,
         settings=settings,
         seed=seed,
         device=device,
         resume=resume,
         overwrite=overwrite,
     )
-    print(f"Wrote {out}. Next: nowcast train {shlex.quote(str(best))} --data FIELDS --out DIR")
+    inputs = "--data FIELDS" + (" --nwp PATH" if nwp else "")
+    print(f"Wrote {out}. Next: nowcast train {shlex.quote(str(best))} {inputs} --out DIR")

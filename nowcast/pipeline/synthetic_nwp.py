@@ -121,7 +121,7 @@ def _hourly_index(fields: xr.Dataset, grid: Grid) -> tuple[pd.DatetimeIndex, np.
                 maps.append(field[tuple(nearest)])
     if not maps:
         raise NowcastError(
-            "The fields have no daylight that fills a pixel of the synthetic NWP. Give daytime frames or a finer spacing."
+            "The fields have no daylight that fills a synthetic NWP pixel. Give daytime frames or a finer spacing."
         )
     return pd.DatetimeIndex(starts), np.stack(maps)
 

@@ -23,7 +23,7 @@ from nowcast.io.presets import read_preset
 from nowcast.io.text import StrPath
 from nowcast.training.fit import Run
 from nowcast.training.launch import on_first, processes, run_everywhere
-from nowcast.training.recipes import Outcome, parse_recipe
+from nowcast.training.recipes import Outcome, check_nwp, parse_recipe
 from nowcast.training.stopping import stoppable
 
 _FRAMES_COMPARED = 12
@@ -34,6 +34,7 @@ def train(
     data: Any,
     out: str | os.PathLike[str] | None = None,
     *,
+    nwp: Any = None,
     settings: Mapping[str, Any] | None = None,
     seed: int = 0,
     device: str = "auto",
@@ -44,27 +45,29 @@ def train(
 
     ``data`` is what :func:`nowcast.open_fields` returns or takes, and ``settings`` override the configuration's,
     key by key. ``out`` is ``models/<kind>/<name of conf>`` by default. ``resume`` continues a run that was stopped.
+    ``nwp`` holds the past runs of a weather model, from which a corrector learns.
     """
     recipe = parse_recipe(merged(read_preset(conf), settings or {}), str(conf))
+    check_nwp(recipe, nwp, str(conf))
     if not 0 <= seed < 2**63:
         raise NowcastError(f"The seed {seed} is out of range. Give --seed a whole number from 0 to 2**63 - 1.")
     out = Path("models", recipe.kind, Path(conf).stem) if out is None else out
     chosen, fields = choose_device(device), open_fields(data)
     sources = data.encoding.get("source") if isinstance(data, xr.Dataset) else data
-    inputs = [sources, fields, conf, getattr(recipe, "reuse", None)]
+    inputs = [sources, fields, nwp, conf, getattr(recipe, "reuse", None)]
     output = {"resume": resume, "overwrite": overwrite, "inputs": inputs}
-    run_everywhere(partial(_train_process, recipe, fields, out, output, seed), recipe.machine, chosen)
+    run_everywhere(partial(_train_process, recipe, fields, nwp, out, output, seed), recipe.machine, chosen)
     return Path(out)
 
 
 def _train_process(
-    recipe: Any, fields: xr.Dataset, out: StrPath, output: dict[str, Any], seed: int, device: torch.device
+    recipe: Any, fields: xr.Dataset, nwp: Any, out: StrPath, output: dict[str, Any], seed: int, device: torch.device
 ) -> None:
     """Every process trains; the first alone holds the lock and writes."""
     with ExitStack() as stack:
 
         def begin() -> Path:
-            job = _job(recipe, fields, out)
+            job = _job(recipe, fields, nwp, out)
             return stack.enter_context(resumable_output(out, job, keep="checkpoints/*.ckpt", **output))
 
         def publish() -> None:
@@ -75,18 +78,22 @@ def _train_process(
         folder = on_first(begin)
         with stoppable(folder):
             torch.manual_seed(seed)
-            outcome = recipe.train(fields, Run(folder, recipe.machine, device, seed))
+            run = Run(folder, recipe.machine, device, seed)
+            outcome = recipe.train(fields, run) if nwp is None else recipe.train(fields, run, nwp)
         if processes() > 1:
             torch.distributed.barrier()  # Another process may still be reading a checkpoint.
         on_first(publish)
 
 
-def _job(recipe: Any, fields: xr.Dataset, out: StrPath) -> dict[str, Any]:
+def _job(recipe: Any, fields: xr.Dataset, nwp: Any, out: StrPath) -> dict[str, Any]:
     """What a resumed run must share with its beginning, for its weights to fit and its losses to compare."""
     values = recipe.model_dump(mode="json")
     job = {section: values.get(section) for section in ("kind", "network", "loss")}
     for key in ("crop", "most_missing", "validation_windows"):
         job[f"samples.{key}"] = values["samples"].get(key)
+    if nwp is not None:
+        job |= {f"samples.{key}": values["samples"][key] for key in ("nwp", "hours_ahead")}
+        job["--nwp"] = fingerprint(nwp, out)
     if values.get("reuse"):  # The folder may move, but its weights may not change.
         job["reuse"] = read_info(values["reuse"]).checksums
     # The same files read with other flags, or fields held in memory, differ only in their values.
@@ -101,7 +108,7 @@ def _describe(recipe: Any, fields: xr.Dataset, outcome: Outcome, seed: int) -> M
         kind=recipe.kind,
         settings=recipe.network.model_dump(mode="json"),
         cadence=fields.attrs["cadence"],
-        grid_spacing=Grid.of(fields).spacing,
+        grid_spacing=(outcome.grid or Grid.of(fields)).spacing,
         clear_sky=fields.attrs["clear_sky"],
         training_period=(show_time(outcome.period[0]), show_time(outcome.period[1])),
         training={"configuration": recipe.model_dump(mode="json"), "seed": seed, "parts": outcome.records},

@@ -12,14 +12,22 @@ from nowcast.core.errors import NowcastError, warn
 from nowcast.core.progress import log
 from nowcast.io.fields import open_fields
 from nowcast.io.model_folder import read_info
+from nowcast.io.nwp import open_nwp
 from nowcast.io.output import fingerprint, resumable_output
 from nowcast.io.presets import read_preset
 from nowcast.io.study_store import STUDY, read_trials, write_best, write_trials
 from nowcast.pipeline.train import merged, train
-from nowcast.training.recipes import parse_recipe
+from nowcast.training.recipes import check_nwp, parse_recipe
 from nowcast.training.search import Range, Space, nested, parse_space, propose, setting
 
-_CHANGES_THE_LOSS = ("loss", "samples.crop", "samples.most_missing", "samples.validation_windows")
+_CHANGES_THE_LOSS = (
+    "loss",
+    "samples.crop",
+    "samples.most_missing",
+    "samples.validation_windows",
+    "samples.nwp",
+    "samples.hours_ahead",
+)
 
 
 def tune(
@@ -28,18 +36,18 @@ def tune(
     out: str | os.PathLike[str],
     *,
     trials: int,
+    nwp: Any = None,
     settings: Mapping[str, Any] | None = None,
     seed: int = 0,
     device: str = "auto",
     resume: bool = False,
     overwrite: bool = False,
-    **options: Any,
 ) -> Path:
     """Train ``conf`` with ``trials`` choices of settings, and return the path of the best one's configuration.
 
     The space is the ``search`` section of ``conf`` and of ``settings``; Optuna's Parzen estimator
     seeks the lowest validation loss in it. ``resume`` continues a stopped study, or extends a finished one, to
-    ``trials`` in all. The other arguments, and any ``options``, are those of :func:`nowcast.train`.
+    ``trials`` in all. The other arguments are those of :func:`nowcast.train`.
     """
     for name, value, least in (("trials", trials, 1), ("seed", seed, 0)):
         if not isinstance(value, Integral) or value < least:
@@ -48,18 +56,21 @@ def tune(
     space = parse_space([preset.pop("search", None), fixed.pop("search", None)], str(conf))
     base = merged(preset, fixed)
     start, space = _configuration(base, {}, conf), _checked(space, base, conf)
+    check_nwp(parse_recipe(base, str(conf)), nwp, str(conf))
     choose_device(device)
     fields = open_fields(data)
+    if nwp is not None:
+        open_nwp(nwp)  # A bad file would otherwise fail every trial in turn.
     job = {
         "the configuration": start,
         "the search space": {key: item if isinstance(item, list) else item.model_dump() for key, item in space.items()},
         "--seed": int(seed),
         "--data": fingerprint(fields, out),
-        **{f"--{name}": fingerprint(value, out) for name, value in options.items() if value is not None},
+        **({} if nwp is None else {"--nwp": fingerprint(nwp, out)}),
     }
     finished = Path(out).expanduser()
     earlier = read_trials(finished, job) if resume else []
-    inputs = [data, conf, *options.values()]
+    inputs = [data, conf, nwp]
     with resumable_output(out, job, resume=resume, overwrite=overwrite, update=bool(earlier), inputs=inputs) as folder:
         if earlier and not (folder / STUDY).exists():
             shutil.copytree(finished, folder, dirs_exist_ok=True, ignore=shutil.ignore_patterns(STUDY))
@@ -72,7 +83,7 @@ def tune(
             try:
                 if not model.exists():
                     changes = _with(fixed, chosen)
-                    train(conf, fields, model, settings=changes, seed=seed, device=device, resume=True, **options)
+                    train(conf, fields, model, nwp=nwp, settings=changes, seed=seed, device=device, resume=True)
                 trial["validation_loss"] = [*read_info(model).training["parts"].values()][-1]["validation_loss"]
             except NowcastError as error:
                 trial["error"] = str(error)

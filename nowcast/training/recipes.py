@@ -10,13 +10,16 @@ import xarray as xr
 from torch import Tensor
 
 from nowcast.core.errors import NowcastError
+from nowcast.core.grid import Grid
 from nowcast.training.config import Config
 from nowcast.training.data import FieldsDataModule
 from nowcast.training.fit import Run, fit
 from nowcast.training.task import Task
 
-# Each module has a ``Recipe``: a ``Config`` with a ``network`` section and ``train(fields, run) -> Outcome``.
+# Each module has a ``Recipe``: a ``Config`` with a ``network`` section and ``train(fields, run) -> Outcome``. One
+# that sets ``needs_nwp`` is also given ``nwp``.
 RECIPES = {
+    "corrector": "nowcast.training.corrector",
     "crpsnet": "nowcast.training.crpsnet",
     "irradiancenet": "nowcast.training.irradiancenet",
     "shadecast": "nowcast.training.shadecast",
@@ -28,12 +31,22 @@ class Outcome:
     weights: dict[str, dict[str, Tensor]]  # By part.
     records: dict[str, dict[str, Any]]  # By part, as ``fit`` gives them.
     period: tuple[pd.Timestamp, pd.Timestamp]
+    grid: Grid | None = None  # What the network learned on, if not the grid of the fields.
 
 
 def parse_recipe(values: Mapping[str, Any], owner: str) -> Any:
     if not isinstance(kind := values.get("kind"), str) or kind not in RECIPES:
         raise NowcastError(f"{owner}: 'kind' is {kind!r}. Set it to one of {', '.join(RECIPES)}.")
     return import_module(RECIPES[kind]).Recipe.parse({k: v for k, v in values.items() if k != "search"}, owner)
+
+
+def check_nwp(recipe: Any, nwp: Any, owner: str) -> None:
+    """Refuse a missing weather model, and one that would be ignored."""
+    needed = getattr(recipe, "needs_nwp", False)
+    if needed and nwp is None:
+        raise NowcastError(f"{owner} learns from past runs of a weather model. Give them with --nwp PATH.")
+    if nwp is not None and not needed:
+        raise NowcastError(f"{owner} learns from the fields alone. Leave out --nwp, or train corrector-small.")
 
 
 def train_on_windows(task: Task, config: Config, fields: xr.Dataset, run: Run) -> Outcome:

@@ -59,13 +59,13 @@ def test_a_diverged_trial_does_not_end_the_study(tmp_path):
     assert yaml.safe_load((tmp_path / "a/best.yaml").read_text())["fit"]["learning_rate"] == 3e-3
 
 
-def test_options_reach_train_and_a_study_of_failures_leaves_nothing(tmp_path, monkeypatch):
-    def refuse(*_, nwp, **__):
-        raise nowcast.NowcastError(f"{nwp} is empty.")
+def test_a_study_of_failures_leaves_nothing(tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        raise nowcast.NowcastError("The archive is empty.")
 
     monkeypatch.setattr(tuning, "train", refuse)
-    with pytest.warns(nowcast.NowcastWarning) as caught, pytest.raises(nowcast.NowcastError, match=r"Every.*runs is"):
-        study(tmp_path / "a", {"loss.area": [0, 1]}, nwp="runs")
+    with pytest.warns(nowcast.NowcastWarning) as caught, pytest.raises(nowcast.NowcastError, match=r"Every.*is empty"):
+        study(tmp_path / "a", {"loss.area": [0, 1]})
     assert "changes the validation loss itself" in str(caught[0].message)
     assert not list(tmp_path.iterdir())
 
