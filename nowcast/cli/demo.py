@@ -14,6 +14,6 @@ from nowcast.cli.flags import Overwrite
 def demo(
     out: Annotated[Path, typer.Option(help="The folder to write.")] = Path("demo"), overwrite: Overwrite = False
 ) -> None:
-    """Run the whole chain on synthetic weather, and compare three models."""
+    """Run the whole chain on synthetic weather, and compare four models."""
     report = nowcast.demo(out, overwrite=overwrite)
     print(f"Open these in a browser.\nA tour of the chain:   {out / 'index.html'}\nThe evaluation report: {report}")

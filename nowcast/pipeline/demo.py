@@ -13,13 +13,14 @@ from nowcast.core.progress import log
 from nowcast.io.output import atomic_output
 from nowcast.io.stations import read_stations
 from nowcast.pipeline.synthetic import synthetic_fields, synthetic_stations, synthetic_terrain
+from nowcast.pipeline.synthetic_nwp import synthetic_nwp
 from nowcast.pipeline.synthetic_power import synthetic_production
 from nowcast.power.interpolation import Bilinear
 from nowcast.report.demo import write_demo_page
 from nowcast.solar.position import solar_position
 from nowcast.solar.shading import horizon_at
 
-_MODELS = ("solarsteps", "advection", "persistence")  # The tour shows the first.
+_MODELS = ("solarsteps", "blend", "advection", "persistence")  # The tour shows the first.
 _DAY = pd.Timestamp("2026-06-21")  # The first day that is forecast, and the one that the tour shows.
 _DAYS = 6  # Enough for the bootstrap and the weather regimes.
 _HISTORY_DAYS = 36  # Three blocks of training, validation and test days.
@@ -31,14 +32,14 @@ _LIGHT_IN_SHADE = 0.4
 
 
 def demo(out: str | os.PathLike[str] = "demo", *, overwrite: bool = False) -> Path:
-    """Generate weather and a PV fleet, learn the plants, and compare three models on the days that follow.
+    """Generate weather and a PV fleet, learn the plants, and compare four models on the days that follow.
 
     Returns the path of the evaluation report. The folder ``out`` also has a tour of the chain, ``index.html``, and
     keeps the inputs, the power models, the forecasts, their quantiles and the scores.
     """
     with atomic_output(out, overwrite=overwrite) as folder:
         folder.mkdir()
-        log.info("Generating synthetic weather, terrain and a fleet")
+        log.info("Generating synthetic weather, a weather model's runs, terrain and a fleet")
         _write_inputs(folder)
         fields, stations, models = folder / "fields.nc", folder / "stations.csv", folder / "power-models"
         plants, production, horizon = read_stations(stations), folder / "production.csv", folder / "horizon.nc"
@@ -66,7 +67,8 @@ def demo(out: str | os.PathLike[str] = "demo", *, overwrite: bool = False) -> Pa
         observed.close()
         stores = [folder / f"{model}.zarr" for model in _MODELS]
         for model, store in zip(_MODELS, stores, strict=True):
-            nowcast.forecast_batch(observed, store, model, times=_INIT_TIMES, stations=stations, power=models)
+            nwp = folder / "nwp.nc" if model == "blend" else None
+            nowcast.forecast_batch(observed, store, model, times=_INIT_TIMES, stations=stations, power=models, nwp=nwp)
         nowcast.export(stores[0], folder / "power.csv")
 
         log.info("Scoring irradiance and power")
@@ -90,12 +92,13 @@ def demo(out: str | os.PathLike[str] = "demo", *, overwrite: bool = False) -> Pa
 
 
 def _write_inputs(folder: Path) -> None:
-    """The fields to forecast, the weeks before on a coarser grid over the same area, the plants and their terrain."""
+    """The fields to forecast, NWP runs for them, the weeks before on a coarser grid, the plants and their terrain."""
     fields = synthetic_fields(start=_DAY, days=_DAYS, shape=(48, 72), spacing=0.05)
     first = _DAY - pd.Timedelta(days=_HISTORY_DAYS)
     history = synthetic_fields(seed=1, start=first, days=_HISTORY_DAYS, shape=(12, 18), spacing=0.2)
     grid = Grid.of(fields)
-    for name, dataset in {"fields": fields, "history": history, "terrain": synthetic_terrain(grid)}.items():
+    inputs = {"fields": fields, "nwp": synthetic_nwp(fields), "history": history, "terrain": synthetic_terrain(grid)}
+    for name, dataset in inputs.items():
         packed = {variable: {"zlib": True, "complevel": 1} for variable in dataset.data_vars}
         dataset.to_netcdf(folder / f"{name}.nc", encoding=packed)
     synthetic_stations(grid, count=_PLANTS).to_csv(folder / "stations.csv", index=False)

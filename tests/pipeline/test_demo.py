@@ -45,9 +45,9 @@ def test_the_nowcast_beats_persistence_and_the_page_says_by_how_much(folder):
     assert all(f"<td>{value:.1f}</td>" in page for value in crps)
 
 
-def test_the_report_compares_three_models_on_days_that_no_plant_was_fitted_on(folder):
+def test_the_report_compares_four_models_on_days_that_no_plant_was_fitted_on(folder):
     scores = pd.read_csv(folder / "scores" / "scores.csv", low_memory=False)
-    assert scores.groupby("quantity")["model"].nunique().to_dict() == {"irradiance": 3, "power": 3, "fleet": 3}
+    assert scores.groupby("quantity")["model"].nunique().to_dict() == {"irradiance": 4, "power": 4, "fleet": 4}
     assert "regime" in set(scores["by"])
     # In daylight: the planted clock fault carries the last night's stamps past midnight.
     fitted, scored = (pd.read_csv(folder / name).query("power > 0") for name in ("production.csv", "readings.csv"))
@@ -70,6 +70,9 @@ def test_the_commands_on_the_page_repeat_its_nowcast(folder, monkeypatch):
     again = nowcast.open_forecast("mine.zarr")
     first = nowcast.open_forecast("solarsteps.zarr").sel(init_time=again.init_time)
     np.testing.assert_allclose(again.fleet_power, first.fleet_power, rtol=1e-5)
+    blend = nowcast.open_forecast("my-blend.zarr")
+    assert blend.nwp_run.item() == pd.Timestamp("2026-06-21").value
+    np.testing.assert_allclose(blend.ghi, nowcast.open_forecast("blend.zarr").ghi.sel(init_time=blend.init_time), 1e-5)
 
 
 def test_an_existing_folder_is_left_alone(tmp_path, capsys):
