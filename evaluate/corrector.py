@@ -44,6 +44,7 @@ def score(model: Path, bias: float) -> pd.DataFrame:
     planted = systematic(planted_bias(pairs.starts, pairs.grid, bias), pairs)
     errors = {
         "With the planted bias": pairs.error,
+        "Less the average planted share": pairs.error - bias * pairs.clear,
         "Corrected": corrected_error(CorrectedEns(str(model)), biased, pairs, Grid.of(fields)),
         "Never biased": twin.error,
     }
