@@ -48,7 +48,7 @@ class PairSamples(Dataset[PairBatch]):
         pairs, row = self.pairs, self._order[1][place]
         room = np.subtract(pairs.grid.shape, self.sizes) + 1
         corner = np.random.default_rng([self.seed, 1, number]).integers(0, room, size=2)
-        crop = (..., *map(slice, corner, corner + self.sizes))
+        crop: Any = (..., *map(slice, corner, corner + self.sizes))
         mean, clear, error = (maps[row][crop] for maps in (pairs.mean, pairs.clear, pairs.error))
         given = predictors(mean[None], clear[None], pairs.places[crop], pairs.dates[row][None])[0]
         return PairBatch(given, torch.from_numpy(clear), torch.from_numpy(error))
