@@ -164,7 +164,7 @@ def _nowcast_alone(
 
 def _unseen_flags(context: Context) -> np.ndarray:
     """Marks the pixels that no frame saw, for whatever reason."""
-    return ~context.seen.any(axis=0) * QUALITY_DTYPE(Quality.FILLED)
+    return np.where(context.seen.any(axis=0), 0, Quality.FILLED).astype(QUALITY_DTYPE)
 
 
 def _lacks_frames(context: Context) -> bool:

@@ -9,6 +9,7 @@ from scipy.optimize import brentq, lsq_linear, minimize
 from nowcast.models.blend_weights import Terms, anomalies, combine, deviation
 from nowcast.verify.pixels import INTERVAL, ideal_picp
 
+_SHARES = (0.0, 0.3, 0.6, 0.8, 0.9, 0.96, 0.99, 1.0)
 _WIDEST = 4.0  # Matching the coverage changes the best-scoring spread by no more than this factor.
 
 
@@ -45,31 +46,39 @@ def _fit(sample: Sample, counts: np.ndarray, used: tuple[bool, bool]) -> Terms:
     share = float(line[2] / line[1:].sum()) if line[1:].any() else used[1] / sum(used)
     ceiling = float(np.quantile(sample.observed, 0.999))
 
-    anomaly = anomalies(first, second, torch.tensor(share))
-    if len(anomaly) == 1:
+    size = max(len(first), len(second))
+    if size == 1:
         return Terms(*line.tolist())._replace(share=share, ceiling=ceiling)
-    ranked = anomaly.sort(0).values
-    spreads = np.stack([ranked.numpy(), (ranked / deviation(anomaly)).numpy()])
-    *line, stretch, added = _least_crps(design, spreads, sample.observed, sample.clear * counts, line).tolist()
-    terms = Terms(*line)._replace(share=share, ceiling=ceiling)
+
+    def best_with(share: float) -> tuple[float, Terms]:
+        anomaly = anomalies(first, second, torch.tensor(share))
+        ranked = anomaly.sort(0).values
+        spreads = np.stack([ranked.numpy(), (ranked / deviation(anomaly)).numpy()])
+        score, found = _least_crps(design, spreads, sample.observed, sample.clear * counts, line)
+        offset, first_weight, second_weight, stretch, added = found.tolist()
+        return score, Terms(offset, first_weight, second_weight, share, stretch, added, ceiling)
+
+    # The mean's weights are a poor guide to the spread's when one parent is much narrower than it should be.
+    mixed = all(used) and min(len(first), len(second)) > 1
+    _, terms = min(map(best_with, _SHARES if mixed else [share]))
 
     def widened(factor: float) -> Terms:
-        return terms._replace(stretch=stretch * factor, added=added * factor)
+        return terms._replace(stretch=terms.stretch * factor, added=terms.added * factor)
 
     def excess_coverage(factor: float) -> float:
         low, high = np.quantile(combine(first, second, widened(factor)).numpy(), INTERVAL, axis=0)
         covered = (low <= sample.observed) & (sample.observed <= high)
-        return float(np.average(covered, weights=counts)) - ideal_picp(len(anomaly))
+        return float(np.average(covered, weights=counts)) - ideal_picp(size)
 
     if excess_coverage(1 / _WIDEST) < 0 < excess_coverage(_WIDEST):
         return widened(brentq(excess_coverage, 1 / _WIDEST, _WIDEST, xtol=0.005))
-    return widened(1)
+    return terms
 
 
 def _least_crps(
     design: np.ndarray, spreads: np.ndarray, observed: np.ndarray, weights: np.ndarray, line: np.ndarray
-) -> np.ndarray:
-    """Coefficients of ``design`` (3, point) and ``spreads`` (2, rank, point).
+) -> tuple[float, np.ndarray]:
+    """Half the least CRPS, and its coefficients of ``design`` (3, point) and ``spreads`` (2, rank, point).
 
     No coefficient changes the members' order, so the CRPS is a sum of pinball losses, and convex.
     """
@@ -85,4 +94,5 @@ def _least_crps(
         return float((slope * error).sum(dtype=float)), np.r_[design @ slope.sum(0), flat @ slope.ravel()]
 
     bounds = [(None, None), *[(0, None)] * 4]
-    return minimize(loss, [*line, 1, 0], jac=True, bounds=bounds, options={"maxfun": 80, "ftol": 1e-8}).x
+    best = minimize(loss, [*line, 1, 0], jac=True, bounds=bounds, options={"maxfun": 80, "ftol": 1e-8})
+    return best.fun, best.x

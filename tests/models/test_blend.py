@@ -84,3 +84,11 @@ def test_blindness_rises_without_a_seam_and_ignores_specks(flag):
     assert (blind[:, :5] == 1).all()
     assert blind[:, 25:].max() < 0.02
     assert abs(np.diff(blind)).max() < 0.12
+
+
+def test_a_useless_nowcast_lends_no_spread_to_an_nwp_that_knows_its_doubt():
+    signal, doubt = normal(0, 0.6, 0.1), np.where(np.arange(POINTS) % 2, 0.01, 0.15).astype(np.float32)
+    observed, nwp = signal + doubt * normal(1, 0, 1), signal + doubt * normal(2, 0, 0.3, 10)
+    terms, _ = fit_blend(sample(normal(3, 0.6, 0.2, 10), nwp, observed))
+    assert terms.share > 0.98
+    assert terms.stretch == pytest.approx(1 / 0.3, rel=0.2)
