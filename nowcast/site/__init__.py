@@ -1,0 +1,1 @@
+"""Forecasts for one site, from its own measurements."""

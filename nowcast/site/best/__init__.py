@@ -1,0 +1,5 @@
+"""Our own forecaster for one site; models/site/README.md explains it."""
+
+from nowcast.site.best.method import Best
+
+__all__ = ["Best"]

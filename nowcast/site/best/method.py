@@ -1,0 +1,87 @@
+"""Boosted trees and small networks, averaged, with quantiles calibrated on held-out days."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xgboost
+from pydantic import Field, PositiveInt
+from scipy.special import ndtri
+
+from nowcast.site.base import Forecast, Method, State
+from nowcast.site.best import perceptrons
+from nowcast.site.best.features import pose, typical_index
+from nowcast.site.best.perceptrons import LEVELS
+
+_TREES = {
+    "eta": 0.03,
+    "max_depth": 6,
+    "subsample": 0.6,
+    "colsample_bynode": 0.25,
+    "reg_lambda": 300,
+    "min_child_weight": 10,
+    "max_bin": 64,
+}
+
+
+class Best(Method):
+    """Learns the change of the clear-sky index, with errors weighted as they count in W m-2."""
+
+    networks: int = Field(default=8, ge=2, le=28)
+    width: PositiveInt = 64
+    epochs: PositiveInt = 12
+    trees: PositiveInt = 350
+    tree_share: float = Field(default=0.5, ge=0, le=1)  # Of the point forecast.
+
+    def fit(self, frame: pd.DataFrame, horizon: int, seed: int) -> State:
+        typical = typical_index(frame)
+        features, anchor, scale = pose(frame, horizon, typical)
+        rows = (frame["day"] & frame["value"].notna()).to_numpy()
+        change = frame["value"].to_numpy()[rows] / scale[rows] - anchor[rows]
+        weight, table = scale[rows] ** 2 / np.mean(scale[rows] ** 2), pd.DataFrame(features[rows])
+        state = {
+            "typical": typical,
+            "centre": table.mean().fillna(0).to_numpy(),
+            "spread": table.std().fillna(0).to_numpy() + 1e-6,
+            "unit": np.array([np.sqrt(np.mean(weight * change**2)) + 1e-9]),
+        }
+        inputs, target = _standardised(features[rows], state), change / state["unit"]
+        # Whole days are held out, so that a fold's errors are those of unseen weather.
+        days = np.unique(frame.index[rows].normalize(), return_inverse=True)[1]
+        folds = days % min(self.networks, days.max() + 1)
+        state |= perceptrons.train(inputs, target, weight, folds, self.width, self.epochs, seed)
+        held_out = perceptrons.predict(state, inputs)[folds, np.arange(len(folds)), 1:]
+        state["achieved"] = np.sort(_score_of(target, held_out))[np.linspace(0, len(target) - 1, 1001).astype(int)]
+        data = xgboost.DMatrix(features[rows], target, weight=weight)
+        booster = xgboost.train(_TREES | {"seed": seed}, data, self.trees)
+        return state | {"trees": np.frombuffer(booster.save_raw(), np.uint8)}
+
+    def predict(self, state: State, frame: pd.DataFrame, horizon: int, levels: Sequence[float]) -> Forecast:
+        features, anchor, scale = pose(frame, horizon, state["typical"])
+        outputs = perceptrons.predict(state, _standardised(features, state)).mean(axis=0)
+        trees = xgboost.Booster(model_file=bytearray(state["trees"])).inplace_predict(features)
+        mean = (1 - self.tree_share) * outputs[:, 0] + self.tree_share * trees
+        # Each level is read where that share of the held-out observations fell.
+        scores = np.interp(levels, np.linspace(0, 1, len(state["achieved"])), state["achieved"])
+        changes = np.column_stack([mean, _quantiles_at(scores, outputs[:, 1:])])
+        values = scale[:, None] * (anchor[:, None] + state["unit"] * changes)
+        return Forecast(values[:, 0], values[:, 1:])
+
+
+def _standardised(features: np.ndarray, state: State) -> np.ndarray:
+    return np.nan_to_num((features - state["centre"]) / state["spread"]).clip(-6, 6)
+
+
+def _score_of(target: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
+    """The normal score of each target's level among its quantiles, continued in a line past the outer ones."""
+    knots, rows = ndtri(LEVELS), np.arange(len(target))
+    below = ((quantiles < target[:, None]).sum(axis=1) - 1).clip(0, len(knots) - 2)
+    low, high = quantiles[rows, below], quantiles[rows, below + 1]
+    return (knots[below] + np.diff(knots)[below] * (target - low) / (high - low + 1e-9)).clip(-8, 8)
+
+
+def _quantiles_at(scores: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
+    knots = ndtri(LEVELS)
+    below = (np.searchsorted(knots, scores) - 1).clip(0, len(knots) - 2)
+    share = (scores - knots[below]) / np.diff(knots)[below]
+    return quantiles[:, below] + share * (quantiles[:, below + 1] - quantiles[:, below])
