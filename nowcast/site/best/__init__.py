@@ -1,4 +1,4 @@
-"""Our own forecaster for one site; models/site/README.md explains it."""
+"""Our own forecaster for one site; models/site-best/README.md explains it."""
 
 from nowcast.site.best.method import Best
 
