@@ -106,7 +106,7 @@ def find_layout(table: Table, values: Sequence[str], options: ReadOptions, known
     free = {position: name for position, name in free.items() if position not in (station, offset)}
     if station is None and not options.column and (wide := _known_columns(free, values[0], known)):
         return _wide(table, time, offset, wide)
-    first = _named(table, options.column, "--column") if options.column else _find_value(table, free, values[0])
+    first = named_column(table, options.column, "--column") if options.column else _find_value(table, free, values[0])
     if first is None:
         rest = {
             p: name
@@ -121,7 +121,9 @@ def find_layout(table: Table, values: Sequence[str], options: ReadOptions, known
         ids = " nor one named after a station" if known and station is None else ""
         raise NoSuchValue(f"{table.source} has no {values[0]} column{ids}; {_show(table)}. Name it with --column.")
     found = {values[0]: first}
-    for value in values[1:]:
+    for value, name in zip(values[1:], options.other_columns, strict=False):
+        found[value] = named_column(table, name, "--column")
+    for value in values[len(found) :]:
         free = {position: name for position, name in free.items() if position not in found.values()}
         if (position := _find_value(table, free, value, required=False)) is not None:
             found[value] = position
@@ -148,21 +150,23 @@ def _show(table: Table) -> str:
     return f"its header has {', '.join(names[:20]) or 'nothing'}{' and more' if len(names) > 20 else ''}"
 
 
-def _named(table: Table, name: str, flag: str) -> int:
+def named_column(table: Table, name: str, flag: str) -> int:
     for spell in (str.strip, squash, lambda text: squash(headers.without_brackets(text))):
         wanted = name.strip() if spell is str.strip else squash(name)
         if found := [position for position, have in enumerate(table.header) if spell(have) == wanted]:
             if any(not table.cells[other].equals(table.cells[found[0]]) for other in found[1:]):
                 raise NowcastError(f"{table.source} has several columns named {name!r}. Rename all but one.")
             return found[0]
-    kind = NoSuchValue if flag == "--column" else NotASeries
+    kind = NotASeries if flag == "--time-column" else NoSuchValue
     raise kind(f"{table.source} has no column {name!r}; {_show(table)}. Check {flag}.")
 
 
 def _find_time(table: Table, given: str | None) -> tuple[int, ...]:
     ranks = {p: rank for p, name in enumerate(table.header) if (rank := headers.time_rank(name)) is not None}
     unnamed = [p for p in range(min(len(table.header), 8)) if p not in ranks and _could_be_dates(table.cells[p])]
-    candidates = [_named(table, given, "--time-column")] if given else [*sorted(ranks, key=ranks.__getitem__), *unnamed]
+    candidates = (
+        [named_column(table, given, "--time-column")] if given else [*sorted(ranks, key=ranks.__getitem__), *unnamed]
+    )
     dates = None
     for position in candidates:
         if looks_like_time(table.cells[position]).mean() < 0.5:

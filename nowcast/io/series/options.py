@@ -20,6 +20,7 @@ class ReadOptions:
     ``timezone`` is that of stamps without an offset. ``units`` is that of power: W, kW or MW, or Wh, kWh or MWh for
     energy. ``label`` says what a stamp marks: instant, start or end. ``date_order`` is dmy or mdy, and ``decimal`` is
     ``"."`` or ``","``. ``column`` names the column of the first value, and ``time_column`` that of the stamps.
+    ``other_columns`` names those of the further values, in their order.
     """
 
     timezone: str | None = None
@@ -29,6 +30,7 @@ class ReadOptions:
     decimal: str | None = None
     column: str | None = None
     time_column: str | None = None
+    other_columns: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         find_zone(self.timezone)
