@@ -20,6 +20,7 @@ for _module in (
     "compare",
     "horizon",
     "power",
+    "site",
     "train",
     "tune",
     "calibrate",

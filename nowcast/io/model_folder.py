@@ -73,6 +73,8 @@ def read_info(path: StrPath) -> ModelInfo:
         raise damaged(path, "model.json", "cannot be read") from None
     if kind == "power":
         raise NowcastError(f"{path} holds power models. Give it to --power, not --model.")
+    if kind == "site":
+        raise NowcastError(f"{path} holds a model for one site. Give it to `nowcast site forecast --model`.")
     if version > FORMAT_VERSION:
         raise NowcastError(
             f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "

@@ -1,0 +1,41 @@
+"""Methods for one site, by name."""
+
+from collections.abc import Mapping
+from difflib import get_close_matches
+from importlib import import_module
+from typing import Any
+
+from nowcast.core.errors import NowcastError
+from nowcast.site.base import Method
+
+# Imported on demand: nobody waits for torch in order to run persistence.
+METHODS = {
+    "best": "best:Best",
+    "per": "reference:Persistence",
+    "clim": "reference:Climatology",
+    "cliper": "reference:Cliper",
+    "es": "reference:Smoothing",
+    "artu": "artu:Artu",
+    "comb": "reference:Combination",
+    "ar-index": "lauret:IndexAr",
+    "bnn": "lauret:BayesianNetwork",
+    "elm": "elm:Elm",
+    "raw-persistence": "rivals:RawPersistence",
+    "clear-sky": "rivals:ClearSky",
+    "ar": "rivals:Ar",
+    "rar": "rivals:RidgeAr",
+    "qr": "rivals:QuantileRegression",
+    "complex-ar": "complex_ar:ComplexAr",
+    "gaussian-ar": "complex_ar:GaussianAr",
+    "bootstrap-ar": "complex_ar:BootstrapAr",
+    "quantile-ar": "complex_ar:QuantileAr",
+}
+
+
+def load_method(name: str, settings: Mapping[str, Any] | None = None) -> Method:
+    if name not in METHODS:
+        close = get_close_matches(str(name).lower(), METHODS, n=1)
+        hint = f"Did you mean {close[0]}? " if close else ""
+        raise NowcastError(f"Unknown site model {name!r}. {hint}Choose from {', '.join(METHODS)}.")
+    module, kind = METHODS[name].split(":")
+    return getattr(import_module(f"nowcast.site.{module}"), kind).parse(settings, f"Model {name}")
