@@ -69,8 +69,8 @@ def nominal_variability(frame: pd.DataFrame, horizon: int = 1) -> float:
     return float(index.diff(horizon).std())
 
 
-def kpss(values: ArrayLike, *, trend: bool = False, lags: int | None = None) -> Stationarity:
-    """Test that a series is stationary about its mean or a linear ``trend`` (Kwiatkowski et al. 1992).
+def kpss(values: ArrayLike, *, trend: bool = True, lags: int | None = None) -> Stationarity:
+    """Test that a series is stationary about a linear ``trend``, or else its mean (Kwiatkowski et al. 1992).
 
     NaN are dropped, as Lauret et al. (2022) drop the nights. ``lags`` is the width of the Bartlett window, by default
     from the rule of Hobijn et al. (1998).

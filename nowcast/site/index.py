@@ -35,7 +35,7 @@ class IndexMethod(Method):
 
     ``index``     Divide by the clear sky or by the extraterrestrial irradiance (Lauret et al. 2022).
     ``seasonal``  Without a clear sky: remove the mean cycle of the day and year. ``auto`` asks the seasonality test.
-    ``dawn``      Where the night hides a past index: take the training ``mean``, or ``step-back`` to the evening before.
+    ``dawn``      Where the night hides a past index: take the training ``mean``, or ``step-back`` to the last evening.
     """
 
     index: Literal["clearsky", "clearness"] = "clearsky"
@@ -63,7 +63,7 @@ class IndexMethod(Method):
     ) -> np.ndarray:
         """``(row, lag)``: the index ``lag`` rows before each row's origin, which is ``horizon`` rows before it.
 
-        Under ``step-back`` the lags count daylight rows only. What is still missing is the mean, or NaN without ``fill``.
+        Under ``step-back`` the lags count daylight rows only. What is missing is the mean; without ``fill``, NaN.
         """
         rows, position = self.timeline(frame, horizon)
         result = np.full((len(frame), len(lags)), np.nan)

@@ -1,4 +1,4 @@
-"""The statistical reference methods of Voyant et al. (2022), "Benchmarks for solar radiation time series forecasting"."""
+"""The reference methods of Voyant et al. (2022), "Benchmarks for solar radiation time series forecasting"."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -49,7 +49,7 @@ class Cliper(IndexMethod):
 class Smoothing(IndexMethod):
     """ES: exponential smoothing of the index, with the weight that is left over on the mean (Eq. 9).
 
-    ``smoothing``     The constant is the correlation over the ``horizon`` (Algorithm 4) or over one ``step`` (the text).
+    ``smoothing``     The constant is the correlation over the ``horizon`` (Algorithm 4) or one ``step`` (the text).
     ``window_hours``  How far back the sum goes; never fewer than ten rows.
     """
 
