@@ -123,7 +123,8 @@ def _tmy3(path: Path, _: str | None) -> Provided:
     from pvlib.iotools import read_tmy3
 
     table, meta = read_tmy3(path, coerce_year=_TYPICAL_YEAR, map_variables=False)
-    if table.index[-1].dayofyear > 1:  # pvlib takes the last row for the year's end, even in a file that is cut short.
+    # pvlib takes the last row for the year's end, even in a file that is cut short.
+    if not table["Date (MM/DD/YYYY)"].iloc[-1].startswith("12/31") or table.index[-1].month == 12:
         table = table.rename(index={table.index[-1]: table.index[-1].replace(year=_TYPICAL_YEAR)})
     table = table.drop(columns=["Date (MM/DD/YYYY)", "Time (HH:MM)"]).replace(-9900, float("nan"))
     return Provided(table, "GHI (W/m^2)", "end", _place(meta))

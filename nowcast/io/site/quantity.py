@@ -8,11 +8,11 @@ from nowcast.io.site.options import SiteOptions
 # The first that fits a name's words counts. The codes are those of MeteoSwiss, DWD and SURFRAD.
 _KINDS = (
     ("plain", r"temp|humid|pressure|\b(dew|direction|dir|wdir|rh|t2m|tair|tamb|deg ?c|zenith|albedo|rain)\b|precip"),
-    ("plain", r"^(tre|tde|ure|pva|pre|pp0|dkl|rre|oli|olo)\w{5}$|^(sd|ls|tt|rf|pp|dd) 10$|\b(ir|net|long ?wave)\b|net"
-              r"solar|totalnet"),
+    ("plain", r"\b(ir|net|netsolar|totalnet|long ?wave|bulb)\b"),
+    ("plain", r"^(tre|tde|ure|pva|dkl|rre|oli|olo)\d\w{4}$|^(sd|ls|tt|rf|pp|dd) 10$"),
     ("speed", r"wind|\b(ws|wspd|gust|speed)\b|^(fkl|fu3|fve)\w{5}$|^ff 10$"),
     ("tilted", r"\b(poa|gti|gii|dni|dhi|bni|bhi|uw)\b|tilt|plane|inclin|direct|diffus|beam|^(ods|osr)\w{5}$|^ds 10$"),
-)  # fmt: skip
+)
 
 
 def find_kind(name: str, options: SiteOptions) -> str:
@@ -37,9 +37,9 @@ def _kind_by_name(name: str, units: str) -> str | None:
         return kind
     if headers.value_rank(name, "ghi") is not None or headers.unit_of(f"{name} {units}", "ghi"):
         return "ghi"
-    if headers.value_rank(name, "power") is not None or headers.unit_of(unit_text(name), "power"):
+    if headers.value_rank(name, "power") is not None or headers.unit_of(name, "power"):
         return "power"
     unit = units or unit_text(name)
     if re.fullmatch("m/s|km/h|kn|mph", unit):
         return "speed"
-    return "plain" if re.fullmatch(r"[°º] ?[CF]|deg ?[CF]|K|%|hPa|mbar|mm", unit) else None
+    return "plain" if re.fullmatch(r"([°º]|deg)? ?[CF]|K|%|hPa|mbar|mm", unit) else None
