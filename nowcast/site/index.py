@@ -5,6 +5,7 @@ and returns ``reference_curve(state, frame).restore(forecast_index)``.
 """
 
 from collections.abc import Sequence
+from math import gcd
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -107,7 +108,7 @@ def _fit_cycle(frame: pd.DataFrame, seasonal: bool) -> State:
     """
     values = frame["value"].dropna()
     times, observed = values.index, values.to_numpy(float)
-    slots = int(np.clip(DAY // step_of(frame), 1, MOST_SLOTS)) if seasonal else 1
+    slots = min(DAY.value // gcd(DAY.value, step_of(frame).value), MOST_SLOTS) if seasonal else 1
     phase = _phase(times, DAY)
     slot = (phase * slots + 1e-6).astype(int)
     seasons = _year_terms(times)

@@ -105,7 +105,7 @@ def _train(
     """
     count, width = inputs.shape
     weights = random.normal(0, width**-0.5, units * (width + 1) + 1)
-    alpha, beta, damping = 0.01, 1.0, 1.0
+    alpha, beta, damping = float(width), 1.0, 1.0  # The prior that the weights were drawn from.
     output, activity = _forward(weights, inputs)
     for iteration in range(iterations):
         error = target - output
