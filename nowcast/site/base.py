@@ -1,7 +1,7 @@
 """What every method for one site is given, and what it gives back.
 
-A *frame* is a DataFrame on evenly spaced UTC stamps, so that a gap is a row of NaN and a shift is a lag. It runs on past
-the last observation as far as forecasts are wanted. Only ``value`` is unknown in advance.
+A *frame* is a DataFrame on evenly spaced UTC stamps, so that a gap is a row of NaN and a shift is a lag. It runs on
+past the last observation as far as forecasts are wanted. Only ``value`` is unknown in advance.
 
 ``value``      The measurement; NaN where it is missing or was masked.
 ``day``        Whether the row is fitted and scored: the sun is above the low-sun cut and the clear sky over 10 W m-2.

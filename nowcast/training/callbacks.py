@@ -186,7 +186,7 @@ class Pictures(Callback):
     ) -> None:
         if number or not trainer.is_global_zero or (panels := task.picture(batch)) is None:
             return
-        framed = torch.nn.functional.pad(1 - panels.float().flip(-2) / 1.2, (1, 1, 1, 1)).clamp(0, 1)
+        framed = torch.nn.functional.pad(1 - panels.float().nan_to_num().flip(-2) / 1.2, (1, 1, 1, 1)).clamp(0, 1)
         sheet = framed.permute(0, 2, 1, 3).flatten(2).flatten(0, 1)
         for logger in trainer.loggers:
             if isinstance(logger, TensorBoardLogger):
