@@ -50,8 +50,9 @@ class SiteEvaluation:
     ``scores``
         A row for each ``site``, ``model`` and ``lead_minutes``, and a column for each score: scores.csv.
     ``differences``
-        ``site, lead_minutes, metric, model, other, difference, low, high, days``, for RMSE, MAE and CRPS. The difference
-        is ``model`` minus ``other``; ``low`` and ``high`` bound 95 % of a bootstrap over days, and are NaN with too few.
+        ``site, lead_minutes, metric, model, other, difference, low, high, days``, for RMSE, MAE and CRPS. The
+        difference is ``model`` minus ``other``; ``low`` and ``high`` bound 95 % of a bootstrap over days, and are NaN
+        with too few.
     ``spread``
         nRMSE across the sites: ``lead_minutes, model, mean, std, min, median, max, sites``.
     ``between_sites``
@@ -212,5 +213,5 @@ def _examples(test: pd.DataFrame, index: pd.Series | None, forecasts: pd.DataFra
 def _brief(scores: pd.DataFrame) -> str:
     columns = ["site", "lead_minutes", "model", "rmse", "mae", "mbe", "rmse_skill", "crps", "picp_80"]
     table = scores.reindex(columns=columns).dropna(axis=1, how="all").sort_values(["site", "lead_minutes", "rmse"])
-    shares = {name: "{:z.1%}".format for name in ("rmse_skill", "picp_80")}
+    shares = dict.fromkeys(("rmse_skill", "picp_80"), "{:z.1%}".format)
     return table.to_string(index=False, formatters=shares, float_format=lambda value: f"{value:.4g}")  # type: ignore[call-overload]
