@@ -17,9 +17,9 @@ class SiteOptions(Settings):
     named like ``satellite@15min`` serves that horizon alone. ``step`` is a coarser step to average to.
     """
 
-    lat: float | None = Field(None, ge=-90, le=90)
-    lon: float | None = Field(None, ge=-180, le=360)
-    altitude: float | None = Field(None, ge=-500, le=9000)
+    lat: float | None = Field(default=None, ge=-90, le=90)
+    lon: float | None = Field(default=None, ge=-180, le=360)
+    altitude: float | None = Field(default=None, ge=-500, le=9000)
     column: str | None = None
     clear_column: str | None = None
     clear_file: str | None = None
@@ -31,7 +31,7 @@ class SiteOptions(Settings):
     units: str | None = None
     quantity: Literal["ghi", "other"] | None = None
     predictors: tuple[str, ...] = ()
-    max_zenith: float = Field(85.0, gt=0, le=90)
+    max_zenith: float = Field(default=85.0, gt=0, le=90)
     step: str | None = None
     clear_sky: Literal["solis", "ineichen"] = "solis"
 
