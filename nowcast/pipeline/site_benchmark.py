@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from nowcast.core.errors import NowcastError
-from nowcast.core.progress import track
+from nowcast.core.progress import log, track
 from nowcast.core.times import show_time, to_utc
 from nowcast.io.csv_out import write_csv
 from nowcast.io.output import atomic_output
@@ -54,7 +54,8 @@ def benchmark(
     or ``"all"``; ``settings`` has a section for each, as in ``{"cliper": {"index": "clearness"}}``. ``options`` are as
     for :func:`fit`. The folder ``out`` gets ``scores.csv``, ``report.html`` and ``forecasts.parquet``.
     """
-    methods, leads, levels = _methods(models, settings or {}), parse_horizons(horizons), parse_quantiles(quantiles)
+    names = listed(_MODELS if models is None else models)
+    methods, leads, levels = _methods(names, settings or {}), parse_horizons(horizons), parse_quantiles(quantiles)
     start, sources = to_utc(test_from), _name_sites(data)
     check_seed(seed)
     inputs = [*sources.values(), stations, options.get("clear_file")]
@@ -62,6 +63,9 @@ def benchmark(
         frames = _read_sites(sources, stations, options)
         for frame in frames.values():  # Every mistake is found before the first fit.
             _check_split(frame, start, leads)
+        if names == ["all"] and not all("clear" in frame for frame in frames.values()):
+            log.info("clear-sky is left out, since it needs a series with a clear sky.")
+            del methods["clear-sky"]
         tables: dict[str, list[pd.DataFrame]] = {site: [] for site in frames}
         jobs = [(site, name, lead) for site in frames for name in methods for lead in leads]
         for site, name, lead in track(jobs, "Fitting", len(jobs)):
@@ -75,8 +79,7 @@ def benchmark(
     return evaluation
 
 
-def _methods(models: str | Iterable[str] | None, settings: Mapping[str, Any]) -> dict[str, Method]:
-    names = listed(_MODELS if models is None else models)
+def _methods(names: list[str], settings: Mapping[str, Any]) -> dict[str, Method]:
     if not (names := list(METHODS) if names == ["all"] else names):
         raise NowcastError("No model was given. Give --models a list such as cliper,best.")
     for name, section in settings.items():

@@ -98,7 +98,7 @@ def read_like_fit(model: SiteModel, data: SiteSource, options: Mapping[str, Any]
         )
     if info.units and frame.attrs["units"] and frame.attrs["units"] != info.units:
         raise NowcastError(
-            f"{source} is in {frame.attrs['units']}, but the model was fitted in {info.units}. Convert it, or fit again."
+            f"{source} is in {frame.attrs['units']}, but the model was fitted in {info.units}. Check --units."
         )
     if missing := [column.removeprefix("x:") for column in info.columns if column not in frame]:
         raise NowcastError(f"{source} gives no {', '.join(missing)}, which the model was fitted with. Fit it again.")

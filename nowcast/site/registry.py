@@ -23,7 +23,7 @@ METHODS = {
     "raw-persistence": "rivals:RawPersistence",
     "clear-sky": "rivals:ClearSky",
     "ar": "rivals:Ar",
-    "rar": "rivals:RidgeAr",
+    "rar": "rivals:ReferenceAr",
     "qr": "rivals:QuantileRegression",
     "complex-ar": "complex_ar:ComplexAr",
     "gaussian-ar": "complex_ar:GaussianAr",

@@ -1,0 +1,136 @@
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import nowcast
+from nowcast.cli import main
+from nowcast.io.power_store import PowerFolder
+from nowcast.models.registry import load_model
+from tests.site_samples import PLACE, sunlight, temperature
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*under a year")
+
+AT = [f"--{name}={value}" for name, value in PLACE.items()] + ["--label=instant"]
+SPLIT = ["--test-from", "2025-05-05", "--horizons", "1h,2h"]
+
+
+def run(*arguments):
+    with pytest.raises(SystemExit) as stop:
+        main(["site", *map(str, arguments)])
+    return stop.value.code
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("site")
+    sunlight(40).to_csv(folder / "alp.csv")
+    assert run("fit", folder / "alp.csv", "--model=cliper", "--horizons=1h,2h", "--out", folder / "model", *AT) == 0
+    return folder
+
+
+def test_benchmark_forecasts_every_test_stamp_from_a_fit_on_the_past(folder, tmp_path):
+    assert run("benchmark", folder / "alp.csv", *SPLIT, "--models=per,cliper", "--out", tmp_path / "b", *AT) == 0
+    assert {path.name for path in (tmp_path / "b").iterdir()} == {"scores.csv", "report.html", "forecasts.parquet"}
+    table, series = pd.read_parquet(tmp_path / "b/forecasts.parquet"), sunlight(40)
+    assert list(table.columns[:5]) == ["valid_time", "lead_time", "model", "value", "q05"]
+    groups = table.groupby(["model", "lead_time"])["valid_time"].agg(list).tolist()
+    assert groups == 4 * [list(series["2025-05-05":].index.tz_localize("UTC"))]
+    model = nowcast.site.fit(series[:"2025-05-04"], "cliper", horizons="1h,2h", label="instant", **PLACE)
+    expected = model.predict(series).query("valid_time >= '2025-05-05T00:00Z'")
+    np.testing.assert_allclose(table.query("model == 'cliper'").iloc[:, 3:], expected.iloc[:, 3:], atol=1e-3)
+
+
+def test_several_files_take_their_places_from_stations(folder, tmp_path):
+    for name in ("s1_2025", "s10"):
+        shutil.copy(folder / "alp.csv", tmp_path / f"{name}.csv")
+    (tmp_path / "places.csv").write_text("station,lat,lon,altitude\ns1,46.8,9.8,1500\ns10,45.0,9.8,1500\n")
+    files = [tmp_path / "s1_2025.csv", tmp_path / "s10.csv", "--stations", tmp_path / "places.csv", "--label=instant"]
+    assert run("benchmark", *files, *SPLIT, "--models=clear-sky", "--quantiles=0.025", "--out", tmp_path / "b") == 0
+    table = pd.read_parquet(tmp_path / "b/forecasts.parquet")
+    peaks = table.groupby("site")["value"].max()
+    assert peaks["s10"] > peaks["s1_2025"] + 5
+    assert "q02.5" in table
+
+
+def test_forecast_needs_only_a_short_file_and_no_flags(folder, tmp_path):
+    series = sunlight(40)
+    series["2025-05-10 08:00":"2025-05-10 10:00"].to_csv(tmp_path / "now.csv")
+    assert run("forecast", tmp_path / "now.csv", "--model", folder / "model", "--out", tmp_path / "x.csv") == 0
+    table = pd.read_csv(tmp_path / "x.csv")
+    assert table["valid_time"].tolist() == ["2025-05-10T11:00:00+00:00", "2025-05-10T12:00:00+00:00"]
+    whole = nowcast.site.SiteModel.load(folder / "model").predict(series)
+    expected = whole[whole["valid_time"] - whole["lead_time"] == "2025-05-10T10:00Z"]
+    np.testing.assert_allclose(table["value"], expected["value"], rtol=1e-5)
+
+
+def test_forecast_refuses_another_cadence(folder):
+    with pytest.raises(nowcast.NowcastError, match=r"cadence of 30min.*--step 1h"):
+        nowcast.site.forecast(sunlight(2, "30min"), folder / "model")
+
+
+@pytest.mark.parametrize(
+    ("series", "flags", "cause"),
+    [
+        (temperature(29), ["--horizons=1h"], "29 days of history"),
+        (temperature(40) * 0 + 3, ["--horizons=1h"], "is constant"),
+        (temperature(40), ["--horizons=90min"], "no multiple"),
+        (temperature(40), ["--horizons=1"], "not a positive duration"),
+        (temperature(40), ["--horizons=1h", "--model=clipper"], "Did you mean cliper"),
+        (temperature(40), ["--horizons=1h", "--model=per", "--set=indx=clearness"], "did you mean 'index'"),
+    ],
+)
+def test_fit_refuses_with_the_cause(series, flags, cause, tmp_path, capsys):
+    series.to_csv(tmp_path / "t.csv")
+    assert run("fit", tmp_path / "t.csv", "--model=per", *flags, "--out", tmp_path / "m") == 2
+    assert cause in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["t.csv"]
+
+
+@pytest.mark.parametrize(
+    ("flag", "cause"),
+    [
+        ("--test-from=2026-01-01", "nothing to score"),
+        ("--test-from=2025-04-10", "9 days of history before"),
+        ("--test-from=2020-01-01", "0 days of history before"),
+        ("--set=index=clearness", "cliper.index"),
+        ("--set=artu.noise=0.1", "not in --models"),
+        ("--quantiles=10,90", "between 0 and 1"),
+    ],
+)
+def test_benchmark_refuses_with_the_cause(folder, flag, cause, tmp_path, capsys):
+    assert run("benchmark", folder / "alp.csv", *SPLIT, "--models=cliper", flag, "--out", tmp_path / "b", *AT) == 2
+    assert cause in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+def test_thirty_days_suffice_with_a_warning():
+    with pytest.warns(nowcast.NowcastWarning, match="30 days of history, under a year"):
+        nowcast.site.fit(temperature(30), "per", horizons="1h")
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [({"format_version": 2}, "Upgrade"), ({"horizon_steps": [1]}, "damaged"), ({"kind": "power"}, "'power' model")],
+)
+def test_a_changed_folder_is_refused(folder, change, cause, tmp_path):
+    file = shutil.copytree(folder / "model", tmp_path / "m") / "model.json"
+    file.write_text(json.dumps(json.loads(file.read_text()) | change))
+    with pytest.raises(nowcast.NowcastError, match=cause):
+        nowcast.site.SiteModel.load(file.parent)
+
+
+def test_cut_arrays_are_refused(folder, tmp_path):
+    file = shutil.copytree(folder / "model", tmp_path / "m") / "state.safetensors"
+    file.write_bytes(file.read_bytes()[:-8])
+    with pytest.raises(nowcast.NowcastError, match="damaged"):
+        nowcast.site.SiteModel.load(file.parent)
+
+
+def test_other_commands_refuse_a_site_model(folder):
+    with pytest.raises(nowcast.NowcastError, match="nowcast site forecast"):
+        load_model(str(folder / "model"))
+    with pytest.raises(nowcast.NowcastError, match="'site' model"):
+        PowerFolder(folder / "model").manifest()
