@@ -10,7 +10,7 @@ from pydantic import Field
 from scipy.optimize import minimize
 
 from nowcast.site.base import Forecast, Method, State
-from nowcast.site.elm_draws import Draws, best_draw, fit_draws, random_draws, respond
+from nowcast.site.elm_draws import Draws, best_draw, fit_draws, fit_one, random_draws, respond
 from nowcast.site.elm_inputs import raw_lags, raw_samples, raw_state, unscaled, with_constant
 from nowcast.site.quantile_regression import interval_table, table_offsets
 
@@ -35,10 +35,11 @@ class Elm(Method):
         inputs, units = self._sizes(state, frame, horizon, seed) if self.sizing_trials else (self.inputs, self.units)
         design, target = raw_samples(state, frame, horizon, inputs)
         draws = random_draws(self.draws, inputs, units, self.sigmoid_share, seed)
-        weights, output = best_draw(draws, design, target, self.ridge, self.ranking_rows, seed)
-        errors = target - respond(Draws(weights[None], draws.sigmoids), output, design)
+        best = best_draw(draws, design, target, self.ridge, self.ranking_rows, seed)
+        # The paper tables its residuals, which on a short series are much smaller than the errors to come.
+        output, errors = fit_one(best, design, target, self.ridge)
         return state | {
-            "weights": weights.copy(),
+            "weights": best.weights[0].copy(),
             "sigmoids": np.array(draws.sigmoids),
             "output": output,
             "table": interval_table(errors * state["span"]),

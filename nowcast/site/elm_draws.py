@@ -1,5 +1,6 @@
 """The random hidden layers of an extreme learning machine, and the ridge fits that tell which of them is best."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -25,8 +26,8 @@ def random_draws(count: int, inputs: int, units: int, sigmoid_share: float, seed
 
 def best_draw(
     draws: Draws, design: np.ndarray, target: np.ndarray, ridge: float, ranking_rows: int | None, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The hidden and output weights of the draw that fits ``target`` best. ``design`` starts with a column of ones."""
+) -> Draws:
+    """The draw that fits ``target`` best. ``design`` starts with a column of ones."""
     if ranking_rows is not None and len(target) > ranking_rows and len(draws.weights) > FINALISTS:
         some = np.sort(np.random.default_rng(seed).choice(len(target), ranking_rows, replace=False))
         _, errors = fit_draws(draws, design[some].astype(np.float32), target[some], ridge)
@@ -34,8 +35,19 @@ def best_draw(
     if len(draws.weights) > 1:
         _, errors = fit_draws(draws, design.astype(np.float32), target, ridge)
         draws = draws.pick(np.argsort(errors)[:1])
-    outputs, _ = fit_draws(draws, design.astype(np.float64), target, ridge)
-    return draws.weights[0], outputs[0]
+    return draws
+
+
+def fit_one(draw: Draws, design: np.ndarray, target: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
+    """A single draw's output weights in float64, and the error on each row had that row been left out of the fit."""
+    gram = _gram(draw, design, target)[0].numpy()
+    units = len(gram) - 2
+    whiten = np.linalg.inv(np.linalg.cholesky(gram[:-1, :-1] + np.diag(np.r_[np.full(units, ridge), 0])))
+    output, errors = whiten.T @ (whiten @ gram[:-1, -1]), []
+    for block in _blocks(draw, design, target):
+        leverage = np.square(whiten @ block[0, :-1]).sum(axis=0)
+        errors.append((block[0, -1] - output @ block[0, :-1]) / np.maximum(1 - leverage, 1e-9))
+    return output, np.concatenate(errors)
 
 
 def fit_draws(draws: Draws, design: np.ndarray, target: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
@@ -57,27 +69,30 @@ def fit_draws(draws: Draws, design: np.ndarray, target: np.ndarray, ridge: float
 
 def respond(draw: Draws, output: np.ndarray, design: np.ndarray) -> np.ndarray:
     """What a machine of one draw gives for each row of ``design``."""
-    weights, result = draw.weights.astype(design.dtype), np.empty(len(design))
-    for first in range(0, len(design), BLOCK):
-        hidden = weights @ design[first : first + BLOCK].T
-        _activate(torch.from_numpy(hidden), draw.sigmoids)
-        result[first : first + BLOCK] = output[:-1] @ hidden[0] + output[-1]
-    return result
+    answers = [output @ block[0, :-1] for block in _blocks(draw, design, np.zeros(len(design)))]
+    return np.concatenate([np.empty(0), *answers])
 
 
 def _gram(draws: Draws, design: np.ndarray, target: np.ndarray) -> torch.Tensor:
     """Sums of products of the units, a constant and the target: all that a ridge fit and its error need."""
     count, units, _ = draws.weights.shape
-    weights = draws.weights.astype(design.dtype, copy=False)
     gram = np.zeros((count, units + 2, units + 2))
+    for block in _blocks(draws, design, target):
+        gram += block @ block.mT  # NumPy sees the symmetry and does half the work; torch does not.
+    return torch.from_numpy(gram)
+
+
+def _blocks(draws: Draws, design: np.ndarray, target: np.ndarray) -> Iterator[np.ndarray]:
+    """``(draw, unit + 2, row)``: what the hidden units give, then a constant and the target."""
+    count, units, _ = draws.weights.shape
+    weights = draws.weights.astype(design.dtype, copy=False)
     for first in range(0, len(design), BLOCK):
         rows = design[first : first + BLOCK]
         block = np.empty((count, units + 2, len(rows)), design.dtype)
         np.matmul(weights, rows.T, out=block[:, :units])
         _activate(torch.from_numpy(block)[:, :units], draws.sigmoids)
         block[:, units], block[:, units + 1] = 1, target[first : first + BLOCK]
-        gram += block @ block.mT  # NumPy sees the symmetry and does half the work; torch does not.
-    return torch.from_numpy(gram)
+        yield block
 
 
 def _activate(hidden: torch.Tensor, sigmoids: int) -> None:

@@ -23,22 +23,23 @@ def fit_quantiles(design: np.ndarray, target: np.ndarray, ridge: float = 0.0) ->
     start = np.linalg.pinv(gram, hermitian=True) @ (design.T @ target)
     errors = target - design @ start
     step = max(float(np.abs(errors).mean()), 1e-9)
-    penalty = np.diag(np.r_[0.0, np.full(len(gram) - 1, ridge * step)])
-    # In a basis that whitens the normal equations, each solve is one product, and float32 is enough.
-    values, vectors = np.linalg.eigh(gram + penalty)
+    # In a basis that whitens the design and keeps the penalty diagonal, a solve is one product, and float32 is enough.
+    values, vectors = np.linalg.eigh(gram)
     keep = values > 1e-11 * values[-1]
     whiten = vectors[:, keep] / np.sqrt(values[keep])
+    stiffness, turn = np.linalg.eigh(ridge * step * whiten[1:].T @ whiten[1:])
+    whiten = whiten @ turn
     basis = (design @ whiten).astype(np.float32)
-    pull = (whiten.T @ penalty @ start / step).astype(np.float32)
-    left = (errors / step).astype(np.float32)
-    above = LEVELS.astype(np.float32)[:, None]
-    shift = np.quantile(left, LEVELS).astype(np.float32)[:, None]
-    total = left - shift  # The residual plus its dual variable, which the loss's slopes bound.
+    level = LEVELS[:, None]
+    gain = (4 * level * (1 - level)) ** -0.75  # Few rows move a tail quantile, so it needs longer steps.
+    pull, shrink = gain * ridge * (start[1:] @ whiten[1:]), 1 / (1 + gain * stiffness)
+    low, high, left = (part.astype(np.float32) for part in (gain * (level - 1), gain * level, errors / step))
+    total = left - np.quantile(left, LEVELS)[:, None].astype(np.float32)  # The residual plus its dual variable.
     for _ in range(ITERATIONS):
-        dual = np.clip(total, above - 1, above)
+        dual = np.minimum(np.maximum(total, low), high)
         aim = left - total + 2 * dual
-        weights = aim @ basis - pull
-        total += RELAXATION * (aim - dual - weights @ basis.T)
+        weights = (aim @ basis - pull) * shrink
+        total += RELAXATION * (aim - dual - weights.astype(np.float32) @ basis.T)
     return start[:, None] + step * whiten @ weights.T
 
 
