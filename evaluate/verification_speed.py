@@ -70,9 +70,9 @@ def write_archive(folder: Path, cases: int, stations: int) -> None:
 
 
 def score_archive(folder: Path, stations: int) -> tuple[float, float]:
-    evaluate, power = nowcast.evaluate, {"production": folder / "production.parquet"} if stations else {}
+    evaluate, production = nowcast.evaluate, folder / "production.parquet" if stations else None
     started = time.process_time()
-    evaluate(folder / "forecast.zarr", folder / "truth.zarr", **power)
+    evaluate(folder / "forecast.zarr", folder / "truth.zarr", production=production)
     return time.process_time() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+from nowcast.cli.reading import Reading
 from nowcast.core.errors import NowcastError
 
 app = typer.Typer(
@@ -27,7 +28,7 @@ def command(group: typer.Typer = app, name: str | None = None) -> Callable[[Call
     """
 
     def register(function: Callable[..., None]) -> Callable[..., None]:
-        own = inspect.signature(function).parameters
+        own, reading = inspect.signature(function).parameters, inspect.signature(Reading).parameters
 
         @wraps(function)
         def run(context: typer.Context, config: Path | None, assignments: list[str] | None, **flags: Any) -> None:
@@ -40,9 +41,12 @@ def command(group: typer.Typer = app, name: str | None = None) -> Callable[[Call
                     f"{context.command_path} has no setting {next(iter(settings))!r}. Remove it from "
                     f"{' or '.join(places)}; the keys are the flags that --help lists."
                 )
+            if "reading" in own:
+                flags["reading"] = Reading(**{flag: flags.pop(flag) for flag in reading})
             function(**flags)
 
-        flags = [p.replace(kind=p.KEYWORD_ONLY) for p in own.values() if p.name != "settings"]
+        groups: dict[str, Any] = {"settings": (), "reading": reading.values()}
+        flags = [p.replace(kind=p.KEYWORD_ONLY) for key in own for p in groups.get(key, [own[key]])]
         parameters = [*flags, *inspect.signature(_shared_flags).parameters.values()]
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {p.name: p.annotation for p in parameters}

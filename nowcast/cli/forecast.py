@@ -8,6 +8,7 @@ import typer
 import nowcast
 from nowcast.cli import flags
 from nowcast.cli.app import command
+from nowcast.cli.reading import Reading
 from nowcast.core.errors import NowcastError
 
 
@@ -37,13 +38,7 @@ def forecast(
     nwp: Annotated[
         str | None, typer.Option(metavar="PATH", help="ECMWF ensemble runs (ssrd), for ifs-ens and blend.")
     ] = None,
-    variable: flags.Variable = None,
-    units: flags.Units = None,
-    label: flags.Label = None,
-    clear_sky: flags.ClearSky = "auto",
-    dem: flags.Dem = None,
-    bbox: flags.Bbox = None,
-    coarsen: flags.Coarsen = 1,
+    reading: Reading,
     overwrite: flags.Overwrite = False,
     settings: dict[str, Any],
 ) -> None:
@@ -55,10 +50,7 @@ def forecast(
 
     if time and times:
         raise NowcastError("Give --time or --times, not both.")
-    opened = nowcast.open_fields(
-        fields, variable=variable, units=units, label=label, clear_sky=clear_sky, dem=dem, bbox=bbox, coarsen=coarsen
-    )
-    opened.encoding["source"] = [*fields, dem]  # What --overwrite must spare.
+    opened = reading.open(fields)
     store = nowcast.forecast_batch(
         opened,
         out,

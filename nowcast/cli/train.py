@@ -8,6 +8,7 @@ import typer
 import nowcast
 from nowcast.cli import flags
 from nowcast.cli.app import command
+from nowcast.cli.reading import Reading
 
 
 @command()
@@ -22,13 +23,7 @@ def train(
     seed: flags.Seed = 0,
     device: flags.Device = "auto",
     resume: Annotated[bool, typer.Option("--resume", help="Continue from the last checkpoint.")] = False,
-    variable: flags.Variable = None,
-    units: flags.Units = None,
-    label: flags.Label = None,
-    clear_sky: flags.ClearSky = "auto",
-    dem: flags.Dem = None,
-    bbox: flags.Bbox = None,
-    coarsen: flags.Coarsen = 1,
+    reading: Reading,
     overwrite: flags.Overwrite = False,
     settings: dict[str, Any],
 ) -> None:
@@ -38,10 +33,7 @@ def train(
     """
     from nowcast.training.launch import launched_rank
 
-    opened = nowcast.open_fields(
-        data, variable=variable, units=units, label=label, clear_sky=clear_sky, dem=dem, bbox=bbox, coarsen=coarsen
-    )
-    opened.encoding["source"] = [*data, dem]  # What --overwrite must spare.
+    opened = reading.open(data)
     folder = nowcast.train(
         conf, opened, out, nwp=nwp, settings=settings, seed=seed, device=device, resume=resume, overwrite=overwrite
     )

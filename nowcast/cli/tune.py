@@ -8,6 +8,7 @@ import typer
 import nowcast
 from nowcast.cli import flags
 from nowcast.cli.app import command
+from nowcast.cli.reading import Reading
 
 
 @command()
@@ -19,13 +20,7 @@ def tune(
     trials: Annotated[int, typer.Option(help="Trainings in all, counting those already done.")],
     nwp: Annotated[str | None, typer.Option(metavar="PATH", help="Past weather-model runs, for a corrector.")] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Continue a stopped study, or extend one.")] = False,
-    variable: flags.Variable = None,
-    units: flags.Units = None,
-    label: flags.Label = None,
-    clear_sky: flags.ClearSky = "auto",
-    dem: flags.Dem = None,
-    bbox: flags.Bbox = None,
-    coarsen: flags.Coarsen = 1,
+    reading: Reading,
     seed: flags.Seed = 0,
     device: flags.Device = "auto",
     overwrite: flags.Overwrite = False,
@@ -35,10 +30,7 @@ def tune(
 
     Give the space in the file's search section or with --set, as in --set 'search.samples.batch=[4, 8, 16]'.
     """
-    fields = nowcast.open_fields(
-        data, variable=variable, units=units, label=label, clear_sky=clear_sky, dem=dem, bbox=bbox, coarsen=coarsen
-    )
-    fields.encoding["source"] = [*data, dem]  # What --overwrite must spare.
+    fields = reading.open(data)
     best = nowcast.tune(
         conf,
         fields,

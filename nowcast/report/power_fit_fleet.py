@@ -12,6 +12,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
+from nowcast.report.charts import dot_style
 from nowcast.report.images import to_svg
 from nowcast.report.style import INK, MUTED, WIDE, figure
 
@@ -161,21 +162,12 @@ def _plain_decades(axes: Axes) -> None:
     axes.xaxis.set(major_formatter=FuncFormatter(lambda value, _: f"{value:g}"), minor_formatter=NullFormatter())
 
 
-def _dots(count: int) -> dict[str, Any]:
-    dense = count > _MOST_VECTOR_DOTS
-    # Hard edges keep a raster to a few colours, and so small.
-    return {
-        "antialiased": not dense,
-        "s": float(np.clip(9000 / max(count, 1), 4, 70)),
-        "rasterized": dense,
-        "linewidths": 0 if dense else 0.4,
-    }
-
-
 def _map(axes: Axes, stations: pd.DataFrame, values: pd.Series, cmap: str, **limits: Any) -> PathCollection:
     latitude, longitude = stations["latitude"], stations["longitude"]
     colours = colormaps[cmap].resampled(_MAP_COLOURS)
-    dots = axes.scatter(longitude, latitude, c=values, cmap=colours, edgecolors=MUTED, **_dots(len(stations)), **limits)
+    dots = axes.scatter(
+        longitude, latitude, c=values, cmap=colours, edgecolors=MUTED, **dot_style(len(stations)), **limits
+    )
     # The same frame for every panel, and some room even if all stations share a roof.
     axes.update_datalim(
         [(longitude.min() - 0.02, latitude.min() - 0.02), (longitude.max() + 0.02, latitude.max() + 0.02)]
@@ -191,7 +183,7 @@ def _map(axes: Axes, stations: pd.DataFrame, values: pd.Series, cmap: str, **lim
 def _trend(axes: Axes, title: str, across: pd.Series, up: pd.Series) -> None:
     known = across.notna() & up.notna()
     x, y = across[known].to_numpy(), up[known].to_numpy()
-    axes.scatter(x, y, color=BLUE, alpha=0.4 if len(x) > _MOST_VECTOR_DOTS else 0.8, **_dots(len(x)))
+    axes.scatter(x, y, color=BLUE, alpha=0.4 if len(x) > _MOST_VECTOR_DOTS else 0.8, **dot_style(len(x)))
     if len(x) >= _FEWEST_FOR_TREND and np.ptp(x) and np.ptp(y):
         ends = np.array([x.min(), x.max()])
         axes.plot(ends, np.polynomial.Polynomial.fit(x, y, 1)(ends), color=ORANGE, linewidth=1.4)

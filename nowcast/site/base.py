@@ -8,7 +8,7 @@ past the last observation as far as forecasts are wanted. Only ``value`` is unkn
                Always True for a series that does not follow the sun.
 ``clear``      The clear sky in the units of ``value``, without gaps. Absent for a series that has none.
 ``top``        Extraterrestrial irradiance on the horizontal, W m-2. Present whenever ``clear`` is.
-``zenith``     Degrees, at the middle of the interval. Present whenever ``clear`` is, and wherever the place is known.
+``zenith``     Degrees, at the middle of the interval. Present wherever the place is known.
 ``azimuth``    Likewise.
 ``x:NAME``     An outside predictor for that stamp, such as NWP, which was known at every horizon.
 ``x:NAME@N``   One that was known ``N`` steps earlier, such as a satellite nowcast; it serves that horizon alone.

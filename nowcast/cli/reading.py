@@ -1,0 +1,26 @@
+"""The flags that say how fields are read. A command takes them all by having a parameter ``reading: Reading``."""
+
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING
+
+import nowcast
+from nowcast.cli import flags
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    variable: flags.Variable = None
+    units: flags.Units = None
+    label: flags.Label = None
+    clear_sky: flags.ClearSky = "auto"
+    dem: flags.Dem = None
+    bbox: flags.Bbox = None
+    coarsen: flags.Coarsen = 1
+
+    def open(self, sources: list[str]) -> "xr.Dataset":
+        fields = nowcast.open_fields(sources, **asdict(self))
+        fields.encoding["source"] = [*sources, self.dem]  # What --overwrite must spare.
+        return fields
