@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from nowcast.core.errors import NowcastError
-from nowcast.core.times import show_duration
+from nowcast.core.errors import NowcastError, warn
+from nowcast.core.times import show_duration, show_time
 from nowcast.io.csv_out import write_csv
 from nowcast.io.output import atomic_output
 from nowcast.io.site import SiteSource
@@ -69,6 +69,7 @@ def forecast(
     newest = frame["value"].last_valid_index()
     if newest is None:
         raise NowcastError(f"{frame.attrs['source']} has no usable measurement. Give a file with recent values.")
+    _warn_of_missing_predictors(frame, newest, fitted._info.horizon_steps)
     table = forecast_frame(fitted, frame, levels)
     table.insert(0, "init_time", table["valid_time"] - table["lead_time"])
     table = in_utc(table[table["init_time"] == newest].reset_index(drop=True))
@@ -80,6 +81,18 @@ def forecast(
         with atomic_output(out, overwrite=overwrite, inputs=inputs) as partial:
             write_csv(_as_text(table), partial, float_format="%.6g")
     return table
+
+
+def _warn_of_missing_predictors(frame: pd.DataFrame, newest: pd.Timestamp, horizons: list[int]) -> None:
+    for steps in horizons:
+        row = frame.iloc[frame.index.get_loc(newest) + steps]
+        missing = row.index[row.index.str.fullmatch(f"x:[^@]*(@{steps})?") & row.isna()]
+        if row["day"] and len(missing):
+            names = ", ".join(name.removeprefix("x:").partition("@")[0] for name in missing)
+            warn(
+                f"{frame.attrs['source']} has no {names} for {show_time(row.name)}, so that forecast goes without. "
+                "Give predictors' future values in rows whose measurement is empty."
+            )
 
 
 def _as_text(table: pd.DataFrame) -> pd.DataFrame:

@@ -11,14 +11,14 @@ from nowcast.site.residual_quantiles import quantiles_around, tabulate_errors
 Fitted = dict[str, State]  # For one horizon: the method's own state, and what completes it.
 
 _DIM = 0.01  # Of the brightest light. Below it an index is mostly the sensor's offset.
-_FADE = 5  # Degrees.
 
 
 def fit_horizon(method: Method, frame: pd.DataFrame, horizon: int, seed: int) -> Fitted:
-    observed, day, light = frame["value"].to_numpy(float), frame["day"].to_numpy(bool), _light(frame)
-    rows = day & np.isfinite(observed)
+    observed, day = frame["value"].to_numpy(float), frame["day"].to_numpy(bool)
+    sky = {"has_nights": np.array([not day.all()])}
+    light, rows = _light(frame, sky), day & np.isfinite(observed)
     index = observed[rows] / light[rows].clip(_DIM * light.max())
-    sky = {"brightest": np.array([light.max()]), "index": np.array([index.min(), index.mean(), index.max()])}
+    sky |= {"brightest": np.array([light.max()]), "index": np.array([index.min(), index.mean(), index.max()])}
     scale = _scale(light, sky)
     fitted = {"method": method.fit(frame, horizon, seed), "sky": sky}
 
@@ -34,7 +34,7 @@ def predict_horizon(
     method: Method, fitted: Fitted, frame: pd.DataFrame, horizon: int, levels: Sequence[float], *, non_negative: bool
 ) -> np.ndarray:
     """``(row, 1 + level)``: the value, then its quantiles at the ascending ``levels``."""
-    day, light = frame["day"].to_numpy(bool), _light(frame)
+    day, light = frame["day"].to_numpy(bool), _light(frame, fitted["sky"])
     scale = _scale(light, fitted["sky"])
     own = method.predict(fitted["method"], frame, horizon, levels)
     value = np.where(day & np.isfinite(own.value), own.value, _persistence(frame, horizon, fitted["sky"]))
@@ -46,15 +46,13 @@ def predict_horizon(
     return result.clip(min=0) if non_negative else result
 
 
-def _light(frame: pd.DataFrame) -> np.ndarray:
+def _light(frame: pd.DataFrame, sky: State) -> np.ndarray:
     """What the series is about proportional to: zero at night, and one throughout if it ignores the sun."""
     if "clear" in frame:
         return frame["clear"].to_numpy(float)
-    day = frame["day"].to_numpy(bool)
-    if "zenith" not in frame:
-        return day.astype(float)
-    # Without a clear sky, the light is level by day and fades over the last degrees above the horizon.
-    return np.where(day, 1.0, ((90 - frame["zenith"].to_numpy(float)) / _FADE).clip(0, 1))
+    if "zenith" in frame and sky["has_nights"][0]:
+        return np.cos(np.radians(frame["zenith"].to_numpy(float))).clip(0)
+    return frame["day"].to_numpy(float)
 
 
 def _scale(light: np.ndarray, sky: State) -> np.ndarray:
@@ -63,6 +61,6 @@ def _scale(light: np.ndarray, sky: State) -> np.ndarray:
 
 def _persistence(frame: pd.DataFrame, horizon: int, sky: State) -> np.ndarray:
     """The last index under this row's light; the training mean where there is none, as before dawn."""
-    light, (lowest, usual, highest) = _light(frame), sky["index"]
+    light, (lowest, usual, highest) = _light(frame, sky), sky["index"]
     index = frame["value"] / np.where(light > _DIM * sky["brightest"], light, np.nan)
     return light * index.clip(lowest, highest).shift(horizon).fillna(usual).to_numpy(float)

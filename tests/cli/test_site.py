@@ -134,3 +134,10 @@ def test_other_commands_refuse_a_site_model(folder):
         load_model(str(folder / "model"))
     with pytest.raises(nowcast.NowcastError, match="'site' model"):
         PowerFolder(folder / "model").manifest()
+
+
+def test_forecast_warns_when_a_predictor_stops_short():
+    data = sunlight(31).to_frame().assign(nwp=sunlight(31, seed=1))
+    model = nowcast.site.fit(data, "per", horizons="1h", predictors="nwp", **PLACE)
+    with pytest.warns(nowcast.NowcastWarning, match="no nwp for 2025-05-01T11:00Z"):
+        nowcast.site.forecast(data[:"2025-05-01 10:00"], model)

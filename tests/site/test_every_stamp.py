@@ -30,3 +30,10 @@ def test_past_errors_recover_known_quantiles_by_class_and_scale():
     table = tabulate_errors(scale * index, observed, scale)
     found = quantiles_around(table, np.array([200.0, 800.0]), np.array([500.0, 800.0]), [0.1, 0.9])
     np.testing.assert_allclose(found, [norm.ppf([0.1, 0.9], 200, 100), norm.ppf([0.1, 0.9], 800, 16)], atol=4)
+
+
+def test_without_a_clear_sky_twilight_follows_the_height_of_the_sun():
+    height = np.array([-0.1, 0.04, 0.5, 0.8, 0.05, -0.1])
+    frame = pd.DataFrame({"value": [0, 0.3, 3, 8, 1, 0], "zenith": np.degrees(np.arccos(height)), "day": height > 0.1})
+    values = predict_horizon(Careless(), fit_horizon(Careless(), frame, 1, 0), frame, 1, [0.1, 0.9], non_negative=True)
+    np.testing.assert_allclose(values[:, 0], [0, 8 * 0.04, 7, 7, 10 * 0.05, 0])
