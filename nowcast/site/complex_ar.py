@@ -35,8 +35,8 @@ class ComplexAr(DaylightAr):
     ``exponential`` fit to that table, or with ``none``, by the Gaussian theory of Eq. 16.
     """
 
-    window: int = Field(30, ge=2)  # Daylight steps.
-    ridge: float = Field(RIDGE, ge=0)
+    window: int = Field(default=30, ge=2)  # Daylight steps.
+    ridge: float = Field(default=RIDGE, ge=0)
     correction: Literal["table", "exponential", "none"] = "table"
 
     def fit(self, frame: pd.DataFrame, horizon: int, seed: int) -> State:
@@ -87,7 +87,7 @@ class GaussianAr(DaylightAr):
 class BootstrapAr(DaylightAr):
     """The same regression, refitted on resampled residuals. Each refit, plus one residual, is a possible outcome."""
 
-    replicates: int = Field(500, ge=20, le=10_000)
+    replicates: int = Field(default=500, ge=20, le=10_000)
 
     def fit(self, frame: pd.DataFrame, horizon: int, seed: int) -> State:
         state, design, target = self.samples(frame, horizon)
@@ -118,7 +118,7 @@ class BootstrapAr(DaylightAr):
 class QuantileAr(DaylightAr):
     """Ridge quantile regression on lags of the index. Its point forecast is the median."""
 
-    ridge: float = Field(RIDGE, ge=0)
+    ridge: float = Field(default=RIDGE, ge=0)
 
     def fit(self, frame: pd.DataFrame, horizon: int, seed: int) -> State:
         state, design, target = self.samples(frame, horizon)

@@ -13,8 +13,8 @@ from nowcast.site.index import IndexMethod, index_of
 class IndexAr(IndexMethod):
     """``order`` is the number of lags; without it, the partial autocorrelation chooses up to ``max_order``."""
 
-    order: int | None = Field(None, ge=1, le=500)
-    max_order: int = Field(24, ge=1, le=500)
+    order: int | None = Field(default=None, ge=1, le=500)
+    max_order: int = Field(default=24, ge=1, le=500)
 
     def choose_order(self, history: np.ndarray) -> int:
         return cutoff_order(history, self.max_order)

@@ -22,13 +22,15 @@ FOLDS = 5
 class Elm(Method):
     """One hidden layer of random units on raw lags, a ridge output, the best of many draws, and tabled intervals."""
 
-    inputs: int = Field(78, ge=1, le=2000)
-    units: int = Field(472, ge=1, le=4000)
-    draws: int = Field(96, ge=1, le=1000)
-    ridge: float = Field(0.2, ge=1e-6)
-    sigmoid_share: float = Field(0.6, ge=0, le=1)
-    ranking_rows: int | None = Field(2048, ge=100)  # None ranks every draw on every row.
-    sizing_trials: int = Field(0, ge=0)  # Sizes that Nelder-Mead may try, starting from ``inputs`` and ``units``.
+    inputs: int = Field(default=78, ge=1, le=2000)
+    units: int = Field(default=472, ge=1, le=4000)
+    draws: int = Field(default=96, ge=1, le=1000)
+    ridge: float = Field(default=0.2, ge=1e-6)
+    sigmoid_share: float = Field(default=0.6, ge=0, le=1)
+    ranking_rows: int | None = Field(default=2048, ge=100)  # None ranks every draw on every row.
+    sizing_trials: int = Field(
+        default=0, ge=0
+    )  # Sizes that Nelder-Mead may try, starting from ``inputs`` and ``units``.
 
     def fit(self, frame: pd.DataFrame, horizon: int, seed: int) -> State:
         state = raw_state(frame)

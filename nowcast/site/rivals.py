@@ -40,8 +40,8 @@ class ClearSky(Method):
 class Ar(Method):
     """Least squares on ``order`` raw lags; without it, on the number up to ``max_order`` with the lowest AIC."""
 
-    order: int | None = Field(None, ge=1, le=2000)
-    max_order: int = Field(96, ge=1, le=2000)
+    order: int | None = Field(default=None, ge=1, le=2000)
+    max_order: int = Field(default=96, ge=1, le=2000)
 
     def fit(self, frame: pd.DataFrame, horizon: int, seed: int) -> State:
         state = raw_state(frame)
