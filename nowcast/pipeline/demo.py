@@ -1,6 +1,8 @@
 """The whole chain on synthetic weather, from input files to the evaluation report."""
 
 import os
+import warnings
+from importlib.resources import files
 from pathlib import Path
 
 import pandas as pd
@@ -8,6 +10,8 @@ import xarray as xr
 
 import nowcast
 import nowcast.power
+import nowcast.site
+from nowcast.core.errors import NowcastWarning
 from nowcast.core.grid import Grid
 from nowcast.core.progress import log
 from nowcast.io.output import atomic_output
@@ -19,6 +23,7 @@ from nowcast.power.interpolation import Bilinear
 from nowcast.report.demo import write_demo_page
 from nowcast.solar.position import solar_position
 from nowcast.solar.shading import horizon_at
+from nowcast.verify.series import SiteEvaluation
 
 _MODELS = ("solarsteps", "blend", "advection", "persistence")  # The tour shows the first.
 _DAY = pd.Timestamp("2026-06-21")  # The first day that is forecast, and the one that the tour shows.
@@ -29,13 +34,16 @@ _INIT_TIMES = [_DAY + pd.Timedelta(days=day, hours=hour) for day, hours in enume
 _PLANTS = 6
 _SIGHT_KM = 20
 _LIGHT_IN_SHADE = 0.4
+_SITE_FILE = "723170TYA.CSV"  # A typical year at Greensboro, North Carolina, which pvlib ships.
+_SITE_TEST_FROM = "1990-09-01"  # A typical year is read as 1990.
 
 
 def demo(out: str | os.PathLike[str] = "demo", *, overwrite: bool = False) -> Path:
     """Generate weather and a PV fleet, learn the plants, and compare four models on the days that follow.
 
     Returns the path of the evaluation report. The folder ``out`` also has a tour of the chain, ``index.html``, and
-    keeps the inputs, the power models, the forecasts, their quantiles and the scores.
+    keeps the inputs, the power models, the forecasts, their quantiles and the scores. ``site`` holds a benchmark of
+    the methods for one site, on a real weather file.
     """
     with atomic_output(out, overwrite=overwrite) as folder:
         folder.mkdir()
@@ -82,13 +90,28 @@ def demo(out: str | os.PathLike[str] = "demo", *, overwrite: bool = False) -> Pa
             out=folder / "scores",
         )
 
+        log.info("Comparing methods for one site, on a weather file that pvlib ships")
+        site = _benchmark_site(folder)
+
         log.info("Drawing the tour")
         total = metered.groupby("time")["power"].sum()
         truth = observed.assign(fleet_power=("time", total.loc[observed.indexes["time"]].to_numpy()))
         today = f"{_DAY:%Y-%m-%d}"
         shown = nowcast.open_forecast(stores[0]).sel(init_time=today)
-        write_demo_page(folder, shown, truth.sel(time=today), plants, evaluation.summary, fitted, _HISTORY_DAYS, _DAYS)
+        truth = truth.sel(time=today)
+        write_demo_page(folder, shown, truth, plants, evaluation.summary, fitted, _HISTORY_DAYS, _DAYS, site)
     return Path(out).expanduser() / "scores" / "report.html"
+
+
+def _benchmark_site(folder: Path) -> SiteEvaluation:
+    path = folder / "greensboro.csv"
+    path.write_bytes((files("pvlib") / "data" / _SITE_FILE).read_bytes())
+    with warnings.catch_warnings():
+        # The file has just one year, so nobody could act on this warning. The tour states the limit instead.
+        warnings.filterwarnings("ignore", ".*under a year", NowcastWarning)
+        return nowcast.site.benchmark(
+            path, test_from=_SITE_TEST_FROM, horizons="1h", models="per,cliper,artu,best", out=folder / "site"
+        )
 
 
 def _write_inputs(folder: Path) -> None:

@@ -1,6 +1,7 @@
 """The report of a site benchmark: what goes on the page."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from nowcast.report.evaluation.scores import number
 from nowcast.report.evaluation.tables import Block, Column
 from nowcast.report.page import write_page
 from nowcast.report.site_scores import Shown, horizon_text
-from nowcast.verify.series import SiteEvaluation, combine
+from nowcast.verify.series import SiteEvaluation, SiteScores
 
 _OVERVIEW = ("rmse", "mae", "mbe", "nrmse", "nmae", "nmbe", "rmse_skill", "r2", "mase", "mase_paper")
 
@@ -38,6 +39,7 @@ def write_site_report(path: StrPath, evaluation: SiteEvaluation) -> None:
         findings=verdict.findings(shown),
         warnings=warnings,
         shown=shown,
+        sources={site.site: Path(site.source).name for site in evaluation.sites},
         score=shown.label("rmse"),
         ranking=[_ranking(shown)],
         horizons=[_horizon(shown, lead, overview) for lead in shown.leads],
@@ -48,7 +50,7 @@ def write_site_report(path: StrPath, evaluation: SiteEvaluation) -> None:
         bands=[f"{coverage:g}" for coverage in charts.fan_intervals(shown.site.examples.columns)],
         across=[_across(shown, lead) for lead in shown.leads] if shown.several else [],
         variability=_images(charts.skill_by_variability(shown)),
-        site_answers=[_site_answer(Shown(combine([site]))) for site in evaluation.sites] if shown.several else [],
+        site_answers=[_site_answer(evaluation, site) for site in evaluation.sites] if shown.several else [],
     )
 
 
@@ -118,7 +120,8 @@ def _across(shown: Shown, lead: float) -> dict[str, Any]:
     return {"title": horizon_text(lead), "models": list(shown.ranked(lead).index), "blocks": blocks}
 
 
-def _site_answer(shown: Shown) -> dict[str, Any]:
+def _site_answer(evaluation: SiteEvaluation, site: SiteScores) -> dict[str, Any]:
+    shown = Shown(replace(evaluation, sites=(site,), spread=pd.DataFrame()))
     winners = {
         horizon_text(lead): ("≈ " if shown.rivals(lead) else "") + shown.ranked(lead).index[0] for lead in shown.leads
     }

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from nowcast.report.charts import clock_axis
 from nowcast.report.evaluation.panels import Chart, Panel, Row, line_styles
-from nowcast.report.site_scores import GREY, Shown, horizon_text, unit_text
+from nowcast.report.site_scores import COVERAGE_TOLERANCE, GREY, Shown, horizon_text, unit_text
 from nowcast.report.style import INK, MUTED
 from nowcast.verify.series_metrics import central_intervals, quantile_levels
 
@@ -89,17 +89,23 @@ def _draw_lines(axes: Axes, shown: Shown, table: pd.DataFrame) -> None:
 def _draw_curves(shown: Shown, metric: str, axes: Axes) -> None:
     per, unit = (60, "h") if shown.leads[-1] > 120 else (1, "min")
     if metric.startswith("picp"):
-        axes.axhline(float(shown.coverage), color=MUTED, linestyle="--", linewidth=1)
+        _draw_promise(axes, float(shown.coverage))
     _draw_lines(axes, shown, shown.table(metric).rename(columns=lambda minutes: minutes / per))
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 1.5, 2, 3, 6, 10]))
     axes.set(xlabel=f"Horizon ({unit})", ylabel=shown.units(metric))
 
 
+def _draw_promise(axes: Axes, level: float) -> None:
+    axes.axhline(level, color=MUTED, linestyle="--", linewidth=1)
+    # Room on both sides, so that a harmless miss looks small.
+    axes.dataLim.update_from_data_y(level + COVERAGE_TOLERANCE * np.array([-1, 1]), ignore=False)
+
+
 def _draw_reliability(shown: Shown, axes: Axes) -> None:
     excess = {float(name): shown.table(f"picp_{name}").mean(axis=1) - float(name) for name in shown.coverages}
-    axes.axhline(0, color=MUTED, linestyle="--", linewidth=1)
+    _draw_promise(axes, 0)
     _draw_lines(axes, shown, pd.DataFrame(excess))
-    axes.set(xlabel="Promised coverage (%)", ylabel="Points above the promise")
+    axes.set(xlabel="Promised coverage (%)", ylabel="Excess (points)")
 
 
 def _draw_day(day: pd.DataFrame, colour: str, units: str, axes: Axes) -> None:

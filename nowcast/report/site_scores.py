@@ -17,6 +17,7 @@ _COLOURS = (
 )  # Of the leaders: more lines could not be told apart.
 _REFERENCE_COLOUR = "#d55e00"
 GREY = "#c3cbd4"
+COVERAGE_TOLERANCE = 3  # Percentage points by which an interval may miss its promise.
 
 _NORMALISED = ("rmse", "mae", "mbe", "crps")
 _LABELS = {"nrmse": "nRMSE", "nmae": "nMAE", "nmbe": "nMBE", "ncrps": "nCRPS", "r2": "R²", "mase_paper": "Paper's MASE"}
@@ -44,7 +45,7 @@ class Shown:
         winners = [self.ranked(lead).index[0] for lead in self.leads]
         leaders = [model for model in dict.fromkeys([*winners, *self.models]) if model != self.reference]
         drawn = dict(zip(leaders[: max(len(_COLOURS), len(set(winners)))], cycle(_COLOURS)))
-        self.drawn = drawn | ({self.reference: _REFERENCE_COLOUR} if self.reference in self.models else {})
+        self.drawn = drawn | {model: _REFERENCE_COLOUR for model in self.models if model == self.reference}
         self.colours = {model: self.drawn.get(model, GREY) for model in self.models}
         self.coverages = [name.removeprefix("picp_") for name in self.rows if str(name).startswith("picp_")]
         self.coverage = min(self.coverages, key=lambda coverage: abs(float(coverage) - 80), default="")

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from itertools import groupby
 
 from nowcast.report.evaluation.scores import number
-from nowcast.report.site_scores import Shown, horizon_text
+from nowcast.report.site_scores import COVERAGE_TOLERANCE, Shown, horizon_text
 
 _MOST_NAMED = 3
-_COVERAGE_TOLERANCE = 3  # Percentage points.
 
 
 def headline(shown: Shown) -> str:
@@ -34,8 +33,9 @@ def findings(shown: Shown) -> list[tuple[str, str]]:
 
 def _answer(shown: Shown, model: str, leads: list[float]) -> tuple[str, str]:
     def span(metric: str) -> str:
-        first, last = shown.table(metric).loc[model, [leads[0], leads[-1]]]
-        return (f"{number(first, shown.digits(metric))} to " if leads[1:] else "") + shown.text(metric, last)
+        values = shown.table(metric).loc[model].reindex(leads)
+        low, high = (number(value, shown.digits(metric)) for value in (values.min(), values.max()))
+        return ("" if low == high else f"{low} to ") + shown.text(metric, values.max())
 
     compared = len(shown.ranked(leads[0])) > 1
     text = f"“{model}” has {'the lowest' if compared else 'an'} {shown.label('rmse')}{',' if compared else ' of'} "
@@ -59,7 +59,7 @@ def _intervals(shown: Shown) -> list[tuple[str, str]]:
     model = crps.mean(axis=1).idxmin()
     share = covered.loc[model].mean()
     excess = share - float(shown.coverage)
-    verdict = "about right" if abs(excess) <= _COVERAGE_TOLERANCE else "too wide" if excess > 0 else "too narrow"
+    verdict = "about right" if abs(excess) <= COVERAGE_TOLERANCE else "too wide" if excess > 0 else "too narrow"
     start = f"“{model}” has the lowest mean {shown.label('crps')}. Its" if len(crps) > 1 else "The"
     return [("Intervals", f"{start} {shown.coverage} % interval holds {share:.1f} % of the observations: {verdict}.")]
 

@@ -214,4 +214,4 @@ def _brief(scores: pd.DataFrame) -> str:
     columns = ["site", "lead_minutes", "model", "rmse", "mae", "mbe", "rmse_skill", "crps", "picp_80"]
     table = scores.reindex(columns=columns).dropna(axis=1, how="all").sort_values(["site", "lead_minutes", "rmse"])
     shares = dict.fromkeys(("rmse_skill", "picp_80"), "{:z.1%}".format)
-    return table.to_string(index=False, formatters=shares, float_format=lambda value: f"{value:.4g}")  # type: ignore[call-overload]
+    return table.to_string(index=False, formatters=shares, float_format=lambda value: f"{value:.4g}")

@@ -73,6 +73,15 @@ def test_the_commands_on_the_page_repeat_its_nowcast(folder, monkeypatch):
     blend = nowcast.open_forecast("my-blend.zarr")
     assert blend.nwp_run.item() == pd.Timestamp("2026-06-21").value
     np.testing.assert_allclose(blend.ghi, nowcast.open_forecast("blend.zarr").ghi.sel(init_time=blend.init_time), 1e-5)
+    pd.testing.assert_frame_equal(pd.read_csv("my-site/scores.csv"), pd.read_csv("site/scores.csv"))
+
+
+def test_the_tour_gives_the_site_example(folder):
+    rmse = pd.read_csv(folder / "site" / "scores.csv", index_col="model")["rmse"]
+    assert rmse["cliper"] < rmse["per"]
+    page = (folder / "index.html").read_text(encoding="utf-8")
+    assert 'href="site/report.html"' in page
+    assert all(f"<td>{value:.1f}</td>" in page for value in rmse)
 
 
 def test_an_existing_folder_is_left_alone(tmp_path, capsys):

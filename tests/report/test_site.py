@@ -4,7 +4,7 @@ import pytest
 
 from nowcast.report.site import write_site_report
 from nowcast.verify.series import combine, score_site
-from tests.site_samples import LEVELS, TEST_FROM, noisy_forecasts, site_frame
+from tests.series_samples import LEVELS, TEST_FROM, noisy_forecasts, site_frame
 
 
 def scored(errors, site="here", seed=0, days=40, hours=(1, 2), change=lambda forecasts: forecasts):

@@ -8,7 +8,7 @@ from scores import continuous
 from nowcast.core.errors import NowcastError
 from nowcast.verify.series import combine, nominal_variability, score_site
 from nowcast.verify.series_metrics import central_intervals, pinball_crps, quantile_levels
-from tests.site_samples import LEVELS, TEST_FROM, noisy_forecasts, site_frame
+from tests.series_samples import LEVELS, TEST_FROM, noisy_forecasts, site_frame
 
 ERRORS = {"cliper": 60, "best": 30}
 
