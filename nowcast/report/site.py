@@ -102,7 +102,7 @@ def _horizon(shown: Shown, lead: float, metrics: Sequence[str]) -> dict[str, Any
         for model, low, high in zip(bounds.index, bounds["low"], bounds["high"], strict=True)
     }
     if cells:
-        blocks.insert(1, Block("Behind the best", "95 % interval", [Column("", cells, [])]))
+        blocks.insert(1, Block("Behind the leader", "95 % interval", [Column("", cells, [])]))
     return {"title": horizon_text(lead), "models": list(shown.ranked(lead).index), "blocks": blocks}
 
 
@@ -115,7 +115,7 @@ def _across(shown: Shown, lead: float) -> dict[str, Any]:
     blocks = [
         Block("nRMSE", "%", [_column(title, 100 * spread[name], 2) for name, title in names.items()]),
         Block("Sites won", "", [_column("", wins, 0, -wins)]),
-        Block("Mann-Whitney", "p, against the best", [_column("", shown.behind(lead)["p_value"], 3)]),
+        Block("Mann-Whitney", "p, against the leader", [_column("", shown.behind(lead)["p_value"], 3)]),
     ]
     return {"title": horizon_text(lead), "models": list(shown.ranked(lead).index), "blocks": blocks}
 

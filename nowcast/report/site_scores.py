@@ -101,7 +101,7 @@ class Shown:
 
 
 def unit_text(units: str) -> str:
-    return {"W m-2": "W/m²", "1": ""}.get(units, units)
+    return {"W m-2": "W/m²", "W/m2": "W/m²", "1": ""}.get(units, units)
 
 
 def horizon_text(minutes: float) -> str:
