@@ -31,7 +31,7 @@ def typical_index(frame: pd.DataFrame) -> np.ndarray:
 def pose(frame: pd.DataFrame, horizon: int, typical: np.ndarray) -> Problem:
     usual, brightest, spread = typical
     scale = spread * (frame["clear"].to_numpy(float) if "clear" in frame else np.ones(len(frame)))
-    usual, daily = usual / spread, max(1, round(pd.Timedelta("1D") / step_of(frame)))
+    usual, daily = usual / spread, max(1, round(pd.Timedelta("1D") / abs(step_of(frame))))
 
     def as_index(values: pd.Series) -> np.ndarray:
         index = values.to_numpy(float) / np.where(scale > _DIM * brightest * spread, scale, np.nan)
