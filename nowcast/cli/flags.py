@@ -8,6 +8,8 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output
 Timezone = Annotated[str | None, typer.Option(help="IANA time zone, such as Europe/Zurich.")]
 Device = Annotated[str, typer.Option(help="auto, cpu, cuda or cuda:N.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same numbers.")]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="Processes on this machine; by default one.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A running Dask scheduler to use.")]
 
 Fields = Annotated[list[str], typer.Argument(help="Zarr stores, NetCDF files, folders of them, or globs.")]
 Variable = Annotated[str | None, typer.Option(help="The irradiance or index variable, if it cannot be told.")]
