@@ -35,6 +35,7 @@ ATTRS: dict[str, dict[str, Any]] = {
     "valid_time": {"standard_name": "time"},
     "nwp_run": {"long_name": "start of the newest NWP run used, UTC"},
     "member": {"standard_name": "realization"},
+    "quantile": {"long_name": "level of the quantile of the members", "units": "1"},
     "ghi": _GHI | {"long_name": "global horizontal irradiance"},
     "ghi_clear": {
         "standard_name": "surface_downwelling_shortwave_flux_in_air_assuming_clear_sky",

@@ -16,6 +16,7 @@ from nowcast.core.device import choose_device
 from nowcast.core.errors import CannotForecast, NowcastError
 from nowcast.core.grid import Grid
 from nowcast.core.names import ATTRS, GRID_DIMS, QUALITY_DTYPE, Quality
+from nowcast.core.quantiles import Quantiles
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.times import to_duration, to_utc
 from nowcast.io.fields import open_fields
@@ -26,6 +27,7 @@ from nowcast.models.clear_ahead import clear_sky_ahead
 from nowcast.models.context import FEWEST_FRAMES, blind_context, carry_flags, find_frames, read_context
 from nowcast.models.registry import load_model
 from nowcast.models.trained import Trained
+from nowcast.pipeline.selection import Selection, Variables
 
 
 def forecast(
@@ -41,6 +43,8 @@ def forecast(
     power: str | os.PathLike[str] | None = None,
     nwp: Any = None,
     settings: Mapping[str, Any] | None = None,
+    variables: Variables | None = None,
+    quantiles: Quantiles | None = None,
 ) -> xr.Dataset:
     """Forecast ``steps`` frames ahead from the four frames up to ``time`` (UTC; the newest frame by default).
 
@@ -52,6 +56,10 @@ def forecast(
 
     ``nwp`` is the path of ECMWF ensemble runs, for ``ifs-ens``, ``blend`` and models made from them. The result then
     names the run that was used in ``nwp_run``.
+
+    ``variables`` keeps only those named; ``"fields"`` stands for all on the grid, and ``"stations"`` for all of
+    stations, zones and the fleet. ``quantiles``, such as ``[0.1, 0.5, 0.9]``, puts a ``quantile`` dimension in place of
+    ``member``. A total's quantiles are those of the members' totals.
     """
     forecaster = Forecaster(
         fields,
@@ -64,6 +72,8 @@ def forecast(
         power=power,
         nwp=nwp,
         settings=settings,
+        variables=variables,
+        quantiles=quantiles,
     )
     return forecaster(forecaster.fields.indexes["time"][-1] if time is None else time)
 
@@ -84,6 +94,8 @@ class Forecaster:
         power: str | os.PathLike[str] | None = None,
         nwp: Any = None,
         settings: Mapping[str, Any] | None = None,
+        variables: Variables | None = None,
+        quantiles: Quantiles | None = None,
     ) -> None:
         for name, value, least in (("steps", steps, 1), ("members", members, 1), ("seed", seed, 0)):
             if not isinstance(value, Integral) or value < least:
@@ -110,6 +122,7 @@ class Forecaster:
             from nowcast.power.fleet import Fleet
 
             self.fleet = Fleet(None if stations is None else read_stations(stations), self.grid, power)
+        self.selection = Selection(variables, quantiles, self._count_places())
         self.attrs = {
             **FORMAT_ATTRS,
             "model": str(model),
@@ -126,6 +139,10 @@ class Forecaster:
         """Raise ``CannotForecast`` if the stamps alone show that ``time`` cannot be forecast."""
         if self.needs_frames:
             find_frames(self.fields, to_utc(time), self.step)
+
+    def describe_size(self, count: int) -> str:
+        """The uncompressed size of ``count`` init times, and the flags that shrink it."""
+        return self.selection.describe_size(count, self.steps, self.members)
 
     @torch.inference_mode()
     def __call__(self, time: Any) -> xr.Dataset:
@@ -148,7 +165,17 @@ class Forecaster:
         result = self._dataset(time, leads, ghi, index.numpy(), quality)
         if self.nwp is not None:
             result["nwp_run"] = ("init_time", pd.DatetimeIndex([run]).as_unit("ns"), ATTRS["nwp_run"])
-        return self.fleet.add_to(result) if self.fleet else result
+        if self.fleet and self.selection.wants("stations"):
+            result = self.fleet.add_to(result)
+        return self.selection.apply(result)
+
+    def _count_places(self) -> dict[str, int]:
+        places = {"pixel": self.grid.lat.size * self.grid.lon.size, "station": 0, "zone": 0, "fleet": 0}
+        if self.fleet:
+            places["station"] = len(self.fleet.stations)
+        if self.fleet and self.fleet.has_power:
+            places |= {"zone": len(set(self.fleet.stations["zone"]) - {""}), "fleet": 1}
+        return places
 
     def _context(self, time: pd.Timestamp) -> Context:
         arguments = self.fields, time, self.step, self.steps

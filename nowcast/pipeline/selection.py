@@ -1,0 +1,115 @@
+"""What of a forecast is kept: which variables, and members or their quantiles."""
+
+import math
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import xarray as xr
+
+from nowcast.core.errors import NowcastError
+from nowcast.core.limits import show_bytes
+from nowcast.core.names import ATTRS, QUALITY_DTYPE
+from nowcast.core.quantiles import Quantiles, listed, member_quantiles, name_quantiles
+
+Variables = str | Iterable[str]
+
+_GROUPS = {
+    "fields": ("ghi", "clearsky_index", "quality"),
+    "stations": ("station_ghi", "power", "zone_power", "fleet_power"),
+}
+_COUNTS = {"zone_power": "zone_count", "fleet_power": "fleet_count"}
+_PLACES = dict.fromkeys(_GROUPS["fields"], "pixel") | {
+    "station_ghi": "station",
+    "power": "station",
+    "zone_power": "zone",
+    "fleet_power": "fleet",
+}
+_NEEDS = {
+    "stations": "--stations FILE or --power FOLDER",
+    "station_ghi": "--stations FILE or --power FOLDER",
+    "zone_power": "--stations FILE with capacity and zone columns",
+}
+
+
+class Selection:
+    """The ``variables`` and ``quantiles`` of :func:`nowcast.forecast`, checked against what a run can give.
+
+    ``places`` counts the run's ``pixel``, ``station`` and ``zone``; its ``fleet`` is 1 if it gives power.
+    """
+
+    def __init__(self, variables: Variables | None, quantiles: Quantiles | None, places: Mapping[str, int]) -> None:
+        self._places = places
+        offered = [name for name, place in _PLACES.items() if places[place] and (name != "power" or places["fleet"])]
+        self.names = offered if variables is None else _choose(variables, offered)
+        self.levels = None if quantiles is None else list(name_quantiles(quantiles).values())
+
+    def wants(self, group: str) -> bool:
+        """Whether any variable of ``fields`` or of ``stations`` is kept."""
+        return any(name in self.names for name in _GROUPS[group])
+
+    def apply(self, forecast: xr.Dataset) -> xr.Dataset:
+        """The part that is kept. Totals are already summed by member, so their quantiles are the totals' own."""
+        unwanted = [name for name in _PLACES if name not in self.names]
+        unwanted += [count for total, count in _COUNTS.items() if total in unwanted]
+        forecast = forecast.drop_vars(unwanted + ["altitude"] * (not self.wants("fields")), errors="ignore")
+        used = {dim for variable in forecast.data_vars.values() for dim in variable.dims}
+        forecast = forecast.drop_dims({"station", "zone"} - used, errors="ignore")
+        if self.levels is None:
+            return forecast
+        reduced = {
+            name: _quantiles(forecast.variables[name], self.levels) if "member" in variable.dims else variable.variable
+            for name, variable in forecast.data_vars.items()
+        }
+        coords = {name: forecast.variables[name] for name in forecast.coords if name != "member"}
+        coords["quantile"] = xr.Variable("quantile", self.levels, ATTRS["quantile"])
+        return xr.Dataset(reduced, coords, forecast.attrs | {"members": forecast.sizes["member"]})
+
+    def describe_size(self, count: int, steps: int, members: int) -> str:
+        """The uncompressed size of ``count`` init times, and what each flag that shrinks it would leave."""
+        depth = members if self.levels is None else len(self.levels)
+
+        def size(names: Iterable[str], depth: int) -> str:
+            return show_bytes(count * steps * sum(self._bytes(name, depth) for name in names))
+
+        options = {}
+        if self.wants("fields") and self.wants("stations"):
+            options["--variables stations"] = size(set(self.names) - set(_GROUPS["fields"]), depth)
+        if {"ghi", "clearsky_index"} <= set(self.names):
+            options["--variables ghi"] = size(["ghi"], depth)
+        if not self.wants("fields") and "fleet_power" in self.names and len(self.names) > 1:
+            options["--variables fleet_power"] = size(["fleet_power"], depth)
+        if depth > 3:
+            options["--quantiles 0.1,0.5,0.9"] = size(self.names, 3)
+        text = f"{count:,} init time{'s' * (count != 1)}: up to {size(self.names, depth)} before compression."
+        smaller = "; ".join(f"{left} with {flag}" for flag, left in options.items())
+        return f"{text} It would be {smaller}." if smaller else text
+
+    def _bytes(self, name: str, depth: int) -> int:
+        """Of one lead time."""
+        each = np.dtype(QUALITY_DTYPE).itemsize if name == "quality" else 4 * (depth + (name in _COUNTS))
+        return each * self._places[_PLACES[name]]
+
+
+def _choose(variables: Variables, offered: list[str]) -> list[str]:
+    chosen: set[str] = set()
+    for word in (word for item in listed(variables) for word in listed(str(item))):
+        if word not in _GROUPS and word not in _PLACES:
+            raise NowcastError(f"--variables has no {word!r}. Choose from {', '.join([*_GROUPS, *_PLACES])}.")
+        if not (names := set(_GROUPS.get(word, [word])) & set(offered)):
+            needs = _NEEDS.get(word, "--stations FILE with a capacity column, or --power FOLDER")
+            raise NowcastError(f"--variables {word} needs {needs}. Give that, or choose from {', '.join(offered)}.")
+        chosen |= names
+    if not chosen - {"quality"}:
+        raise NowcastError("--variables names nothing that is forecast. Give a list such as ghi,quality, or stations.")
+    return [name for name in offered if name in chosen]
+
+
+def _quantiles(variable: xr.Variable, levels: list[float]) -> xr.Variable:
+    """One lead time at a time, so that no sorted copy of the whole ensemble is held."""
+    variable = variable.transpose("init_time", "lead_time", "member", ...)
+    members, places = variable.to_numpy(), variable.shape[3:]
+    values = np.empty((*members.shape[:2], len(levels), math.prod(places)), members.dtype)
+    for at in np.ndindex(members.shape[:2]):
+        values[at] = member_quantiles(members[at].reshape(members.shape[2], -1), levels)
+    dims = ["quantile" if dim == "member" else dim for dim in variable.dims]
+    return xr.Variable(dims, values.reshape(*values.shape[:3], *places), variable.attrs)
