@@ -145,7 +145,7 @@ def open_forecast(source: ForecastSource) -> xr.Dataset:
     and ``clearsky_index`` come on ``(init_time, lead_time, member, lat, lon)``, with every axis ascending.
     """
     forecast = open_forecast_as_stored(source)
-    order = [dim for dim in GRID_DIMS if dim in forecast.dims]
+    order = [dim for dim in (*GRID_DIMS[:2], "quantile", *GRID_DIMS[2:]) if dim in forecast.dims]
     return forecast.transpose(*order, ...)
 
 
@@ -205,6 +205,8 @@ def _check_format(forecast: xr.Dataset, name: str) -> None:
 
 def _tidy_axes(forecast: xr.Dataset, name: str) -> xr.Dataset:
     for axis in ("member", "lead_time", "init_time"):
+        if axis == "member" and "quantile" in forecast.coords:
+            continue
         if axis not in forecast.dims:  # Selected or averaged away; a map of the ground must not gain it back.
             varying = [key for key in forecast.data_vars if key in _FORECAST_VARIABLES or axis != "member"]
             value = np.atleast_1d(forecast[axis].values) if axis in forecast.coords else [0]
