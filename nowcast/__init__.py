@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from nowcast.io.fields import open_fields
     from nowcast.io.forecast_store import open_forecast
     from nowcast.pipeline.batch import forecast_batch
+    from nowcast.pipeline.bench import bench
     from nowcast.pipeline.calibrate import calibrate
     from nowcast.pipeline.compare import compare
     from nowcast.pipeline.demo import demo
@@ -28,6 +29,7 @@ __version__ = "0.1.0"
 __all__ = [
     "NowcastError",
     "NowcastWarning",
+    "bench",
     "calibrate",
     "compare",
     "demo",
@@ -46,6 +48,7 @@ __all__ = [
 
 __getattr__ = lazy_exports(
     __name__,
+    bench="pipeline.bench",
     calibrate="pipeline.calibrate",
     compare="pipeline.compare",
     demo="pipeline.demo",

@@ -24,6 +24,7 @@ for _module in (
     "train",
     "tune",
     "calibrate",
+    "bench",
 ):
     import_module(f"nowcast.cli.{_module}")
 

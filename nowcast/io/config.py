@@ -7,9 +7,15 @@ from typing import Any
 import yaml
 
 from nowcast.core.errors import NowcastError
-from nowcast.io.text import StrPath, read_text
+from nowcast.core.limits import MOST_CONFIG_CHARACTERS, MOST_CONFIG_DEPTH
+from nowcast.io.text import StrPath, open_text, read_text
 
 _TAG = "tag:yaml.org,2002:"
+_TOO_DEEP = f"nesting goes past the limit of {MOST_CONFIG_DEPTH} levels. Flatten it."
+
+
+class _PastLimit(yaml.MarkedYAMLError):
+    """Its problem ends with the fix."""
 
 
 class _Loader(yaml.SafeLoader):
@@ -19,6 +25,38 @@ class _Loader(yaml.SafeLoader):
         first: [(tag, form) for tag, form in resolvers if tag.removeprefix(_TAG) in ("bool", "null", "merge")]
         for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
     }
+
+    def __init__(self, stream: str) -> None:
+        super().__init__(stream)
+        self._depth = 0
+        self._extents: dict[yaml.Node, tuple[int, int]] = {}  # Levels and characters, with aliases written out.
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        """Measures each node while aliases are still references, which cost nothing."""
+        mark, is_alias = self.peek_event().start_mark, self.check_event(yaml.AliasEvent)
+        if self._depth > MOST_CONFIG_DEPTH:
+            raise _PastLimit(problem=_TOO_DEEP, problem_mark=mark)
+        self._depth += 1
+        node: Any = super().compose_node(parent, index)
+        self._depth -= 1
+        if is_alias and node not in self._extents:
+            raise _PastLimit(problem="an alias lies inside its own anchor. Remove it.", problem_mark=mark)
+        if not is_alias:
+            self._extents[node] = self._measure(node)
+        levels, characters = self._extents[node]
+        if self._depth + levels > MOST_CONFIG_DEPTH:
+            raise _PastLimit(problem=_TOO_DEEP, problem_mark=mark)
+        if characters > MOST_CONFIG_CHARACTERS:
+            problem = f"aliases expand past the limit of {MOST_CONFIG_CHARACTERS:,} characters. Use fewer."
+            raise _PastLimit(problem=problem, problem_mark=mark)
+        return node
+
+    def _measure(self, node: yaml.Node) -> tuple[int, int]:
+        if isinstance(node, yaml.ScalarNode):
+            return 0, max(len(node.value), 1)
+        children = [part for pair in node.value for part in pair] if isinstance(node, yaml.MappingNode) else node.value
+        extents = [self._extents[child] for child in children]
+        return 1 + max((levels for levels, _ in extents), default=0), 1 + sum(size for _, size in extents)
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -46,6 +84,8 @@ def read_config(path: StrPath | None, assignments: Sequence[str] = ()) -> dict[s
         names = key.split(".")
         if not equals or not all(names):
             raise NowcastError(f"--set {assignment!r} is no assignment. Write it as key=value or section.key=value.")
+        if len(names) > MOST_CONFIG_DEPTH:
+            raise NowcastError(f"--set {names[0]}: {_TOO_DEEP}")
         if key in assigned:
             raise NowcastError(f"--set gives {key!r} twice. Keep one.")
         assigned.add(key)
@@ -61,6 +101,12 @@ def read_config(path: StrPath | None, assignments: Sequence[str] = ()) -> dict[s
 
 
 def _read_mapping(path: StrPath) -> dict[str, Any]:
+    with open_text(path) as stream:
+        if len(stream.read(MOST_CONFIG_CHARACTERS + 1)) > MOST_CONFIG_CHARACTERS:
+            raise NowcastError(
+                f"{path} is longer than the limit of {MOST_CONFIG_CHARACTERS:,} characters for a configuration. "
+                "Check that it is the right file, and put long lists in files of their own."
+            )
     try:
         documents = [d for d in yaml.load_all(_plain_spaces(read_text(path)), _Loader) if d is not None]
     except NowcastError:
@@ -68,6 +114,8 @@ def _read_mapping(path: StrPath) -> dict[str, Any]:
     except (yaml.YAMLError, ValueError) as error:
         mark = getattr(error, "problem_mark", None)
         place = f"{path}, line {mark.line + 1}" if mark else path
+        if isinstance(error, _PastLimit):
+            raise NowcastError(f"{place}: {error.problem}") from None
         raise NowcastError(
             f"{place}: {_problem(error)}. Write one 'key: value' a line, each key once, indented with spaces."
         ) from None
@@ -88,6 +136,8 @@ def _plain_spaces(text: str) -> str:
 def _parse_value(key: str, text: str) -> Any:
     try:
         return yaml.load(text, _Loader)
+    except _PastLimit as error:
+        raise NowcastError(f"--set {key}: {error.problem}") from None
     except (yaml.YAMLError, ValueError) as error:
         raise NowcastError(
             f"--set {key}: {text!r} is not a YAML value ({_problem(error)}). Put it in quotes."

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nowcast.core.errors import NowcastError, warn
+from nowcast.core.limits import MOST_STATIONS
 from nowcast.core.progress import log
 from nowcast.io.tables import (
     Column,
@@ -41,7 +42,7 @@ def _towards(positive: str, negative: str) -> dict[str, float]:
     }
 
 
-_OWNERS = ("station", "site", "plant", "system", "meter")
+_OWNERS = ("station", "site", "plant", "system", "meter", "stn")
 _COLUMNS = {
     "station": Column(
         ("station", *(f"{owner}id" for owner in _OWNERS), "id", *_OWNERS[1:], *(f"{o}name" for o in _OWNERS), "name"),
@@ -99,6 +100,11 @@ def read_stations(source: StrPath | pd.DataFrame) -> pd.DataFrame:
     found = find_columns(table, _COLUMNS)
     if table.cells.empty:
         raise NowcastError(f"{table.source} has a header but no stations. Add a row for each station.")
+    if len(table.cells) > MOST_STATIONS:
+        raise NowcastError(
+            f"{table.source} has {len(table.cells):,} stations, and the limit is {MOST_STATIONS:,}. Split it, or "
+            "join neighbouring systems into one station with their summed capacity."
+        )
     ids = _read_ids(table, found["station"].position)
     stations = _read_numbers(table, found)
     _check_ranges(table, stations, ids)

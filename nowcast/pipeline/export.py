@@ -1,7 +1,6 @@
 """Quantiles of stations, zones and the fleet as one tidy CSV."""
 
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from datetime import UTC, tzinfo
 from pathlib import Path
 
@@ -12,10 +11,12 @@ import xarray as xr
 from nowcast.core.errors import NowcastError
 from nowcast.core.names import ATTRS
 from nowcast.core.progress import track
+from nowcast.core.quantiles import Quantiles, member_quantiles, name_quantiles
 from nowcast.core.times import find_zone
 from nowcast.io.csv_out import write_csv
 from nowcast.io.forecast_store import ForecastSource, open_forecast
 from nowcast.io.output import atomic_output
+from nowcast.io.remote import as_given
 from nowcast.io.text import StrPath
 
 # For each variable: its level, its name in the CSV, and the variable that counts its stations.
@@ -26,6 +27,7 @@ _SERIES = {
     "station_ghi": ("station", "ghi", None),
 }
 _DECIMALS = 4
+_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 def export(
@@ -33,25 +35,40 @@ def export(
     out: StrPath,
     *,
     timezone: str | None = None,
-    quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
+    quantiles: Quantiles | None = None,
     overwrite: bool = False,
-) -> Path:
-    """Write the ensemble's mean and quantiles as CSV, and return the file's path.
+) -> Path | str:
+    """Write the ensemble's mean and quantiles as CSV, and return the file's path or URL.
 
     There is a row for each init time, lead time and series: the power (kW) of the fleet, of each zone and of each
     station, and each station's irradiance (W m-2). A total's quantiles are those of the members' totals. Stamps carry
     their offset, in UTC or in the IANA ``timezone``.
+
+    ``quantiles`` are 0.05, 0.25, 0.5, 0.75 and 0.95 by default. A forecast that holds quantiles in place of members
+    gives its own, or some of them, and leaves the mean empty.
     """
-    zone, columns = find_zone(timezone), _name_quantiles(quantiles)
+    zone, columns = find_zone(timezone), name_quantiles(_QUANTILES if quantiles is None else quantiles)
     if (suffix := Path(out).suffix.lower()) in (".xlsx", ".xls", ".parquet", ".nc", ".zarr", ".json", ".gz", ".zip"):
         raise NowcastError(f"{out} would hold CSV, not {suffix}. Give --out a name that ends in .csv.")
     dataset = open_forecast(forecast)
+    source = "The forecast" if isinstance(forecast, xr.Dataset) else forecast
     if not any(name in dataset for name in _SERIES):
-        source = "The forecast" if isinstance(forecast, xr.Dataset) else forecast
-        raise NowcastError(f"{source} has no stations. Run `nowcast forecast` again with --stations FILE.")
+        raise NowcastError(
+            f"{source} has no stations. Run `nowcast forecast` again with --stations FILE, and with stations among "
+            "any --variables."
+        )
+    if "quantile" in dataset.coords:
+        dataset = dataset if "quantile" in dataset.dims else dataset.expand_dims("quantile")
+        held = name_quantiles(dataset["quantile"].to_numpy().tolist())
+        if quantiles is not None and not columns.keys() <= held.keys():
+            raise NowcastError(
+                f"{source} has no members, only the quantiles {','.join(f'{level:g}' for level in held.values())}. "
+                "Choose --quantiles from those, or leave it out."
+            )
+        columns = held if quantiles is None else {column: held[column] for column in columns}
     with atomic_output(out, overwrite=overwrite, inputs=[forecast]) as partial:
         write_csv(_tables(dataset, zone, columns), partial)
-    return Path(out).expanduser()
+    return as_given(out)
 
 
 def _tables(forecast: xr.Dataset, zone: tzinfo, quantiles: dict[str, float]) -> Iterator[pd.DataFrame]:
@@ -67,8 +84,6 @@ def _rows(forecast: xr.Dataset, name: str, zone: tzinfo, quantiles: dict[str, fl
     places = ["fleet"] if level == "fleet" else [str(place) for place in forecast[level].to_numpy()]
     leads = pd.TimedeltaIndex(forecast["lead_time"].to_numpy())
     init_time = pd.Timestamp(forecast["init_time"].to_numpy()[()], tz=UTC)
-    members = _read(forecast[name]).transpose("member", ..., "lead_time").to_numpy().astype(float)
-    members = members.reshape(len(members), -1)
     counts = _read(forecast[counter]).transpose(..., "lead_time").values.ravel() if counter in forecast else np.nan
     rows = pd.DataFrame(
         {
@@ -80,13 +95,20 @@ def _rows(forecast: xr.Dataset, name: str, zone: tzinfo, quantiles: dict[str, fl
             "variable": variable,
             "units": ATTRS[name]["units"],
             "stations": counts,
-            "mean": members.mean(axis=0).round(_DECIMALS),
-            **dict(
-                zip(quantiles, np.quantile(members, list(quantiles.values()), axis=0).round(_DECIMALS), strict=True)
-            ),
+            **{column: values.round(_DECIMALS) for column, values in _statistics(forecast[name], quantiles).items()},
         }
     )
     return rows.astype({"stations": "Int64"})
+
+
+def _statistics(variable: xr.DataArray, quantiles: dict[str, float]) -> dict[str, np.ndarray]:
+    """The mean and the quantiles by column name, each flat."""
+    levels, stored = list(quantiles.values()), "quantile" in variable.dims
+    variable = _read(variable).sel(quantile=levels) if stored else _read(variable)
+    values = variable.transpose("quantile" if stored else "member", ..., "lead_time").to_numpy().astype(float)
+    values = values.reshape(len(values), -1)
+    mean = np.full(values.shape[1], np.nan) if stored else values.mean(axis=0)
+    return {"mean": mean, **dict(zip(quantiles, values if stored else member_quantiles(values, levels), strict=True))}
 
 
 def _read(variable: xr.DataArray) -> xr.DataArray:
@@ -95,10 +117,3 @@ def _read(variable: xr.DataArray) -> xr.DataArray:
     except (RuntimeError, ValueError, OSError) as error:
         source = variable.encoding.get("source", "The forecast")
         raise NowcastError(f"{source}: {variable.name} is damaged ({error}). Copy or forecast it again.") from error
-
-
-def _name_quantiles(quantiles: Sequence[float]) -> dict[str, float]:
-    """Column names by per cent: ``q05``, ``q50``, ``q97.5``."""
-    if len(quantiles) == 0 or not all(0 <= quantile <= 1 for quantile in quantiles):
-        raise NowcastError(f"Quantiles must lie from 0 to 1, as in 0.1,0.5,0.9; got {list(quantiles)}.")
-    return {re.sub(r"^q(?=\d\b)", "q0", f"q{100 * quantile:g}"): quantile for quantile in sorted(quantiles)}

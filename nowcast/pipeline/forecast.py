@@ -4,7 +4,6 @@ import os
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ import xarray as xr
 from nowcast.core.device import choose_device
 from nowcast.core.errors import CannotForecast, NowcastError
 from nowcast.core.grid import Grid
+from nowcast.core.limits import MOST_MEMBERS, MOST_STEPS, check_grid, check_memory, whole_number
 from nowcast.core.names import ATTRS, GRID_DIMS, QUALITY_DTYPE, Quality
 from nowcast.core.quantiles import Quantiles
 from nowcast.core.seeds import NoiseSource
@@ -23,6 +23,7 @@ from nowcast.io.fields import open_fields
 from nowcast.io.forecast_store import FORMAT_ATTRS
 from nowcast.io.nwp import NwpArchive, open_nwp
 from nowcast.models.base import Context
+from nowcast.models.baselines import Advection, Persistence
 from nowcast.models.clear_ahead import clear_sky_ahead
 from nowcast.models.context import FEWEST_FRAMES, blind_context, carry_flags, find_frames, read_context
 from nowcast.models.registry import load_model
@@ -97,10 +98,9 @@ class Forecaster:
         variables: Variables | None = None,
         quantiles: Quantiles | None = None,
     ) -> None:
-        for name, value, least in (("steps", steps, 1), ("members", members, 1), ("seed", seed, 0)):
-            if not isinstance(value, Integral) or value < least:
-                raise NowcastError(f"--{name} is {value!r}. Give a whole number of {least} or more.")
-        self.steps, self.members, self.seed = int(steps), int(members), int(seed)
+        self.steps = whole_number("steps", steps, 1, MOST_STEPS)
+        self.members = whole_number("members", members, 1, MOST_MEMBERS)
+        self.seed = whole_number("seed", seed, 0)
         self.device = choose_device(str(device))
         self.model = load_model(str(model), settings)
         self.needs_frames = getattr(self.model, "needs_frames", True)
@@ -115,6 +115,7 @@ class Forecaster:
             )
         if min(self.grid.shape) < 2:
             raise NowcastError(f"{source}: the grid has {self.grid}. A forecast needs 2 x 2; choose a larger area.")
+        check_grid(self.grid.shape, source)
         self.step = to_duration(self.fields.attrs["cadence"])
         self.fleet = None
         if stations is not None or power is not None:
@@ -122,7 +123,10 @@ class Forecaster:
             from nowcast.power.fleet import Fleet
 
             self.fleet = Fleet(None if stations is None else read_stations(stations), self.grid, power)
-        self.selection = Selection(variables, quantiles, self._count_places())
+        places = self._count_places()
+        self.selection = Selection(variables, quantiles, places)
+        levels = len(self.selection.levels or ()) * self.selection.wants("fields")
+        check_memory(self.grid.shape, self.steps, self._most_members(), places["station"], levels)
         self.attrs = {
             **FORMAT_ATTRS,
             "model": str(model),
@@ -142,7 +146,7 @@ class Forecaster:
 
     def describe_size(self, count: int) -> str:
         """The uncompressed size of ``count`` init times, and the flags that shrink it."""
-        return self.selection.describe_size(count, self.steps, self.members)
+        return self.selection.describe_size(count, self.steps, self._most_members())
 
     @torch.inference_mode()
     def __call__(self, time: Any) -> xr.Dataset:
@@ -168,6 +172,10 @@ class Forecaster:
         if self.fleet and self.selection.wants("stations"):
             result = self.fleet.add_to(result)
         return self.selection.apply(result)
+
+    def _most_members(self) -> int:
+        kind = self.model.info.kind if isinstance(self.model, Trained) else None
+        return 1 if isinstance(self.model, Persistence | Advection) or kind == "irradiancenet" else self.members
 
     def _count_places(self) -> dict[str, int]:
         places = {"pixel": self.grid.lat.size * self.grid.lon.size, "station": 0, "zone": 0, "fleet": 0}

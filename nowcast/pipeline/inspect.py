@@ -29,7 +29,7 @@ class Summary:
 
     source: str
     kind: str
-    grid: Grid
+    grid: Grid | None
     times: pd.DatetimeIndex
     facts: dict[str, str]
 
@@ -70,15 +70,19 @@ def inspect(path: Any, **options: Any) -> Summary:
 
 def _of_forecast(path: Any) -> Summary:
     forecast = open_forecast(path)
-    grid, times, leads = Grid.of(forecast), pd.DatetimeIndex(forecast["init_time"]), forecast["lead_time"].values
+    grid = Grid.of(forecast) if {"lat", "lon"} <= set(forecast.dims) else None
+    times, leads = pd.DatetimeIndex(forecast["init_time"]), forecast["lead_time"].values
     facts = {
         "model": str(forecast.attrs.get("model", "unknown")),
         "variables": ", ".join(map(str, forecast.data_vars)),
-        "grid": str(grid),
+        "grid": str(grid or "none"),
         "period": _period(times, "init time"),
         "lead times": f"{len(leads)}, from {show_duration(leads[0])} to {show_duration(leads[-1])}",
     }
     facts |= {f"{dim}s": str(forecast.sizes[dim]) for dim in ("member", "station", "zone") if dim in forecast.dims}
+    if "quantile" in forecast.dims:
+        of = f", of {count(forecast.attrs['members'], 'member')}" if "members" in forecast.attrs else ""
+        facts["quantiles"] = ", ".join(f"{level:g}" for level in forecast["quantile"].values) + of
     if "seed" in forecast.attrs:
         facts["seed"] = str(forecast.attrs["seed"])
     return Summary(describe_source(path), "forecast", grid, times, facts)

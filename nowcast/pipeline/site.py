@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from nowcast.core.errors import NowcastError, warn
+from nowcast.core.quantiles import Quantiles
 from nowcast.core.times import show_duration, show_time
 from nowcast.io.csv_out import write_csv
 from nowcast.io.output import atomic_output
@@ -16,7 +17,7 @@ from nowcast.io.site_store import write_site_model
 from nowcast.io.text import StrPath
 from nowcast.site.model import SiteModel, fit_frame, forecast_frame, in_utc, read_frame, read_like_fit
 from nowcast.site.registry import load_method
-from nowcast.site.request import Horizons, Quantiles, check_seed, check_training, parse_horizons, parse_quantiles
+from nowcast.site.request import Horizons, check_seed, check_training, parse_horizons, parse_quantiles
 
 
 def fit(

@@ -10,6 +10,7 @@ import pandas as pd
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.progress import log, track
+from nowcast.core.quantiles import Quantiles, listed
 from nowcast.core.times import show_time, to_utc
 from nowcast.io.csv_out import write_csv
 from nowcast.io.output import atomic_output
@@ -21,10 +22,8 @@ from nowcast.site.model import fit_frame, forecast_frame, in_utc, read_frame
 from nowcast.site.registry import METHODS, load_method
 from nowcast.site.request import (
     Horizons,
-    Quantiles,
     check_seed,
     check_training,
-    listed,
     parse_horizons,
     parse_quantiles,
 )

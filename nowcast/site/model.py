@@ -7,6 +7,7 @@ from typing import Any, Self
 import pandas as pd
 
 from nowcast.core.errors import NowcastError
+from nowcast.core.quantiles import Quantiles
 from nowcast.core.times import show_duration, show_time
 from nowcast.io.output import atomic_output
 from nowcast.io.site import SiteOptions, SiteSource, read_site
@@ -16,7 +17,7 @@ from nowcast.site.base import Method
 from nowcast.site.every_stamp import Fitted, fit_horizon, predict_horizon
 from nowcast.site.frame import build_frame
 from nowcast.site.registry import load_method
-from nowcast.site.request import Quantiles, parse_quantiles
+from nowcast.site.request import parse_quantiles
 
 
 def read_frame(data: SiteSource, options: Mapping[str, Any], *, ahead: int = 0) -> pd.DataFrame:

@@ -1,6 +1,5 @@
 """Checks of what a user asks for, and of whether the series can give it."""
 
-import re
 from collections.abc import Iterable
 from datetime import timedelta
 
@@ -8,22 +7,15 @@ import numpy as np
 import pandas as pd
 
 from nowcast.core.errors import NowcastError, warn
+from nowcast.core.quantiles import Quantiles, listed, name_quantiles
 from nowcast.core.times import show_duration, to_duration
 
 QUANTILES = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 
 Horizons = str | timedelta | Iterable[str | timedelta]
-Quantiles = str | float | Iterable[float]
 
 _DAY = pd.Timedelta("1D")
 _FEWEST_DAYS = 30
-
-
-def listed(items: object) -> list:
-    """The items of a list, or of text with commas; anything else is one item."""
-    if isinstance(items, str):
-        return [item.strip() for item in items.split(",") if item.strip()]
-    return list(items) if isinstance(items, Iterable) else [items]
 
 
 def parse_horizons(horizons: Horizons) -> list[pd.Timedelta]:
@@ -33,14 +25,8 @@ def parse_horizons(horizons: Horizons) -> list[pd.Timedelta]:
 
 
 def parse_quantiles(quantiles: Quantiles | None) -> dict[str, float]:
-    """Ascending levels under their column names, which are per cents: ``q05``, ``q50``, ``q97.5``."""
-    try:
-        levels = sorted(map(float, listed(QUANTILES if quantiles is None else quantiles)))
-    except (TypeError, ValueError):
-        levels = []
-    if not levels or not all(0 < level < 1 for level in levels):
-        raise NowcastError(f"--quantiles {quantiles!r} is not a list of fractions between 0 and 1, as 0.1,0.5,0.9 is.")
-    return {re.sub(r"^q(?=\d\b)", "q0", f"q{100 * level:g}"): level for level in levels}
+    """The levels by column name; a site's usual ones by default."""
+    return name_quantiles(QUANTILES if quantiles is None else quantiles, ends=False)
 
 
 def check_training(frame: pd.DataFrame, leads: list[pd.Timedelta], *, period: str = "") -> None:

@@ -122,10 +122,15 @@ class Cases:
 
     def _check(self, name: str, forecast: xr.Dataset, same_grid: bool) -> None:
         source = self.truth.attrs["source"]
+        if "quantile" in forecast.coords:
+            raise NowcastError(
+                f"{name} holds quantiles, but scores and calibration need members. Run `nowcast forecast` again "
+                "without --quantiles."
+            )
         if self.variable not in forecast or set(forecast[self.variable].dims) != set(GRID_DIMS):
             raise NowcastError(
-                f"{name} has no {self.variable} on ({', '.join(GRID_DIMS)}), which is what {source} holds. "
-                "Give a forecast that has it."
+                f"{name} has no {self.variable} on ({', '.join(GRID_DIMS)}), to compare with {source}. "
+                f"Run `nowcast forecast` again without --variables, or with {self.variable} among them."
             )
         if same_grid and not Grid.of(forecast).matches(Grid.of(self.truth)):
             raise NowcastError(
