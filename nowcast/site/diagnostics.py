@@ -1,9 +1,8 @@
-"""Statistics that describe one series: its autocorrelation, seasonality, variability and stationarity."""
+"""Statistics that describe one series: its autocorrelation, seasonality and stationarity."""
 
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import signal, stats
 
@@ -56,17 +55,6 @@ def seasonality_test(values: ArrayLike, period: int, *, confidence: float = 0.9,
     rho = covariance / covariance[0]
     threshold = stats.norm.ppf((1 + confidence) / 2) * np.sqrt((1 + 2 * np.sum(rho[1:-1] ** 2)) / (n or known.sum()))
     return Seasonality(bool(abs(rho[-1]) > threshold), float(rho[-1]), float(threshold))
-
-
-def nominal_variability(frame: pd.DataFrame, horizon: int = 1) -> float:
-    """The standard deviation of the clear-sky index's change over ``horizon`` rows (Lauret et al. 2022, Eq. 4).
-
-    The paper calls a site variable above 0.2, for hourly means. NaN without a clear sky or without two such changes.
-    """
-    if "clear" not in frame:
-        return np.nan
-    index = frame["value"] / frame["clear"].where(frame["day"])
-    return float(index.diff(horizon).std())
 
 
 def kpss(values: ArrayLike, *, trend: bool = True, lags: int | None = None) -> Stationarity:

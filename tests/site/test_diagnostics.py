@@ -4,7 +4,7 @@ import pytest
 from statsmodels.tsa import stattools
 
 from nowcast.core.errors import NowcastError
-from nowcast.site.diagnostics import autocorrelation, kpss, nominal_variability, seasonality_test
+from nowcast.site.diagnostics import autocorrelation, kpss, seasonality_test
 
 NOISE = np.random.default_rng(0).normal(size=1000)
 DAILY = np.sin(np.arange(1000) * 2 * np.pi / 24) + 0.5 * NOISE
@@ -40,10 +40,3 @@ def test_gaps_do_not_hide_a_cycle():
     holed = np.where(np.random.default_rng(1).random(1000) < 0.4, np.nan, DAILY)
     assert seasonality_test(holed, 24).correlation == pytest.approx(seasonality_test(DAILY, 24).correlation, abs=0.06)
     assert autocorrelation(holed, 2) == pytest.approx(pd.Series(holed).autocorr(2))
-
-
-def test_variability_takes_no_change_across_a_night_or_a_gap():
-    frame = pd.DataFrame({"value": [50, 70, 5, 10, 50, np.nan, 90, 60], "clear": 100.0, "day": np.arange(8) != 2})
-    assert nominal_variability(frame) == pytest.approx(np.std([0.2, 0.4, -0.3], ddof=1))
-    assert nominal_variability(frame, 2) == pytest.approx(np.std([-0.6, 0.4], ddof=1))
-    assert np.isnan(nominal_variability(frame.drop(columns="clear")))
