@@ -136,7 +136,10 @@ def _choose_settings(given: Mapping[str, Any] | None, trials: int | None, earlie
     """An update fits as the folder was fitted, unless told otherwise. How its tables were read is not inherited."""
     kept = {} if earlier is None else earlier.manifest().settings
     kept = {name: value for name, value in kept.items() if not name.startswith("irradiance_")}
-    return FleetSettings.parse(kept | dict(given or {}) | ({} if trials is None else {"trials": trials}), "power fit")
+    given = dict(given or {})
+    if given.get("recipe", kept.get("recipe")) != kept.get("recipe"):
+        kept.pop("trials", None)  # Each recipe has its own default.
+    return FleetSettings.parse(kept | given | ({} if trials is None else {"trials": trials}), "power fit")
 
 
 def _choose_device(name: str) -> str:

@@ -160,6 +160,17 @@ def test_an_update_adds_refits_and_keeps(folder, copy, production, no_report):
     assert set(pd.read_parquet(copy / "test.parquet")["station"]) == {*METERED, "new"}
 
 
+def test_an_update_to_another_recipe_takes_that_recipes_trials(copy):
+    earlier = power_fit.PowerFolder(copy)
+    assert power_fit._choose_settings({"recipe": "paper"}, None, earlier).trials == 20
+    assert power_fit._choose_settings({"recipe": "paper"}, 3, earlier).trials == 3
+    manifest = json.loads((copy / "model.json").read_text())
+    manifest["settings"] |= {"recipe": "paper", "trials": 5}
+    (copy / "model.json").write_text(json.dumps(manifest))
+    for given, trials in (({}, 5), ({"recipe": "paper"}, 5), ({"recipe": "default"}, 0)):
+        assert power_fit._choose_settings(given, None, power_fit.PowerFolder(copy)).trials == trials
+
+
 def test_one_bad_station_does_not_sink_the_rest(production, tmp_path, monkeypatch, no_report):
     from nowcast.power import station_fit
 
