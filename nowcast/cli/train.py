@@ -31,12 +31,20 @@ def train(
 
     Change the configuration with --set, as in --set fit.minutes=30.
     """
+    from nowcast.io.model_folder import read_info
     from nowcast.training.launch import launched_rank
+    from nowcast.training.shadecast import stages_left
 
     opened = reading.open(data)
     folder = nowcast.train(
         conf, opened, out, nwp=nwp, settings=settings, seed=seed, device=device, resume=resume, overwrite=overwrite
     )
-    if launched_rank() == 0:
-        model = shlex.quote(str(folder)) + (" --nwp PATH" if nwp else "")
-        print(f"Wrote {folder}. Next: nowcast forecast FIELDS --model {model} --out forecast.zarr")
+    if launched_rank() != 0:
+        return
+    if left := stages_left(read_info(folder)):
+        rest = ["--set", f"stages=[{','.join(left)}]", "--set", f"reuse={folder}"]
+        step = ["train", conf, "--data", "FIELDS", *rest, "--out", "DIR"]
+    else:
+        runs = ["--nwp", "PATH"] if nwp else []
+        step = ["forecast", "FIELDS", "--model", str(folder), *runs, "--out", "forecast.zarr"]
+    print(f"Wrote {folder}. Next: nowcast {shlex.join(step)}")

@@ -105,7 +105,7 @@ def require_stages(path: str, info: ModelInfo, names: Iterable[str]) -> None:
     if held and held == needed[: len(held)] and (missing := needed[len(held) :]):
         raise NowcastError(
             f"{path} has no {' or '.join(missing)} yet, only the {' and '.join(held)}. Train the rest into a new "
-            f"folder: nowcast train CONF --data FIELDS --set stages=[{','.join(missing)}] "
+            f"folder: nowcast train CONF --data FIELDS --set 'stages=[{','.join(missing)}]' "
             f"--set reuse={shlex.quote(path)}"
         )
 

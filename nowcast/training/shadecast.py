@@ -22,6 +22,11 @@ from nowcast.training.recipes import Outcome
 from nowcast.training.shadecast_tasks import STAGES, TASKS, Losses, Stage
 
 
+def stages_left(info: ModelInfo) -> list[Stage]:
+    """The stages that a model still needs before it can forecast; none for a model of another kind."""
+    return [stage for stage in STAGES if stage not in info.checksums] if info.kind == "shadecast" else []
+
+
 class Fits(Settings):
     vae: FitSettings = FitSettings()
     nowcaster: FitSettings = FitSettings()
@@ -87,8 +92,6 @@ class Recipe(Config):
             task = TASKS[stage](network, getattr(self.fit, stage), self.loss)
             weights[stage], records[stage] = fit(task, data, run, stage)
             parts[stage].requires_grad_(False)
-        if left := STAGES[len(weights) :]:
-            log.info("To forecast, this model still needs --set stages=[%s] --set reuse=ITS_FOLDER.", ",".join(left))
         times += data.period
         return Outcome(weights, records, (min(times), max(times)))
 

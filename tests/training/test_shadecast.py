@@ -130,6 +130,13 @@ def test_the_folder_forecasts_as_the_trained_network_did(whole, home, monkeypatc
     np.testing.assert_array_equal(forecast(home, folder)["ghi"], loaded)
 
 
+def test_the_command_suggests_a_forecast_only_once_every_stage_is_trained(home, whole, vae_only, monkeypatch, capsys):
+    for folder, advice in ((vae_only, "--set 'stages=[nowcaster,denoiser]' --set reuse="), (whole[0], "--model ")):
+        monkeypatch.setattr(nowcast, "train", lambda *_, folder=folder, **__: folder)
+        assert run("train", home / "tiny.yaml", "--data", home / "sky.nc") == 0
+        assert f"{advice}{folder} --out" in capsys.readouterr().out
+
+
 def test_stages_trained_apart_equal_one_run(whole, vae_only, train, tmp_path):
     assert set(weights(vae_only)) == {"vae"}
     rest = train(tmp_path / "rest", stages=["denoiser", "nowcaster"], reuse=vae_only)
