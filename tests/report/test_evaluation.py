@@ -100,6 +100,10 @@ def test_coverage_is_judged_against_the_ideal_and_not_ninety_per_cent(picp, stat
     assert f"of solarsteps is {state}" in answer(evaluation)["Calibration"]
 
 
+def test_balanced_members_are_owned_up_to():
+    assert "The members of solarsteps are balanced in threes" in answer(small())["Calibration"]
+
+
 def test_the_best_bias_and_coverage_are_those_nearest_the_ideal():
     evaluation = changed(small(), "model == 'advection' and metric == 'picp'", 0.9)
     blocks = tables.overview(Scores(evaluation, "irradiance"), ("mbe", "picp", "mpiw"))

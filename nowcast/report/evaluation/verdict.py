@@ -7,6 +7,7 @@ from nowcast.report.evaluation.scores import Scores, decimals, lead_text, number
 
 _PICP_TOLERANCE = 5  # Percentage points either side of the ideal that still count as calibrated.
 _FAIR_SPREAD = (0.8, 1.25)
+_BALANCED = ("solarsteps", "crpsnet", "shadecast")  # Models whose noise sums to zero over each three members.
 
 
 def leaders(values: dict[str, float]) -> list[str]:
@@ -119,11 +120,16 @@ def _calibration(scores: Scores) -> list[str]:
         states = {model: _width(picp[model] - ideal[model]) for model in ensembles}
         sentences.append(
             f"The 90 % interval of {first} is {states[first]}: it holds {picp[first]:.1f} % of the observations, "
-            f"where a perfect ensemble of its size holds {ideal[first]:.1f} %."
+            f"where as many perfect, independent members hold {ideal[first]:.1f} %."
         )
         for state in dict.fromkeys(states[model] for model in rest):
             alike = [f"{model} ({picp[model]:.1f} %)" for model in rest if states[model] == state]
             sentences.append(f"It is {state} for {_listed(alike)}.")
+        if balanced := [model for model in ensembles if model.partition(" ")[0] in _BALANCED]:
+            sentences.append(
+                f"The members of {_listed(balanced)} are balanced in threes, which raises that ideal a little and "
+                "flatters the fair CRPS."
+            )
     if single := [model for model in scores.ranking() if model not in picp]:
         verb, whose = ("gives", "its") if len(single) == 1 else ("give", "their")
         sentences.append(f"{_listed(single)} {verb} no interval, so {whose} CRPS is the mean absolute error.")
