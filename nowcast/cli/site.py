@@ -122,4 +122,4 @@ def forecast(
     The file is read as the fit's was; give input flags only where it differs.
     """
     table = nowcast.site.forecast(file, model, out, quantiles=quantiles, overwrite=overwrite, **options)
-    print(f"Wrote {out}: {len(table)} horizon{'s' * (len(table) > 1)} from {table['init_time'][0].isoformat()}.")
+    print(f"Wrote {out}: {len(table)} horizon{'s' * (len(table) > 1)} from {table['init_time'][0]:%Y-%m-%dT%H:%MZ}.")
