@@ -12,6 +12,7 @@ from pydantic import BaseModel, PositiveFloat, ValidationError, field_validator
 from nowcast.core.errors import NowcastError
 from nowcast.core.times import to_duration
 from nowcast.io.output import write_whole
+from nowcast.io.remote import local_copy
 from nowcast.io.text import StrPath
 
 if TYPE_CHECKING:
@@ -60,7 +61,7 @@ def write_model(folder: Path, info: ModelInfo, weights: Mapping[str, Mapping[str
 
 
 def read_info(path: StrPath) -> ModelInfo:
-    folder = Path(path).expanduser()
+    folder = local_copy(path)
     if folder.name.endswith(".partial") or (not folder.exists() and Path(f"{folder}.partial").exists()):
         raise NowcastError(f"The training of {path} is unfinished. Wait for it, or continue it with --resume.")
     if not (folder / "model.json").is_file():
@@ -89,7 +90,7 @@ def read_info(path: StrPath) -> ModelInfo:
 def read_weights(path: StrPath, info: ModelInfo, name: str) -> dict[str, "Tensor"]:
     from safetensors.torch import load
 
-    file = Path(path).expanduser() / f"{name}.safetensors"
+    file = local_copy(path) / f"{name}.safetensors"
     if name not in info.checksums or not file.is_file():
         raise damaged(path, file.name, "is missing")
     content = file.read_bytes()

@@ -4,6 +4,7 @@ import glob
 import hashlib
 import json
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,8 +17,8 @@ import xarray as xr
 from filelock import FileLock, Timeout
 
 from nowcast.core.errors import NowcastError
+from nowcast.io import remote
 
-_ZARR_MARKERS = ("zarr.json", ".zgroup")
 _JOB = ".job.json"
 
 
@@ -29,10 +30,12 @@ def atomic_output(
 
     On failure it is removed, and an earlier ``out`` stays as it was. ``inputs`` are what the job reads, which is never
     replaced: paths, globs, Datasets that name their source, or lists of them. Anything else is passed over.
+
+    If ``out`` is a URL, the path lies in the scratch folder, and is uploaded on success.
     """
-    target = _local_path(out)
-    sources = list(_input_paths(inputs))
-    _check_free(target, out, overwrite, sources)
+    target, names = _local_path(out), list(_input_names(inputs))
+    sources = list(_input_paths(names))
+    _check_free(target, out, overwrite, names)
     partial = target.with_name(f"{target.name}.partial")
     with _parents_of(target, out), sole_writer(target, out):
         if partial.exists():
@@ -40,8 +43,11 @@ def atomic_output(
         _remove(partial)  # Left by a writer that died: a live one would hold the lock.
         try:
             yield partial
-            _check_free(target, out, overwrite, sources)  # Someone may have made it while the job ran.
+            _check_free(target, out, overwrite, names)  # Someone may have made it while the job ran.
             _publish(partial, target)
+            if remote.is_url(out):
+                remote.upload(target, str(out))
+                _remove(target)
         finally:
             _remove(partial)
 
@@ -65,9 +71,11 @@ def resumable_output(
     ``keep``. With ``update``, ``out`` is replaced without ``overwrite``, which then only allows a stopped job's work to
     be discarded.
     """
-    target = _local_path(out)
-    sources = list(_input_paths(inputs))
-    _check_free(target, out, overwrite or update, sources)
+    if update and remote.is_url(out):
+        raise NowcastError(f"{out} cannot be updated where it is. Copy it to a local folder, and give --out that.")
+    target, names = _local_path(out), list(_input_names(inputs))
+    sources = list(_input_paths(names))
+    _check_free(target, out, overwrite or update, names)
     partial = target.with_name(f"{target.name}.partial")
     with _parents_of(target, out), sole_writer(target, out):
         if partial.exists():
@@ -90,9 +98,13 @@ def resumable_output(
             if not resumed and not (keep and any(partial.glob(keep))):
                 _remove(partial)
             raise
-        _check_free(target, out, overwrite or update, sources)
-        _publish(partial, target)
-        (target / _JOB).unlink()
+        _check_free(target, out, overwrite or update, names)
+        if remote.is_url(out):
+            remote.upload(partial, str(out), without=_JOB)
+            _remove(partial)
+        else:
+            _publish(partial, target)
+            (target / _JOB).unlink()
 
 
 def fingerprint(source: object, out: str | os.PathLike[str]) -> str:
@@ -104,8 +116,8 @@ def fingerprint(source: object, out: str | os.PathLike[str]) -> str:
     elif isinstance(source, xr.Dataset | xr.DataArray):
         for index in source.indexes.values():
             digest.update(pd.util.hash_pandas_object(index).to_numpy().tobytes())
-    elif isinstance(source, str) and "://" in source:
-        digest.update(source.encode())
+    for url in filter(remote.is_url, _input_names([source])):
+        digest.update(remote.revision(url).encode())
     target = _local_path(out)
     own = [target.with_name(target.name + ending) for ending in ("", ".partial", ".partial.lock")]
     for path in sorted(_input_paths([source])):
@@ -140,28 +152,38 @@ def _check_same_job(stopped: dict[str, Any], job: dict[str, Any], partial: Path)
 
 
 def _local_path(out: str | os.PathLike[str]) -> Path:
-    if "://" in str(out):
-        raise NowcastError(f"Cannot write to {out}: output goes to a local path. Give --out one, and copy it after.")
+    if remote.is_url(out):
+        return remote.staging_path(str(out))
+    if isinstance(out, os.PathLike) and re.match(r"(s3a?|gc?s|az|abfs|https?):/", os.fspath(out)):
+        raise NowcastError(f"Cannot write to {out}: this output goes to a local path. Give --out one.")
     if not str(out).strip():
         raise NowcastError("The output path is empty. Give --out a name.")
-    return Path(out).expanduser().resolve()
+    return Path(remote.as_given(out)).resolve()
+
+
+def _input_names(inputs: Iterable[object]) -> Iterator[str]:
+    for source in [inputs] if isinstance(inputs, str | os.PathLike) else inputs:
+        if isinstance(source, list | tuple):
+            yield from _input_names(source)
+        elif isinstance(source, xr.Dataset):
+            yield from _input_names([source.encoding.get("source"), source.attrs.get("source")])
+        elif isinstance(source, str | os.PathLike):
+            yield os.fspath(source)
 
 
 def _input_paths(inputs: Iterable[object]) -> Iterator[Path]:
-    for source in [inputs] if isinstance(inputs, str | os.PathLike) else inputs:
-        if isinstance(source, list | tuple):
-            yield from _input_paths(source)
-        elif isinstance(source, xr.Dataset):
-            yield from _input_paths([source.encoding.get("source"), source.attrs.get("source")])
-        elif isinstance(source, str | os.PathLike):
-            name = os.path.expanduser(os.fspath(source).removeprefix("file://"))  # noqa: PTH111
+    for source in _input_names(inputs):
+        if not remote.is_url(source):
+            name = os.path.expanduser(source.removeprefix("file://"))  # noqa: PTH111
             matches = [name] if os.path.exists(name) else glob.glob(name, recursive=True)  # noqa: PTH110, PTH207
             yield from (Path(match).resolve() for match in matches)
 
 
-def _check_free(target: Path, shown: object, overwrite: bool, sources: list[Path]) -> None:
-    if target.exists():
-        _check_replaceable(target, shown, sources)
+def _check_free(target: Path, shown: object, overwrite: bool, inputs: list[str]) -> None:
+    if remote.is_url(shown):
+        remote.check_free(str(shown), overwrite, filter(remote.is_url, inputs))
+    elif target.exists():
+        _check_replaceable(target, shown, list(_input_paths(inputs)))
         if not overwrite:
             raise NowcastError(f"{shown} already exists. Pass --overwrite to replace it, or choose another --out.")
 
@@ -182,7 +204,7 @@ def _why_protected(target: Path, sources: list[Path]) -> str | None:
     for source in sources:
         if source.is_relative_to(target):
             return "is an input of this job" if source == target else f"holds {source}, an input of this job"
-        in_store = any((source / marker).exists() for marker in _ZARR_MARKERS)
+        in_store = any((source / marker).exists() for marker in remote.ZARR_MARKERS)
         if target.is_relative_to(source) and (in_store or ".nc" in target.suffixes):
             return f"is part of {source}, an input of this job"
     return None

@@ -22,6 +22,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from nowcast.core.errors import NowcastError
 from nowcast.io.output import write_whole
+from nowcast.io.remote import local_copy
 from nowcast.io.text import StrPath
 
 FORMAT_VERSION = 1
@@ -110,7 +111,7 @@ class PowerFolder:
             raise NowcastError(
                 f"Power models are the folder that `nowcast power fit` wrote, not a {type(path).__name__}."
             )
-        self.path, self._shown = Path(path).expanduser(), os.fspath(path)
+        self.path, self._shown = local_copy(path), os.fspath(path)
 
     def manifest(self) -> Manifest:
         file = self.path / "model.json"

@@ -8,10 +8,10 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
-from pathlib import Path
 from typing import TextIO
 
 from nowcast.core.errors import NowcastError, warn
+from nowcast.io.remote import local_copy
 
 StrPath = str | PathLike[str]
 
@@ -53,7 +53,7 @@ def open_text(path: StrPath) -> Iterator[TextIO]:
 
 
 def open_bytes(path: StrPath) -> io.BufferedReader | gzip.GzipFile:
-    file = Path(path).expanduser()
+    file = local_copy(path)
     if file.is_dir():
         raise NowcastError(f"{path} is a folder. Give the path of a file.")
     try:

@@ -31,10 +31,11 @@ def load_model(name: str, settings: Mapping[str, Any] | None = None) -> Nowcaste
     """A nowcaster by its name, or from a trained model's folder."""
     if name not in NOWCASTERS:
         from nowcast.io.model_folder import read_info
+        from nowcast.io.remote import is_url
         from nowcast.models.trained import NETWORKS
 
         folder = Path(name).expanduser()
-        if folder.exists() or Path(f"{folder}.partial").exists():
+        if is_url(name) or folder.exists() or Path(f"{folder}.partial").exists():
             return _import(_FOLDERS.get(read_info(name).kind, "trained:TrainedNetwork"))(name, settings)
         if name in NETWORKS:
             raise NowcastError(

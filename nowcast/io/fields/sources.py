@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import fsspec
 import xarray as xr
 from fsspec.implementations.local import LocalFileSystem
 
 from nowcast.core.errors import NowcastError
 from nowcast.io.fields.containers import Container, InMemory, NetcdfFile, ZarrStore
+from nowcast.io.remote import locate
 
 _NETCDF_ENDINGS = tuple(
     f"{end}{packed}" for end in (".nc", ".nc4", ".cdf", ".netcdf") for packed in ("", ".bz2", ".gz")
@@ -55,7 +55,7 @@ def as_list(source: Any) -> list[Any]:
 
 def _expand(text: str) -> list[Container]:
     try:
-        system, path = fsspec.url_to_fs(text) if "://" in text else _local(text)
+        system, path = locate(text) if "://" in text else _local(text)
         # A name with brackets in it is a name first and a pattern second.
         if system.exists(path):
             matches = [path]
