@@ -1,6 +1,5 @@
 """The evaluate command."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -44,12 +43,16 @@ def evaluate(
     decimal: flags.Decimal = None,
     column: flags.Column = None,
     time_column: flags.TimeColumn = None,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Score forecasts against observed fields and meters, and write a report.
 
-    The flags from --variable to --coarsen apply to --truth, and those from --timezone on to --production.
+    The flags from --variable to --coarsen apply to --truth, and those from --timezone to --time-column to --production.
     """
+    from nowcast.io.remote import as_given
+
     fields = nowcast.open_fields(
         truth, variable=variable, units=units, label=label, clear_sky=clear_sky, dem=dem, bbox=bbox, coarsen=coarsen
     )
@@ -66,6 +69,8 @@ def evaluate(
         common_grid=common_grid,
         grid_spacing=grid_spacing,
         overwrite=overwrite,
+        workers=workers,
+        scheduler=scheduler,
         timezone=timezone,
         power_units=power_units,
         production_label=production_label,
@@ -75,4 +80,4 @@ def evaluate(
         time_column=time_column,
     )
     print(evaluation.summary.filter(_PRINTED).to_string(index=False, na_rep="-", float_format="{:.4g}".format))
-    print(f"The report is {Path(out, 'report.html')}; summary.csv and scores.csv are beside it.")
+    print(f"The report is {as_given(out, 'report.html')}; summary.csv and scores.csv are beside it.")

@@ -26,8 +26,12 @@ def ingest(
     out: Annotated[str, typer.Option(help="The Zarr archive to write.")],
     *,
     append: Annotated[bool, typer.Option("--append", help="Add new frames to the archive if it exists.")] = False,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
     overwrite: flags.Overwrite = False,
     reading: Reading,
 ) -> None:
     """Gather fields into one Zarr archive that opens at once."""
-    nowcast.ingest(fields, out, append=append, overwrite=overwrite, **asdict(reading))
+    nowcast.ingest(
+        fields, out, append=append, overwrite=overwrite, workers=workers, scheduler=scheduler, **asdict(reading)
+    )

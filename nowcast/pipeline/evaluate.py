@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from nowcast.core.errors import NowcastError, warn
+from nowcast.core.executor import Executor, check_workers, open_executor
 from nowcast.core.grid import Grid
 from nowcast.core.names import ATTRS
 from nowcast.core.progress import track
@@ -45,6 +46,8 @@ def evaluate(
     common_grid: bool = False,
     grid_spacing: float | None = None,
     overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
     timezone: str | None = None,
     power_units: str | None = None,
     production_label: str | None = None,
@@ -68,6 +71,8 @@ def evaluate(
         common_grid: Average the truth and every member onto the coarsest of their grids.
         grid_spacing: The same, onto pixels of this many degrees.
         overwrite: Replace ``out`` if it exists.
+        workers: Score the fields in this many local processes. The result does not depend on it.
+        scheduler: The same, on the Dask cluster at this address.
 
     Returns:
         An :class:`~nowcast.verify.Evaluation`, whose ``summary`` has a row for each model. Errors are forecast minus
@@ -76,6 +81,7 @@ def evaluate(
     sources: list[Any] = list(forecasts) if isinstance(forecasts, list | tuple) else [forecasts]
     if not sources:
         raise NowcastError("There is no forecast to evaluate. Give at least one.")
+    check_workers(workers, scheduler)
     options = ReadOptions(timezone, power_units, production_label, date_order, decimal, column, time_column)
     inputs = [sources, truth, production]
     with nullcontext() if out is None else atomic_output(out, overwrite=overwrite, inputs=inputs) as folder:
@@ -88,7 +94,8 @@ def evaluate(
         cases = Cases(
             inside, fields, paper_times=paper_times, hourly=hourly, common_grid=common_grid, grid_spacing=grid_spacing
         )
-        tally = _score(cases)
+        with open_executor(workers, scheduler) as executor:
+            tally = _score(cases, executor)
         days = day_groups(tally.moments)
         cautions = caveats.cautions(cases, tally, power=production is not None)
         for caution in cautions:
@@ -149,10 +156,18 @@ def _reference(models: Mapping[str, xr.Dataset], wanted: str | None) -> str | No
     raise NowcastError(f"--reference {wanted} is not among the models. Choose from {', '.join(models)}.")
 
 
-def _score(cases: Cases) -> Tally:
-    tally = Tally.zero(cases)
-    for init_time in track(cases.init_times, "Scoring", len(cases.init_times)):
-        tally += score_init_time(cases, init_time)
+def _score_one(cases: Cases, place: int) -> tuple[int, Tally]:
+    return place, score_init_time(cases, cases.init_times[place])
+
+
+def _score(cases: Cases, executor: Executor) -> Tally:
+    tally, count, added = Tally.zero(cases), len(cases.init_times), 0
+    early: dict[int, Tally] = {}
+    for place, part in track(executor.map(_score_one, range(count), lambda: cases), "Scoring", count):
+        early[place] = part
+        while added in early:  # Added in order of time, so that rounding does not depend on which worker was first.
+            tally += early.pop(added)
+            added += 1
     if not tally.scored:
         lacking = f" ({', '.join(sorted(tally.gaps))} had none)" if tally.gaps else ""
         raise NowcastError(

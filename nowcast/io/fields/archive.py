@@ -6,6 +6,8 @@ are written, so an interrupted append leaves the archive as it was.
 """
 
 from collections.abc import Iterator, Mapping
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ import xarray as xr
 import zarr
 
 from nowcast.core.errors import NowcastError
+from nowcast.core.executor import Executor
 from nowcast.core.names import ATTRS, FIELD_DIMS
 from nowcast.core.progress import track
 from nowcast.core.times import show_duration
@@ -31,7 +34,7 @@ _COMPRESSOR: Any = {"id": "blosc", "cname": "zstd", "clevel": 1, "shuffle": 1}
 _TIME_ATTRS = ATTRS["time"] | {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
 
 
-def create_archive(path: Path, frames: Frames, options: Mapping[str, Any]) -> int:
+def create_archive(path: Path, frames: Frames, options: Mapping[str, Any], executor: Executor) -> int:
     """Write ``frames`` to a new archive, which remembers the ``options`` that they were read with."""
     attrs = {"Conventions": "CF-1.10", "format": ARCHIVE_FORMAT, "format_version": ARCHIVE_VERSION}
     skeleton = xr.Dataset(coords=coordinates(frames.grid, frames.altitude), attrs=attrs | attributes(frames))
@@ -53,7 +56,7 @@ def create_archive(path: Path, frames: Frames, options: Mapping[str, Any]) -> in
     add("valid_pixels", "int64", {"long_name": "pixels of the frame that are not missing", "units": "1"})
     for name in _stored(group.attrs):
         add(name, "float32", ATTRS[name], frames.grid.shape)
-    return _write(path, frames, np.empty(0, dtype="M8[ns]"), np.empty(0, dtype=int), None)
+    return _write(path, frames, np.empty(0, dtype="M8[ns]"), np.empty(0, dtype=int), None, executor)
 
 
 def read_recipe(path: Path) -> dict[str, Any]:
@@ -70,7 +73,7 @@ def read_recipe(path: Path) -> dict[str, Any]:
     return attrs
 
 
-def extend_archive(path: Path, archive: Frames, frames: Frames) -> int:
+def extend_archive(path: Path, archive: Frames, frames: Frames, executor: Executor) -> int:
     """Add the frames that the archive lacks, fill the gaps of those that arrive fuller, and count both."""
     name = frames.parts[0].name
     if not frames.grid.matches(archive.grid):
@@ -90,10 +93,12 @@ def extend_archive(path: Path, archive: Frames, frames: Frames) -> int:
         )
     with archive.parts[0].container.open() as contents:
         counts = contents.variables["valid_pixels"].read()
-    return _write(path, frames, archive.parts[0].stamps, counts, archive.cadence)
+    return _write(path, frames, archive.parts[0].stamps, counts, archive.cadence, executor)
 
 
-def _write(path: Path, frames: Frames, times: np.ndarray, counts: np.ndarray, cadence: pd.Timedelta | None) -> int:
+def _write(
+    path: Path, frames: Frames, times: np.ndarray, counts: np.ndarray, cadence: pd.Timedelta | None, executor: Executor
+) -> int:
     """Write ``frames`` after what is committed (its ``times``, ``counts`` of pixels and ``cadence``), then commit."""
     group = _group(path)
     arrays: dict[str, Any] = {name: group[name] for name in _stored(group.attrs)}
@@ -106,12 +111,10 @@ def _write(path: Path, frames: Frames, times: np.ndarray, counts: np.ndarray, ca
     for array in arrays.values():
         array.resize((len(times), *frames.grid.shape))
 
-    for batch in _batches(fresh, frames, "Writing frames"):
-        stop = start + len(batch)
-        for name, array in arrays.items():
-            array[start:stop] = values = frames.stored(name, batch)
-        counts[start:stop], start = np.isfinite(values).sum(axis=(1, 2)), stop
-    for batch in _batches(np.flatnonzero(incomplete), frames, "Comparing frames"):
+    for slots, pixels in _write_fresh(path, frames, fresh, start, executor):
+        counts[slots] = pixels
+    doubtful = _batches(np.flatnonzero(incomplete), frames)
+    for batch in track(doubtful, "Comparing frames", len(doubtful)):
         offered = np.isfinite(frames.stored(frames.quantity, held[batch])).sum(axis=(1, 2))
         for fuller in batch[offered > counts[places[batch]]]:
             for name, array in arrays.items():
@@ -130,6 +133,36 @@ def _write(path: Path, frames: Frames, times: np.ndarray, counts: np.ndarray, ca
     return len(fresh) + mended
 
 
+def _write_fresh(
+    path: Path, frames: Frames, fresh: np.ndarray, start: int, executor: Executor
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Write frames from position ``start`` on. Each has its own chunks, so workers never touch the same file."""
+    here: list[tuple[slice, np.ndarray]] = []
+    anywhere: list[tuple[slice, np.ndarray]] = []
+    repeated = np.diff(frames.first_copy) > 1  # Choosing among copies may warn, which a worker would do unseen.
+    for batch in _batches(fresh, frames):
+        (here if repeated[batch].any() else anywhere).append((slice(start, start + len(batch)), batch))
+        start += len(batch)
+    build = partial(_open_for_writing, path.absolute(), frames)
+    written = chain(Executor().map(_write_batch, here, build), executor.map(_write_batch, anywhere, build))
+    yield from track(written, "Writing frames", len(here) + len(anywhere))
+
+
+def _open_for_writing(path: Path, frames: Frames) -> tuple[dict[str, Any], Frames]:
+    if not path.is_dir():
+        raise NowcastError(f"A worker cannot see {path}. Put --out, or NOWCAST_SCRATCH for a URL, on a shared disk.")
+    group = _group(path)
+    return {name: group[name] for name in _stored(group.attrs)}, frames
+
+
+def _write_batch(shared: tuple[dict[str, Any], Frames], task: tuple[slice, np.ndarray]) -> tuple[slice, np.ndarray]:
+    """Returns the places written, and the pixels known in each."""
+    (arrays, frames), (slots, batch) = shared, task
+    for name, array in arrays.items():
+        array[slots] = values = frames.stored(name, batch)
+    return slots, np.isfinite(values).sum(axis=(1, 2))
+
+
 def _fill_gaps(array: Any, place: int, frame: np.ndarray) -> int:
     """Returns the pixels now known. None that was known changes, so this too can be interrupted at any tile."""
     held = array[place]
@@ -137,10 +170,9 @@ def _fill_gaps(array: Any, place: int, frame: np.ndarray) -> int:
     return int(np.isfinite(filled).sum())
 
 
-def _batches(indices: np.ndarray, frames: Frames, what: str) -> Iterator[np.ndarray]:
+def _batches(indices: np.ndarray, frames: Frames) -> list[np.ndarray]:
     size = int(np.clip(_PIXELS_AT_ONCE // np.prod(frames.grid.shape), 1, 256))
-    starts = range(0, len(indices), size)
-    return (indices[start : start + size] for start in track(starts, what, len(starts)))
+    return [indices[start : start + size] for start in range(0, len(indices), size)]
 
 
 def _stored(attrs: Mapping[str, Any]) -> list[str]:
