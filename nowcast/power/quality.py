@@ -40,6 +40,7 @@ class Checked:
     year_to_year: YearTest
     reasons: list[str]
     flagged: bool  # Worth the operator's attention.
+    unit_doubt: str  # That one of the reasons, if any, which says that the readings contradict the capacity.
 
 
 def check_power(
@@ -87,7 +88,7 @@ def check_power(
     verdict, note = _year_to_year(power.where(present & ~faults["over_capacity"] & ~faults["negative"]), day)
     faulty = (present & ~usable).sum() > _NOTABLE * (present & day).sum()
     flagged = bool(doubt or not len(producing) or faulty or gaps > 0.1 or verdict == "failed")
-    return Checked(usable, counts, verdict, [*reasons, note] if note else reasons, flagged)
+    return Checked(usable, counts, verdict, [*reasons, note] if note else reasons, flagged, doubt)
 
 
 def _doubt_capacity(producing: np.ndarray, capacity: float) -> str:

@@ -98,6 +98,8 @@ def _fit(fitting: Fitting, record: StationRecord) -> FittedStation:
     record.counts |= checked.counts | {"no_irradiance": int((usable & ~lit).sum()), "used": int((usable & lit).sum())}
     record.year_to_year = checked.year_to_year
     record.reason = " ".join(filter(None, (record.clock, *record.warnings, *checked.reasons)))
+    if checked.unit_doubt:  # Watts read as kilowatts would swamp the fleet's total, so qc.csv alone is too quiet.
+        record.warnings = [*record.warnings, checked.unit_doubt]
     if checked.year_to_year == "failed" and fitting.settings.drop_failed_year_test:
         return without_model(record, "dropped", "")
     if usable.any() and not (usable & lit).any():

@@ -171,6 +171,13 @@ def test_an_update_to_another_recipe_takes_that_recipes_trials(copy):
         assert power_fit._choose_settings(given, None, power_fit.PowerFolder(copy)).trials == trials
 
 
+def test_watts_read_as_kilowatts_are_warned_of(production, tmp_path, no_report):
+    watts = of(production, "007").assign(power=lambda rows: rows["power"] * 1000)
+    with pytest.warns(NowcastWarning, match="'007': Power reaches .* capacity of 100 kW: check --power-units"):
+        summary = nowcast.power.fit(STATIONS.iloc[:1], watts, tmp_path / "out")
+    assert summary["reason"].item().count("--power-units") == 1
+
+
 def test_one_bad_station_does_not_sink_the_rest(production, tmp_path, monkeypatch, no_report):
     from nowcast.power import station_fit
 
