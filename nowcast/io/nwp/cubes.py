@@ -133,8 +133,9 @@ def _clock(coordinates: dict[str, Variable], dims: tuple[str, ...], name: str) -
         steps = _seconds(step, dims, name)
         return _dates(valid, dims, name) - steps * 10**9, steps
     raise NowcastError(
-        f"{name} does not say when its runs started and how far ahead each map is. Give ssrd two of the coordinates "
-        "forecast_reference_time (cfgrib's time), forecast_period (step) and valid_time."
+        f"{name} does not say when its runs started and how far ahead each map is. If it holds observed fields, give "
+        "--nwp a weather model's runs instead. Otherwise give ssrd two of the coordinates forecast_reference_time "
+        "(cfgrib's time), forecast_period (step) and valid_time."
     )
 
 
