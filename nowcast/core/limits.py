@@ -16,9 +16,10 @@ MOST_CONFIG_CHARACTERS = 1_000_000  # As written, and again with every alias wri
 MOST_CONFIG_DEPTH = 32
 
 # Bytes that solarsteps holds at its peak. A member's are its index and its irradiance, in float32.
-_PER_PROCESS = 400_000_000
+_PER_PROCESS = 500_000_000
 _PER_PIXEL, _PER_PIXEL_STEP, _PER_PIXEL_STEP_MEMBER = 32, 14, 8
-_PER_STATION_STEP_MEMBER = 16
+_PER_PIXEL_STEP_AT_LEAST = 56  # With few members, the peak comes before they are made.
+_PER_STATION_STEP_MEMBER = 40
 
 _OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
@@ -42,7 +43,7 @@ def check_grid(shape: tuple[int, int], source: str) -> None:
 
 def forecast_memory(pixels: int, steps: int, members: int, stations: int = 0, quantiles: int = 0) -> int:
     """About how many bytes one forecast takes at its peak, with that many quantiles of its fields."""
-    step = _PER_PIXEL_STEP + _PER_PIXEL_STEP_MEMBER * (members + quantiles)
+    step = max(_PER_PIXEL_STEP + _PER_PIXEL_STEP_MEMBER * (members + quantiles), _PER_PIXEL_STEP_AT_LEAST)
     return _PER_PROCESS + pixels * (_PER_PIXEL + steps * step) + stations * steps * members * _PER_STATION_STEP_MEMBER
 
 

@@ -125,8 +125,9 @@ class Forecaster:
             self.fleet = Fleet(None if stations is None else read_stations(stations), self.grid, power)
         places = self._count_places()
         self.selection = Selection(variables, quantiles, places)
+        sites = places["station"] * self.selection.wants("stations")
         levels = len(self.selection.levels or ()) * self.selection.wants("fields")
-        check_memory(self.grid.shape, self.steps, self._most_members(), places["station"], levels)
+        check_memory(self.grid.shape, self.steps, self._most_members(), sites, levels)
         self.attrs = {
             **FORMAT_ATTRS,
             "model": str(model),
