@@ -20,6 +20,7 @@ from nowcast.io.fields.axes import find_layout
 from nowcast.io.fields.containers import Contents, NetcdfFile
 from nowcast.io.fields.parts import select
 from nowcast.io.fields.quantities import unpack
+from nowcast.io.remote import local_copy
 from nowcast.solar.tables import table_altitude
 
 Box = tuple[float, float, float, float]
@@ -48,7 +49,7 @@ def read_dem(path: str | os.PathLike[str], box: Box, *, max_side: int | None = N
 
     Only that window is read. It is reduced to at most ``max_side`` pixels a side, if that is given.
     """
-    name = str(Path(path).expanduser())
+    name = str(local_copy(path))
     if not Path(name).is_file():
         raise NowcastError(f"The elevation model {path} is not a file. Give --dem a local GeoTIFF or NetCDF file.")
     with Path(name).open("rb") as file:

@@ -52,6 +52,8 @@ def local_copy(place: str | os.PathLike[str]) -> Path:
     url = str(place)
     with reaching(url) as (system, path):
         files = _files(system, path)
+        if not files and "*" in path:
+            raise NowcastError(f"{url} is a pattern, which in a URL works only for fields. Give one file or a folder.")
         if not files:
             raise NowcastError(f"{url} does not exist. Check the address.")
         home = Path(_downloads().name, _digest((url, files)))

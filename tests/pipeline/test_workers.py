@@ -35,6 +35,7 @@ def test_ingest_and_append(tmp_path, monkeypatch, scheduler):
     xr.testing.assert_identical(xr.open_zarr("many.zarr"), xr.open_zarr("one.zarr"))
 
 
+@pytest.mark.filterwarnings("ignore:persistence is scored on")
 def test_evaluate(tmp_path, scheduler):
     truth = save(sample(frames=10), tmp_path / "truth.nc")
     nowcast.forecast_batch(truth, tmp_path / "f.zarr", "persistence", start="2024-06-01T10:45", steps=2)

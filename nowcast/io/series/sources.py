@@ -10,6 +10,7 @@ from typing import TypeAlias
 import pandas as pd
 
 from nowcast.core.errors import NowcastError
+from nowcast.io.remote import local_copy
 from nowcast.io.text import StrPath
 
 SeriesSource: TypeAlias = StrPath | pd.DataFrame | Sequence[StrPath | pd.DataFrame]
@@ -24,7 +25,7 @@ def list_tables(source: SeriesSource) -> list[Path | pd.DataFrame]:
         if not (tables := [table for part in source for table in list_tables(part)]):
             raise NowcastError("No table of measurements was given. Give a file, a folder or a glob.")
         return tables
-    path = Path(source).expanduser()
+    path = local_copy(source)
     if path.is_dir():
         files = [file for file in sorted(path.rglob("*")) if _is_table(file, path)]
         if not files:
