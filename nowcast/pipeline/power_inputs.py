@@ -48,7 +48,8 @@ def prepare_fitting(
     if metered.empty:
         raise NowcastError(
             f"{meters.source} has readings of none of the stations in {stations.attrs['source']}. Give both the same "
-            f"ids; the table has {some_stations(stations.index)}."
+            f"ids; the table has {some_stations(stations.index)}, and the readings "
+            f"{some_stations(pd.Index(meters.stations))}."
         )
     if len(unlisted := pd.Index(meters.stations).difference(stations.index, sort=False)):
         warn(f"{stations.attrs['source']} does not list {some_stations(unlisted)}, whose readings are not used.")

@@ -62,4 +62,11 @@ class Evaluation:
     warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        return self.summary.to_string(index=False, float_format=lambda value: f"{value:.4g}")
+        number = "{:.4g}".format
+        text = self.summary.to_string(index=False, float_format=number)
+        power = self.scores[self.scores["lead_minutes"].isna()].query("quantity == 'power' and by == 'all'")
+        if power.empty:
+            return text
+        table = power.pivot_table("value", "model", "metric", sort=False).filter(["ncrps", "nrmse", "nmbe", "picp"])
+        rows = table.reset_index().to_string(index=False, float_format=number)
+        return f"{text}\n\nPower, over each station's P95\n{rows}"
