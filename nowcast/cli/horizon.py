@@ -12,7 +12,7 @@ from nowcast.cli.flags import Device, Overwrite
 
 @command()
 def horizon(
-    stations: Annotated[Path, typer.Option(help="Table of station, latitude and longitude.")],
+    stations: Annotated[str, typer.Option(metavar="FILE", help="Table of station, latitude and longitude.")],
     dem: Annotated[str, typer.Option(help="Elevation model, GeoTIFF or NetCDF.")],
     out: Annotated[Path, typer.Option(help="The NetCDF file to write.")],
     azimuths: Annotated[int, typer.Option(help="Directions, evenly spaced from north.")] = 360,

@@ -16,7 +16,7 @@ app.add_typer(power, name="power")
 @command(power)
 def fit(
     *,
-    stations: Annotated[Path, typer.Option(metavar="FILE", help="Table of stations.")],
+    stations: Annotated[str, typer.Option(metavar="FILE", help="Table of stations.")],
     production: Annotated[str, typer.Option(metavar="PATH", help="Meter readings: a file, or a folder of them.")],
     out: Annotated[str, typer.Option(metavar="DIR", help="The folder for the models and the report.")],
     irradiance: Annotated[

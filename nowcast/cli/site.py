@@ -59,7 +59,7 @@ def benchmark(
     horizons: Horizons,
     out: Annotated[str, typer.Option(metavar="DIR", help="The folder for scores, forecasts and the report.")],
     models: Annotated[str | None, typer.Option(help="Names, or all; by default per,cliper,artu,best.")] = None,
-    stations: Annotated[Path | None, typer.Option(metavar="FILE", help="Places; ids begin the files' names.")] = None,
+    stations: Annotated[str | None, typer.Option(metavar="FILE", help="Places; ids begin the files' names.")] = None,
     quantiles: Quantiles = None,
     seed: flags.Seed = 0,
     overwrite: flags.Overwrite = False,
