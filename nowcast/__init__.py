@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from nowcast.pipeline.inspect import inspect
     from nowcast.pipeline.train import train
     from nowcast.pipeline.tune import tune
+    from nowcast.pipeline.watch import watch
 
 __version__ = "0.1.0"
 __all__ = [
@@ -44,6 +45,7 @@ __all__ = [
     "open_forecast",
     "train",
     "tune",
+    "watch",
 ]
 
 __getattr__ = lazy_exports(
@@ -63,4 +65,5 @@ __getattr__ = lazy_exports(
     open_forecast="io.forecast_store",
     train="pipeline.train",
     tune="pipeline.tune",
+    watch="pipeline.watch",
 )

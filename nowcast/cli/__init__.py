@@ -16,6 +16,7 @@ for _module in (
     "fields",
     "forecast",
     "export",
+    "watch",
     "evaluate",
     "compare",
     "horizon",

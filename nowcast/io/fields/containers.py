@@ -28,6 +28,10 @@ _UNPACKERS: dict[bytes, Any] = {b"BZ": bz2.decompress, b"\x1f\x8b": gzip.decompr
 _HDF5 = b"\x89HDF"
 
 
+class Unreadable(NowcastError):
+    """The bytes are at fault, not the options. A file that is still being written may yet mend."""
+
+
 @dataclass(frozen=True)
 class Variable:
     dims: tuple[str, ...]
@@ -61,11 +65,9 @@ class Container:
         except (NowcastError, MemoryError, Warning):
             raise
         except (FileNotFoundError, PermissionError) as error:
-            raise NowcastError(
-                f"{self.name} cannot be opened ({error}). Check the path and its permissions."
-            ) from error
+            raise Unreadable(f"{self.name} cannot be opened ({error}). Check the path and its permissions.") from error
         except Exception as error:  # Every codec and file system raises its own kinds.
-            raise NowcastError(
+            raise Unreadable(
                 f"{self.name} cannot be read; it is truncated, damaged, or not NetCDF or Zarr "
                 f"({getattr(error, 'strerror', None) or error}). Download or write it again, or leave it out."
             ) from error
@@ -143,7 +145,7 @@ class NetcdfFile(Container):
     def _check_length(self, file: Any) -> None:
         promised, actual = promised_size(file), file.seek(0, io.SEEK_END)
         if actual < promised:
-            raise NowcastError(
+            raise Unreadable(
                 f"{self.name} is truncated: it has {actual} of {promised} bytes. Download it again, or leave it out."
             )
 

@@ -79,16 +79,33 @@ def open_frames(
     coarsen: int = 1,
 ) -> Frames:
     """What stands behind :func:`open_fields`, and still knows its files."""
-    _check_options(label, clear_sky, coarsen)
+    check_options(label, clear_sky, coarsen)
     box, name, containers = checked_box(bbox), describe_source(source), find_sources(source)
     parts = [
         scan(container, variable, units, own_clear_sky=clear_sky == "auto")
         for container in track(containers, "Opening files", len(containers))
     ]
+    return join_parts(parts, name, label=label, clear_sky=clear_sky, dem=dem, box=box, coarsen=coarsen)
+
+
+def join_parts(
+    parts: list[Part],
+    name: str,
+    *,
+    label: str | None,
+    clear_sky: str,
+    dem: str | os.PathLike[str] | None,
+    box: tuple[float, ...] | None,
+    coarsen: int,
+    earlier: Frames | None = None,
+) -> Frames:
+    """Scanned files as one stack. Frames joined ``earlier`` with the same options lend their altitude."""
     _check_alike(parts)
     grid, rows, columns = crop(parts[0].layout.grid, box, coarsen, name)
     times, copies, first_copy, cadence = _timeline(parts, name)
-    if dem is not None:
+    if earlier is not None and earlier.grid.matches(grid):
+        altitude = earlier.altitude
+    elif dem is not None:
         from nowcast.io.dem import mean_heights
 
         altitude = mean_heights(dem, grid)
@@ -123,7 +140,7 @@ def checked_box(bbox: Sequence[float] | None) -> tuple[float, ...] | None:
     return box
 
 
-def _check_options(label: str | None, clear_sky: str, coarsen: int) -> None:
+def check_options(label: str | None, clear_sky: str, coarsen: int) -> None:
     if label is not None and label not in LABELS:
         raise NowcastError(f"Unknown --label {label!r}. Choose from {', '.join(LABELS)}.")
     if clear_sky not in ("auto", *MODELS):

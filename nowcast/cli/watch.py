@@ -1,0 +1,79 @@
+"""The watch command."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import nowcast
+from nowcast.cli import flags
+from nowcast.cli.app import command
+from nowcast.cli.forecast import _items, _levels
+from nowcast.cli.reading import Reading
+
+
+@command()
+def watch(
+    fields: flags.Fields,
+    *,
+    out: Annotated[str, typer.Option(metavar="DIR", help="The folder to publish to.")],
+    model: Annotated[str, typer.Option(help="A name or folder, as for `nowcast forecast`.")] = "solarsteps",
+    steps: Annotated[int, typer.Option(help="Lead times, one frame apart.")] = 8,
+    members: Annotated[int, typer.Option(help="Size of the ensemble.")] = 10,
+    seed: flags.Seed = 0,
+    device: flags.Device = "auto",
+    stations: Annotated[Path | None, typer.Option(metavar="FILE", help="Table of stations to forecast for.")] = None,
+    power: Annotated[Path | None, typer.Option(metavar="DIR", help="Models from `nowcast power fit`.")] = None,
+    nwp: Annotated[str | None, typer.Option(metavar="PATH", help="ECMWF ensemble runs; new ones are used.")] = None,
+    variables: Annotated[str | None, typer.Option(help="Keep only these, such as power,fleet_power.")] = None,
+    quantiles: Annotated[str | None, typer.Option(help="Keep these in place of members, such as 0.1,0.5,0.9.")] = None,
+    poll: Annotated[float, typer.Option(help="Seconds between looks at the fields.")] = 5.0,
+    keep: Annotated[int, typer.Option(help="Init times whose forecasts are kept.")] = 96,
+    once: Annotated[bool, typer.Option("--once", help="Publish what is due, then exit.")] = False,
+    reading: Reading,
+    settings: dict[str, Any],
+) -> None:
+    """Forecast each new frame as it arrives.
+
+    DIR/latest is the newest forecast, and DIR/status.json is for monitoring. Stop it with Ctrl-C or SIGTERM.
+    """
+    with _stop_on_signal() as stop:
+        status = nowcast.watch(
+            fields,
+            out,
+            model,
+            steps=steps,
+            members=members,
+            seed=seed,
+            device=device,
+            stations=stations,
+            power=power,
+            nwp=nwp,
+            variables=None if variables is None else _items(variables),
+            quantiles=None if quantiles is None else _levels(quantiles),
+            settings=settings,
+            reading=asdict(reading),
+            poll=poll,
+            keep=keep,
+            once=once,
+            stop=stop,
+        )
+    count = status["forecasts"]
+    latest = f"{Path(out, 'latest')} is from {status['latest']}" if status["latest"] else "there is none yet"
+    print(f"Published {count} forecast{'s' * (count != 1)}; {latest}.")
+
+
+@contextmanager
+def _stop_on_signal() -> Iterator[threading.Event]:
+    stop = threading.Event()
+    before = {number: signal.signal(number, lambda *_: stop.set()) for number in (signal.SIGTERM, signal.SIGINT)}
+    try:
+        yield stop
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

@@ -1,0 +1,194 @@
+"""Sources that change while they are read. Each file is opened once for each time that it is written."""
+
+import glob
+import hashlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import fsspec
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from nowcast.core.errors import NowcastError, warn
+from nowcast.core.progress import track
+from nowcast.io.fields.containers import Container, Unreadable, ZarrStore
+from nowcast.io.fields.dataset import as_dataset, check_options, checked_box, join_parts
+from nowcast.io.fields.frames import Frames
+from nowcast.io.fields.parts import Part, scan
+from nowcast.io.fields.sources import as_list, describe_source, find_sources
+from nowcast.io.nwp import NwpArchive
+from nowcast.io.nwp.sources import _find_files, find_parts
+
+# One of these is rewritten whenever a store grows.
+_ZARR_METADATA = (".zmetadata", "zarr.json", "time/.zarray", "time/zarr.json", "time/0", "time/c/0")
+
+File = Path | Container
+
+
+class Inbox:
+    """What the files of a source hold, by name, and the ``faults`` of those that are set aside until they change."""
+
+    def __init__(self, source: Any, find: Callable[[Any], Sequence[File]], read: Callable[[Any], Any]) -> None:
+        self.items, self.name = as_list(source), describe_source(source)
+        if not all(isinstance(item, str | os.PathLike) for item in self.items):
+            raise NowcastError("A dataset in memory gets no new frames. Give the path of a folder, file or store.")
+        self.held: dict[str, Any] = {}
+        self.faults: dict[str, NowcastError] = {}
+        self._find, self._read = find, read
+        self._revisions: dict[str, Any] = {}
+
+    def look(self, stopped: Callable[[], bool]) -> bool:
+        """Read what is new or rewritten, forget what is gone, and tell whether there was any."""
+        files = {str(file) if isinstance(file, Path) else file.name: file for file in self._list()}
+        revisions = {name: _revision(name, file) for name, file in files.items()}
+        gone = self._revisions.keys() - files.keys()
+        fresh = [name for name in files if self._revisions.get(name) != revisions[name]]
+        for name in (*gone, *fresh):
+            for known in (self.held, self.faults, self._revisions):
+                known.pop(name, None)
+        for name in track(fresh, "Opening files", len(fresh)) if fresh else ():
+            if stopped():
+                break
+            self._revisions[name] = revisions[name]
+            try:
+                self.held[name] = self._read(files[name])
+            except NowcastError as fault:
+                self.set_aside(name, fault)
+        return bool(gone or fresh)
+
+    def set_aside(self, name: str, fault: NowcastError) -> None:
+        self.held.pop(name, None)
+        self.faults[name] = type(fault)(str(fault))  # Without its traceback, which would keep arrays alive.
+
+    def _list(self) -> Iterator[File]:
+        for item in self.items:
+            if "://" in str(item):
+                try:
+                    fsspec.url_to_fs(item)[0].invalidate_cache()  # Or each listing would be the first one again.
+                except (ImportError, ValueError) as error:
+                    raise NowcastError(f"Cannot open {item}: {error}") from None
+            with suppress(NowcastError):  # Empty or out of reach, for now.
+                yield from self._find(item)
+
+
+class FieldInbox(Inbox):
+    """The newest ``depth`` frames of a source, or more, read with the options of :func:`nowcast.open_fields`."""
+
+    def __init__(
+        self,
+        source: Any,
+        depth: int,
+        *,
+        variable: str | None = None,
+        units: str | None = None,
+        label: str | None = None,
+        clear_sky: str = "auto",
+        dem: str | os.PathLike[str] | None = None,
+        bbox: Sequence[float] | None = None,
+        coarsen: int = 1,
+    ) -> None:
+        check_options(label, clear_sky, coarsen)
+        super().__init__(
+            source, find_sources, lambda file: scan(file, variable, units, own_clear_sky=clear_sky == "auto")
+        )
+        for item in map(os.fspath, self.items):
+            if not ("://" in item or glob.has_magic(item) or Path(item).expanduser().exists()):
+                raise NowcastError(f"{item} does not exist. Check the path, or make the folder first.")
+        self._depth = depth
+        self._options: dict[str, Any] = {"label": label, "clear_sky": clear_sky, "dem": dem, "coarsen": coarsen}
+        self._options["box"] = checked_box(bbox)
+        self._frames: Frames | None = None
+
+    def check(self) -> None:
+        """Refuse a source whose files are whole and yet all unfit, since the options are then to blame."""
+        if not self.held and (unfit := [fault for fault in self.faults.values() if not isinstance(fault, Unreadable)]):
+            raise unfit[0]
+
+    def fields(self) -> xr.Dataset | None:
+        """The frames as :func:`nowcast.open_fields` gives them, or None while there are none."""
+        self._forget_old()
+        if not (parts := self._usual_parts()):
+            return None
+        frames = self._frames = join_parts(parts, self.name, earlier=self._frames, **self._options)
+        # The commonest gap, because the smallest would let one stray frame stop every forecast.
+        gaps, counts = np.unique(np.diff(frames.times[-self._depth :]), return_counts=True)
+        stated = {part.cadence for part in parts}
+        if gaps.size and frames.cadence not in stated:
+            frames.cadence = pd.Timedelta(gaps[counts.argmax()])
+        return as_dataset(frames, self.name)
+
+    def digest(self, times: pd.DatetimeIndex) -> str:
+        """Changes with the values of the frames at ``times``, but not with the files that they come in."""
+        assert self._frames is not None
+        frames = self._frames
+        places = np.flatnonzero(np.isin(frames.times, times))
+        values = frames.stored(frames.quantity, places)
+        return hashlib.sha256(frames.times[places].tobytes() + values.tobytes()).hexdigest()
+
+    def set_aside_damaged(self, times: pd.DatetimeIndex) -> bool:
+        """Find the files whose headers were sound, but whose frames at ``times`` cannot be read."""
+        assert self._frames is not None
+        frames, before = self._frames, len(self.faults)
+        for place in np.flatnonzero(np.isin(frames.times, times)):
+            for owner, frame in frames.copies[frames.first_copy[place] : frames.first_copy[place + 1]]:
+                part = frames.parts[owner]
+                try:
+                    for layer in filter(None, (part.observed, part.clear)):
+                        part.read(layer, np.array([frame]), frames.rows, frames.columns)
+                except NowcastError as fault:
+                    self.set_aside(part.name, fault)
+        return len(self.faults) > before
+
+    def _forget_old(self) -> None:
+        ends = {name: part.stamps[part.usable].max() for name, part in self.held.items() if part.usable.any()}
+        recent = set(np.unique(list(ends.values()))[-self._depth :])
+        self.held = {name: self.held[name] for name in sorted(ends) if ends[name] in recent}
+
+    def _usual_parts(self) -> list[Part]:
+        """Those of the grid and quantity that most frames have."""
+        kinds: list[list[Part]] = []
+        for part in self.held.values():
+            if kind := next((kind for kind in kinds if _alike(kind[0], part)), None):
+                kind.append(part)
+            else:
+                kinds.append([part])
+        kinds.sort(key=lambda kind: -sum(part.usable.sum() for part in kind))
+        for odd in (part for kind in kinds[1:] for part in kind):
+            warn(f"{odd.name} is passed over: its grid or quantity is not that of most files. Move it elsewhere.")
+        return kinds[0] if kinds else []
+
+
+class NwpInbox(Inbox):
+    """The runs of a weather model, as they arrive."""
+
+    def __init__(self, source: Any) -> None:
+        super().__init__(source, lambda item: list(_find_files([item])), lambda file: find_parts(file)[1])
+
+    def archive(self) -> NwpArchive | None:
+        parts = [part for name in sorted(self.held) for part in self.held[name]]
+        return NwpArchive(self.name, parts) if parts else None
+
+
+def _alike(one: Part, other: Part) -> bool:
+    same_grid = one.layout is other.layout or one.layout.grid.matches(other.layout.grid)
+    return same_grid and one.observed.quantity == other.observed.quantity
+
+
+def _revision(name: str, file: File) -> tuple[Any, ...]:
+    paths = [f"{name}/{entry}" for entry in _ZARR_METADATA] if isinstance(file, ZarrStore) else [name]
+    return tuple(map(_signature, paths))
+
+
+def _signature(path: str) -> Any:
+    try:
+        if "://" in path:
+            system, inner = fsspec.url_to_fs(path)
+            return system.ukey(inner)
+        status = Path(path).stat()
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
