@@ -11,7 +11,7 @@ from reference import HIMAWARI_TEST, HIMAWARI_TIMES, print_table
 
 import nowcast
 from nowcast.core.seeds import NoiseSource
-from nowcast.io.forecast_store import ForecastWriter
+from nowcast.io.forecast_writer import ForecastWriter
 from nowcast.io.time_list import read_times
 from nowcast.models.base import Context, Prediction
 from nowcast.models.context import LARGEST_INDEX

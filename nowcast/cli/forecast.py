@@ -1,6 +1,5 @@
 """The forecast command."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -25,7 +24,7 @@ def forecast(
         ),
     ] = "solarsteps",
     time: Annotated[list[str] | None, typer.Option(help="Init time, such as 2026-06-21T10:00Z; repeatable.")] = None,
-    times: Annotated[Path | None, typer.Option(metavar="FILE", help="Init times, one a line.")] = None,
+    times: Annotated[str | None, typer.Option(metavar="FILE", help="Init times, one a line.")] = None,
     start: Annotated[str | None, typer.Option(help="First init time of a range.")] = None,
     end: Annotated[str | None, typer.Option(help="Last init time of a range.")] = None,
     every: Annotated[str | None, typer.Option(help="Spacing of the range, such as 1h; else every frame.")] = None,
@@ -33,12 +32,19 @@ def forecast(
     members: Annotated[int, typer.Option(help="Size of the ensemble.")] = 10,
     seed: flags.Seed = 0,
     device: flags.Device = "auto",
-    stations: Annotated[Path | None, typer.Option(metavar="FILE", help="Table of stations to forecast for.")] = None,
-    power: Annotated[Path | None, typer.Option(metavar="DIR", help="Models from `nowcast power fit`.")] = None,
+    stations: Annotated[str | None, typer.Option(metavar="FILE", help="Table of stations to forecast for.")] = None,
+    power: Annotated[str | None, typer.Option(metavar="DIR", help="Models from `nowcast power fit`.")] = None,
     nwp: Annotated[
         str | None, typer.Option(metavar="PATH", help="ECMWF ensemble runs (ssrd), for ifs-ens and blend.")
     ] = None,
+    variables: Annotated[str | None, typer.Option(metavar="A,B", help="Store only these, such as ghi,power.")] = None,
+    quantiles: Annotated[
+        str | None, typer.Option(metavar="Q,Q", help="Store these in place of members, such as 0.1,0.5,0.9.")
+    ] = None,
     reading: Reading,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Finish a job that was stopped.")] = False,
     overwrite: flags.Overwrite = False,
     settings: dict[str, Any],
 ) -> None:
@@ -47,15 +53,17 @@ def forecast(
     Without a time, the forecast starts from the newest frame. Change the model's settings with --set.
     """
     from nowcast.core.times import show_duration, show_time
+    from nowcast.io.remote import as_given
 
     if time and times:
         raise NowcastError("Give --time or --times, not both.")
     opened = reading.open(fields)
+    opened.encoding["reading"] = repr(reading)  # What --resume must find unchanged.
     store = nowcast.forecast_batch(
         opened,
         out,
         model,
-        times=time or times,
+        times=time or (None if times is None else as_given(times)),
         start=start,
         end=end,
         every=every,
@@ -66,13 +74,19 @@ def forecast(
         stations=stations,
         power=power,
         nwp=nwp,
+        variables=variables,
+        quantiles=quantiles,
         settings=settings,
+        workers=workers,
+        scheduler=scheduler,
+        resume=resume,
         overwrite=overwrite,
     )
     issued = store.indexes["init_time"]
     what = f"{len(issued)} forecasts from {show_time(issued[0])} to" if len(issued) > 1 else "a forecast from"
-    size = store.sizes["member"]
+    axis = "quantile" if "quantile" in store.dims else "member"
+    size = store.sizes[axis]
     print(
-        f"Wrote {out}: {what} {show_time(issued[-1])}, {size} member{'s' * (size > 1)}, "
+        f"Wrote {out}: {what} {show_time(issued[-1])}, {size} {axis}{'s' * (size > 1)}, "
         f"up to {show_duration(store.indexes['lead_time'][-1])} ahead."
     )

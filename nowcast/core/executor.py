@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,6 +14,7 @@ from numbers import Integral
 from typing import Any, TypeVar
 
 from nowcast.core.errors import NowcastError
+from nowcast.core.progress import log
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
@@ -21,6 +23,7 @@ Result = TypeVar("Result")
 _TASKS_PER_THREAD = 2  # One running and one waiting, so that no worker idles and no results pile up.
 _CONNECT_SECONDS = 10
 _built: dict[str, Any] = {}  # In a worker: the shared state of the latest map.
+_building = threading.Lock()
 
 
 class Executor:
@@ -50,6 +53,8 @@ class Executor:
 
         client, waiting, token = self._client, iter(items), uuid.uuid4().hex
         recipe = client.submit(partial(partial, build), pure=False)  # Unlike scattered data, a task outlives a worker.
+        if not client.nthreads():
+            log.info("The scheduler has no workers yet. Waiting for one.")
         running: dict[Any, Item] = {}
         finished = as_completed(loop=client.loop)
         while True:
@@ -72,11 +77,23 @@ class Executor:
 
 
 def _run(function: Callable[[Any, Item], Result], item: Item, token: str, build: Callable[[], Any]) -> Result:
-    shared = _built.get(token, _built)
-    if shared is _built:
-        _built.clear()
-        shared = _built[token] = build()
+    with _building:
+        if token not in _built:
+            _built.clear()
+            _built[token] = build()
+        shared = _built[token]
     return function(shared, item)
+
+
+def worker_number() -> int:
+    """Inside a task: this worker's place among those of its machine, from 0."""
+    from distributed import get_client, get_worker
+
+    worker = get_worker()
+    if isinstance(worker.name, int):  # A local cluster's own count, which a restarted worker keeps.
+        return worker.name
+    host = worker.address.rpartition(":")[0]
+    return sorted(peer for peer in get_client().nthreads() if peer.rpartition(":")[0] == host).index(worker.address)
 
 
 def usable_cores() -> int:

@@ -1,7 +1,14 @@
 """Forecasts for many init times, written to one store."""
 
+import errno
+import hashlib
+import json
 import os
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +16,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from nowcast.core.device import choose_device
 from nowcast.core.errors import CannotForecast, NowcastError, warn
-from nowcast.core.names import ATTRS
+from nowcast.core.executor import check_workers, open_executor
 from nowcast.core.progress import log, track
-from nowcast.core.times import show_duration, show_time, to_duration, to_utc
-from nowcast.io.forecast_store import ForecastWriter, open_forecast
-from nowcast.io.output import atomic_output
-from nowcast.io.time_list import read_times
+from nowcast.core.quantiles import Quantiles, listed
+from nowcast.core.times import show_time
+from nowcast.io.forecast_store import open_forecast
+from nowcast.io.forecast_writer import PIECES, ForecastWriter
+from nowcast.io.output import fingerprint, resumable_output
+from nowcast.pipeline.batch_times import listed_times, range_of_times
+from nowcast.pipeline.batch_worker import Worker, forecast_and_write, lost, one_thread, recorded_warnings, start_worker
 from nowcast.pipeline.forecast import Forecaster
+from nowcast.pipeline.selection import Variables
 
-_MOST_TIMES = 1_000_000
 _REASONS_IN_ERROR = 10
+_FRAMES_SAMPLED = 8
 
 
 def forecast_batch(
@@ -38,124 +50,161 @@ def forecast_batch(
     stations: Any = None,
     power: str | os.PathLike[str] | None = None,
     nwp: Any = None,
+    variables: Variables | None = None,
+    quantiles: Quantiles | None = None,
     settings: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    resume: bool = False,
     overwrite: bool = False,
 ) -> xr.Dataset:
     """Forecast from each init time, write the Zarr store ``out``, and return it, opened lazily.
 
     ``times`` is a time, a list of them or a file of them. Or give a range: ``start`` and ``end``, both included,
     default to the archive's ends, and ``every``, such as ``"1h"``, to every frame. With none of these, the newest
-    frame is the one init time. Times are UTC unless they have an offset. The other arguments are those of
-    :func:`nowcast.forecast`.
+    frame is the one init time. Times are UTC unless they have an offset.
+
+    The work is done in this process, in ``workers`` single-threaded processes, or on the Dask cluster at the address
+    ``scheduler``. ``resume`` finishes a job that was stopped, if its settings and inputs are the same. The other
+    arguments are those of :func:`nowcast.forecast`.
 
     A time that cannot be forecast is left out, and listed with its reason in the attribute ``skipped``. It is an error
     if none is left.
     """
+    check_workers(workers, scheduler)
     if times is not None and any(value is not None for value in (start, end, every)):
         raise NowcastError("Give a list of times (--time or --times) or a range (--start, --end, --every), not both.")
-    listed = None if times is None else _listed_times(times)
-    with atomic_output(out, overwrite=overwrite, inputs=[fields, times, stations, power, model, nwp]) as partial:
-        forecaster = Forecaster(
-            fields,
-            model,
-            steps=steps,
-            members=members,
-            seed=seed,
-            device=device,
-            stations=stations,
-            power=power,
-            nwp=nwp,
-            settings=settings,
-        )
-        wanted = listed or _range_of_times(forecaster.fields.indexes["time"], start, end, every)
-        skipped = _write_forecasts(forecaster, wanted, partial)
-    for time, reason in sorted(skipped.items()):
-        log.info("Skipped %s: %s", show_time(time), reason)
-    if skipped:
-        warn(f"{len(skipped)} of {len(wanted)} times were skipped; the attribute 'skipped' of {out} says why.")
-    return open_forecast(out)
+    given = None if times is None else listed_times(times)
+    options: dict[str, Any] = {"steps": steps, "members": members, "seed": seed, "settings": settings}
+    options |= {"stations": stations, "power": power, "nwp": nwp}
+    options |= {"variables": _as_list(variables), "quantiles": _as_list(quantiles)}
+    here = scheduler is None and (workers or 1) == 1
+    if scheduler is None:  # A cluster may have GPUs that this machine lacks.
+        choose_device(str(device))
+    forecaster = Forecaster(fields, model, device=device if here else "cpu", **options)
+    wanted = given or range_of_times(forecaster.fields.indexes["time"], start, end, every)
+    skipped = _known_to_fail(forecaster, wanted)
+    planned = [time for time in wanted if time not in skipped]
+    if not planned:
+        raise CannotForecast(_why_none(skipped))
+
+    tell = partial(_warn_once, set())
+    with recorded_warnings() as caught:
+        job = _describe_job(forecaster, fields, wanted, options, out) | {"--device": str(device)}
+    tell(caught)
+    inputs = [fields, times, stations, power, model, nwp]
+    with (
+        _full_disk_explained(out),
+        resumable_output(out, job, resume=resume, overwrite=overwrite, keep=PIECES, inputs=inputs) as folder,
+    ):
+        writer = ForecastWriter(folder, planned)
+        if len(planned) > 1:
+            log.info("%s", forecaster.describe_size(len(planned)))
+        missing = writer.missing()
+        if len(missing) < len(planned):
+            log.info("Resuming: %d of %d init times are done.", len(planned) - len(missing), len(planned))
+        build: Callable[[], Worker] = partial(Worker, forecaster, writer)
+        if not here:
+            load = partial(Forecaster, forecaster.fields, model, **options | {"nwp": forecaster.nwp})
+            build = partial(start_worker, load, str(device), writer, Path.cwd())
+        if missing:
+            with one_thread() if workers == 1 else nullcontext(), open_executor(workers, scheduler) as executor:
+                outcomes = executor.map(forecast_and_write, missing, build, lost=lost)
+                for outcome in track(outcomes, "Forecasting", len(missing)):
+                    tell(outcome.warnings)
+                    if outcome.reason is not None:
+                        skipped[outcome.time] = outcome.reason
+        if len(skipped) == len(wanted):
+            raise CannotForecast(_why_none(skipped))
+        writer.finish(skipped)
+
+    store = open_forecast(out)
+    reasons = json.loads(store.attrs["skipped"])
+    for time, reason in reasons.items():
+        log.info("Skipped %s: %s", time, reason)
+    if reasons:
+        warn(f"{len(reasons)} of {len(wanted)} times were skipped; the attribute 'skipped' of {out} says why.")
+    return store
 
 
-def _write_forecasts(forecaster: Forecaster, wanted: list[pd.Timestamp], path: Path) -> dict[pd.Timestamp, str]:
-    """Fill a store, and return the times that are not in it, with reasons."""
+def _as_list(items: object) -> list | None:
+    return None if items is None else listed(items)
+
+
+def _known_to_fail(forecaster: Forecaster, wanted: list[pd.Timestamp]) -> dict[pd.Timestamp, str]:
     skipped = {}
     for time in wanted:
         try:
             forecaster.check(time)
         except CannotForecast as reason:
             skipped[time] = str(reason)
-    planned = [time for time in wanted if time not in skipped]
-    writer = ForecastWriter(path, planned)
-    members = 0
-    for time in track(planned, "Forecasting", len(planned)):
-        try:
-            result = forecaster(time)
-            members = members or result.sizes["member"]
-            writer.write(_fit_for_store(result, members))
-            del result  # Or two forecasts would be in memory at once.
-        except CannotForecast as reason:
-            skipped[time] = str(reason)
-    if len(skipped) == len(wanted):
-        raise CannotForecast(_why_none(skipped))
-    writer.finish(skipped)
     return skipped
 
 
-def _fit_for_store(result: xr.Dataset, members: int) -> xr.Dataset:
-    """NWP runs may differ in size, but a store has one number of members. And it holds times as CF numbers."""
-    if (size := result.sizes["member"]) != members:
-        raise CannotForecast(
-            f"This time gives {size} members, but the first in the store has {members}. Give --members "
-            f"{min(size, members)}, or NWP runs of one size."
-        )
-    if "nwp_run" not in result:
-        return result
-    seconds = (result["nwp_run"] - np.datetime64("1970-01-01", "ns")) / np.timedelta64(1, "s")
-    return result.assign(nwp_run=seconds.assign_attrs(ATTRS["nwp_run"], units="seconds since 1970-01-01"))
+def _describe_job(
+    forecaster: Forecaster,
+    source: Any,
+    wanted: list[pd.Timestamp],
+    options: Mapping[str, Any],
+    out: str | os.PathLike[str],
+) -> dict[str, Any]:
+    """All that the numbers depend on, which a resumed job must share with the stopped one."""
+    fields, model, nwp = forecaster.fields, forecaster.attrs["model"], options["nwp"]
+    return {
+        "the release of solar-nowcast": version("solar-nowcast"),
+        "the fields": [fingerprint(source, out), _sample_digest(fields, wanted)],
+        "the way to read the fields": [
+            fields.encoding.get("reading"),
+            *(forecaster.attrs[name] for name in ("cadence", "label", "clear_sky", "quantity")),
+        ],
+        "the init times": hashlib.sha256(np.array([time.value for time in wanted]).tobytes()).hexdigest(),
+        "--model": [model, fingerprint(model, out)],
+        "the model's settings": forecaster.attrs["settings"],
+        "--nwp": forecaster.nwp and [fingerprint(getattr(nwp, "source", nwp), out), len(forecaster.nwp.runs)],
+        **{f"--{name}": fingerprint(options[name], out) for name in ("stations", "power")},
+        **{f"--{name}": getattr(forecaster, name) for name in ("steps", "members", "seed")},
+        **{f"--{name}": sorted(map(str, options[name] or ())) for name in ("variables", "quantiles")},
+    }
+
+
+def _sample_digest(fields: xr.Dataset, wanted: list[pd.Timestamp]) -> str:
+    """The axes and a few frames, for fields that are in memory or remote and so have no file times to compare."""
+    digest = hashlib.sha256()
+    for name in ("time", "lat", "lon", "altitude"):
+        digest.update(fields[name].to_numpy().tobytes())
+    positions = fields.indexes["time"].get_indexer(pd.DatetimeIndex(wanted))
+    if len(wanted) > 1:
+        for position in np.random.default_rng(0).permutation(positions[positions >= 0])[:_FRAMES_SAMPLED]:
+            with suppress(NowcastError):  # A damaged frame is reported with the times that it spoils.
+                frame = fields[fields.attrs["quantity"]].variable[position]
+                digest.update(np.nan_to_num(frame.to_numpy(), nan=-1).tobytes())
+    return digest.hexdigest()
+
+
+def _warn_once(given: set[str], caught: Iterable[Warning]) -> None:
+    for warning in caught:
+        if str(warning) not in given:
+            given.add(str(warning))
+            warnings.warn(warning, stacklevel=3)
+
+
+@contextmanager
+def _full_disk_explained(out: object) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise NowcastError(
+            f"Cannot write {out}: {os.strerror(error.errno)}. The finished init times are kept. Make room, then run "
+            "the same command with --resume."
+        ) from None
 
 
 def _why_none(skipped: dict[pd.Timestamp, str]) -> str:
-    if len(skipped) == 1:
+    if len(set(skipped.values())) == 1:
         return next(iter(skipped.values()))
     lines = [f"{show_time(time)}: {reason}" for time, reason in sorted(skipped.items())[:_REASONS_IN_ERROR]]
     if len(skipped) > len(lines):
         lines.append(f"and {len(skipped) - len(lines)} more.")
     return "\n  ".join([f"None of the {len(skipped)} times can be forecast.", *lines])
-
-
-def _listed_times(times: Any) -> list[pd.Timestamp]:
-    if isinstance(times, os.PathLike) or (isinstance(times, str) and Path(times).is_file()):
-        times = read_times(Path(times))
-    elif isinstance(times, xr.DataArray):
-        times = times.values.ravel()
-    elif isinstance(times, str) or not isinstance(times, Iterable):
-        times = [times]
-    stamps = sorted({to_utc(time) for time in times})
-    if not stamps:
-        raise NowcastError("The list of times is empty. Give at least one, or no list for the newest frame.")
-    return stamps
-
-
-def _range_of_times(frames: pd.DatetimeIndex, start: Any, end: Any, every: Any) -> list[pd.Timestamp]:
-    if start is None and end is None and every is None:
-        return [frames[-1]]
-    first, last = frames[0] if start is None else to_utc(start), frames[-1] if end is None else to_utc(end)
-    if start is not None and end is not None and first > last:
-        raise NowcastError(f"--start {show_time(first)} is after --end {show_time(last)}. Swap them.")
-    inside = frames[(frames >= first) & (frames <= last)]
-    if inside.empty:
-        raise NowcastError(
-            f"No frame lies in the range asked for: the fields run from {show_time(frames[0])} to "
-            f"{show_time(frames[-1])}. Change --start or --end."
-        )
-    if every is None:
-        return list(inside)
-    step = to_duration(every)
-    if start is None:  # Prefer round times, such as full hours, if the archive has them.
-        first = next(iter(inside[inside == inside.floor(step)]), first)
-    if (last - first) // step >= _MOST_TIMES:
-        raise NowcastError(
-            f"Every {show_duration(step)} from {show_time(first)} to {show_time(last)} is over {_MOST_TIMES:,} "
-            "times. Shorten the range, or lengthen --every."
-        )
-    return list(pd.date_range(first, last, freq=step, unit="ns"))

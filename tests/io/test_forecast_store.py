@@ -9,8 +9,9 @@ import zarr
 
 from nowcast import NowcastError, open_forecast
 from nowcast.core.names import ATTRS, GRID_DIMS, STATION_DIMS
-from nowcast.io import forecast_store
-from nowcast.io.forecast_store import FORMAT_ATTRS, ForecastWriter
+from nowcast.io import forecast_writer
+from nowcast.io.forecast_store import FORMAT_ATTRS
+from nowcast.io.forecast_writer import ForecastWriter
 
 TIMES = pd.date_range("2026-06-21T10:00", periods=4, freq="1h", unit="ns")
 STATIONS = ["007", "Zürich, 北", "=1+1"]
@@ -70,7 +71,7 @@ def test_plain_xarray_reads_exactly_what_was_written(tmp_path, whole, positions)
 
 
 def test_large_fields_are_tiled_and_survive_a_gap(tmp_path, whole, monkeypatch):
-    monkeypatch.setattr(forecast_store, "_CHUNK_BYTES", 120)
+    monkeypatch.setattr(forecast_writer, "_CHUNK_BYTES", 120)
     stored = open_forecast(write(tmp_path / "f.zarr", whole, (0, 3), {TIMES[1]: "no frames"}))
     assert stored.ghi.encoding["chunks"] == (1, 1, 3, 3, 3)
     xr.testing.assert_equal(stored, whole.isel(init_time=[0, 3]))

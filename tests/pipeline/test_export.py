@@ -6,7 +6,7 @@ import xarray as xr
 import nowcast
 from nowcast.cli import main
 from nowcast.core.names import STATION_DIMS
-from nowcast.io.forecast_store import ForecastWriter
+from nowcast.io.forecast_writer import ForecastWriter
 from nowcast.power.totals import sum_power
 
 
