@@ -5,7 +5,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from nowcast.core.errors import NowcastError
+from nowcast.core.errors import NowcastError, warn
 from nowcast.models.base import Nowcaster
 
 # Imported on demand: nobody waits for pysteps in order to run persistence.
@@ -45,6 +45,8 @@ def load_model(name: str, settings: Mapping[str, Any] | None = None) -> Nowcaste
         raise NowcastError(
             f"Unknown model {name!r}. Give --model one of {', '.join(NOWCASTERS)}, or a trained model's folder."
         )
+    if Path(name, "model.json").is_file():
+        warn(f"{name} is taken as the built-in model. For the trained one in the folder here, give --model ./{name}.")
     return _import(NOWCASTERS[name]).parse(settings, f"Model {name}")
 
 
