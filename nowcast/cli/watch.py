@@ -13,7 +13,6 @@ import typer
 import nowcast
 from nowcast.cli import flags
 from nowcast.cli.app import command
-from nowcast.cli.forecast import _items, _levels
 from nowcast.cli.reading import Reading
 
 
@@ -54,8 +53,8 @@ def watch(
             stations=stations,
             power=power,
             nwp=nwp,
-            variables=None if variables is None else _items(variables),
-            quantiles=None if quantiles is None else _levels(quantiles),
+            variables=variables,
+            quantiles=quantiles,
             settings=settings,
             reading=asdict(reading),
             poll=poll,
