@@ -181,3 +181,14 @@ def test_sigterm_stops_it_cleanly(folder, out):
         finally:
             process.kill()
     assert (status(out)["state"], status(out)["latest"]) == ("stopped", "2020-06-21T11:00Z")
+
+
+def test_variables_and_quantiles_reach_the_store_and_the_table(folder, out, tmp_path):
+    deliver(folder, *range(4))
+    (tmp_path / "s.csv").write_text("station,latitude,longitude,capacity\na,46.2,7.2,5\n")
+    chosen = ["--stations", str(tmp_path / "s.csv"), "--variables=fleet_power", "--quantiles=0.1,0.9"]
+    with pytest.raises(SystemExit) as ended:
+        main(["watch", str(folder), "--out", str(out), "--once", "--steps=2", *chosen])
+    store, table = nowcast.open_forecast(out / "latest/forecast.zarr"), pd.read_csv(out / "latest/quantiles.csv")
+    assert (ended.value.code, "ghi" in store) == (0, False)
+    np.testing.assert_allclose(table["q90"], store["fleet_power"].sel(quantile=0.9).values.ravel(), atol=1e-4)
