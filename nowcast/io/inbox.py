@@ -21,7 +21,7 @@ from nowcast.io.fields.frames import Frames
 from nowcast.io.fields.parts import Part, scan
 from nowcast.io.fields.sources import as_list, describe_source, find_sources
 from nowcast.io.nwp import NwpArchive
-from nowcast.io.nwp.sources import _find_files, find_parts
+from nowcast.io.nwp.sources import find_nwp_files, find_parts
 
 # One of these is rewritten whenever a store grows.
 _ZARR_METADATA = (".zmetadata", "zarr.json", "time/.zarray", "time/zarr.json", "time/0", "time/c/0")
@@ -166,7 +166,7 @@ class NwpInbox(Inbox):
     """The runs of a weather model, as they arrive."""
 
     def __init__(self, source: Any) -> None:
-        super().__init__(source, lambda item: list(_find_files([item])), lambda file: find_parts(file)[1])
+        super().__init__(source, lambda item: list(find_nwp_files([item])), lambda file: find_parts(file)[1])
 
     def archive(self) -> NwpArchive | None:
         parts = [part for name in sorted(self.held) for part in self.held[name]]

@@ -10,6 +10,7 @@ import xarray as xr
 
 from nowcast.core.errors import NowcastError, warn
 from nowcast.core.grid import Grid
+from nowcast.core.limits import check_grid
 from nowcast.core.names import ATTRS, FIELD_DIMS
 from nowcast.core.progress import track
 from nowcast.core.times import LABELS, show_duration, show_time, to_duration
@@ -102,6 +103,7 @@ def join_parts(
     """Scanned files as one stack. Frames joined ``earlier`` with the same options lend their altitude."""
     _check_alike(parts)
     grid, rows, columns = crop(parts[0].layout.grid, box, coarsen, name)
+    check_grid(grid.shape, name)
     times, copies, first_copy, cadence = _timeline(parts, name)
     if earlier is not None and earlier.grid.matches(grid):
         altitude = earlier.altitude

@@ -27,7 +27,7 @@ def find_parts(source: Any) -> tuple[str, list[Part]]:
         raise NowcastError(f"No NWP was given. {_FORMATS}") from None
     parts: list[Part] = []
     others = []
-    for file in _find_files(items):
+    for file in find_nwp_files(items):
         try:
             parts.append(scan_grib(file) if isinstance(file, Path) else scan_cube(file))
         except NoSsrd as error:
@@ -40,7 +40,7 @@ def find_parts(source: Any) -> tuple[str, list[Part]]:
 def holds_nwp(source: Any) -> bool:
     """Whether a source is a weather model's, judged by its first file."""
     try:
-        first = next(_find_files(as_list(source)))
+        first = next(find_nwp_files(as_list(source)))
         if isinstance(first, Path):
             return True
         with first.open() as contents:
@@ -49,7 +49,7 @@ def holds_nwp(source: Any) -> bool:
         return False
 
 
-def _find_files(items: list[Any]) -> Iterator[Path | Container]:
+def find_nwp_files(items: list[Any]) -> Iterator[Path | Container]:
     """GRIB files as paths and all else as containers, once each."""
     seen = set()
     for item in items:
