@@ -1,5 +1,8 @@
+import itertools
 import json
 import warnings
+from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -128,3 +131,56 @@ def test_axes_selected_away_come_back(whole):
     one = open_forecast(whole.isel(init_time=1, member=2))
     xr.testing.assert_equal(one.ghi, whole.ghi.isel(init_time=[1], member=[2]))
     assert one.quality.dims == ("init_time", "lead_time", "lat", "lon")
+
+
+@pytest.mark.parametrize("fatal", [1, 2, 5, 9, 12, 20, 45, ".zmetadata.draft", ".zgroup.draft", "cleaning"])
+def test_a_kill_while_finishing_loses_nothing(tmp_path, whole, monkeypatch, fatal):
+    path, kept, steps = tmp_path / "f.zarr", [0, 2, 3], itertools.count(1)
+    writer = ForecastWriter(path, TIMES)
+    for position in kept:
+        writer.write(whole.isel(init_time=[position]))
+
+    def mortal(function):
+        def call(subject, *rest):
+            if fatal in (next(steps), subject.name):
+                raise KeyboardInterrupt
+            return function(subject, *rest)
+
+        return call
+
+    def die_cleaning(folder):
+        (folder / "plan.json").unlink()
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        for name in ("rename", "write_bytes"):
+            patch.setattr(Path, name, mortal(getattr(Path, name)))
+        patch.setattr("shutil.rmtree", die_cleaning)
+        with pytest.raises(KeyboardInterrupt):
+            writer.finish({TIMES[1]: "no frames"})
+    with suppress(FileNotFoundError):  # Either it cannot be opened, or it is whole.
+        xr.testing.assert_equal(xr.open_zarr(path), whole.isel(init_time=kept))
+    writer = ForecastWriter(path, TIMES)
+    assert writer.missing() == ([TIMES[1]] if fatal == 1 else [])
+    writer.finish({TIMES[1]: "no frames"})
+    xr.testing.assert_equal(open_forecast(path), whole.isel(init_time=kept))
+    assert json.loads(open_forecast(path).attrs["skipped"]) == {"2026-06-21T11:00Z": "no frames"}
+
+
+def test_a_stopped_jobs_worker_is_shut_out(tmp_path, whole):
+    stale = ForecastWriter(tmp_path / "f.zarr", TIMES)
+    writer = ForecastWriter(tmp_path / "f.zarr", TIMES)
+    with pytest.raises(NowcastError, match="cannot see"):
+        stale.write(whole.isel(init_time=[0]))
+    assert writer.missing() == list(TIMES)
+
+
+def test_the_earliest_time_settles_the_members(tmp_path, whole):
+    writer = ForecastWriter(tmp_path / "f.zarr", TIMES)
+    writer.write(whole.isel(init_time=[1], member=[0, 1]))
+    writer.write(whole.isel(init_time=[0]))
+    writer.write(whole.isel(init_time=[0]))
+    writer.finish()
+    stored = open_forecast(tmp_path / "f.zarr")
+    xr.testing.assert_equal(stored, whole.isel(init_time=[0]))
+    assert "gives 2 members, but the first in the store has 3" in stored.attrs["skipped"]
