@@ -105,7 +105,8 @@ def forecast_batch(
             log.info("Resuming: %d of %d init times are done.", len(planned) - len(missing), len(planned))
         build: Callable[[], Worker] = partial(Worker, forecaster, writer)
         if not here:
-            load = partial(Forecaster, forecaster.fields, model, **options | {"nwp": forecaster.nwp})
+            options["nwp"] = forecaster.nwp  # Already open, so that no worker scans the files again.
+            load = partial(Forecaster, forecaster.fields, model, **options)
             build = partial(start_worker, load, str(device), writer, Path.cwd())
         if missing:
             with one_thread() if workers == 1 else nullcontext(), open_executor(workers, scheduler) as executor:
