@@ -52,8 +52,8 @@ def steady_rate(samples: pd.DataFrame) -> float:
 
 
 def throughput(folder: Path) -> None:
-    times = prepare(folder, (192, 256), 160, "3min")
-    apart = steady_rate(watch(folder, [times[:80], times[80:]], "--workers", "1"))
+    times = prepare(folder, (192, 256), 200, "3min")
+    apart = steady_rate(watch(folder, [times[:100], times[100:]], "--workers", "1"))
     together = steady_rate(watch(folder, [times], "--workers", "2"))
     print(f"Init times a second: two independent processes {apart:.2f}, two workers {together:.2f}")
     print(f"Ratio: {together / apart:.0%}")

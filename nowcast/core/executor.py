@@ -1,7 +1,9 @@
 """Independent tasks, run in this process or on Dask."""
 
+import ctypes
 import logging
 import os
+import platform
 import sys
 import threading
 import uuid
@@ -80,6 +82,7 @@ def _run(function: Callable[[Any, Item], Result], item: Item, token: str, build:
     with _building:
         if token not in _built:
             _built.clear()
+            _reuse_freed_memory()
             _built[token] = build()
         shared = _built[token]
     return function(shared, item)
@@ -94,6 +97,14 @@ def worker_number() -> int:
         return worker.name
     host = worker.address.rpartition(":")[0]
     return sorted(peer for peer in get_client().nthreads() if peer.rpartition(":")[0] == host).index(worker.address)
+
+
+def _reuse_freed_memory() -> None:
+    """Dask has glibc hand back every freed array, and faulting each new one in again halves a forecast's speed."""
+    if platform.libc_ver()[0] == "glibc":
+        libc, trim_threshold, mmap_threshold = ctypes.CDLL(None), -1, -3
+        libc.mallopt(trim_threshold, 2**28)
+        libc.mallopt(mmap_threshold, 2**25)
 
 
 def usable_cores() -> int:
@@ -141,6 +152,7 @@ def _local_cluster(workers: int) -> Iterator[Any]:
     try:
         with (
             dask.config.set({f"distributed.nanny.pre-spawn-environ.{key}": n for key, n in one_thread.items()}),
+            dask.config.set({"distributed.worker.profile.enabled": False}),  # Nobody reads it without a dashboard.
             _environment_kept(),
             LocalCluster(
                 n_workers=workers,
