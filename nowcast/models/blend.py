@@ -114,6 +114,8 @@ def blindness(flags: np.ndarray, grid: Grid) -> np.ndarray:
     if unseen.all() or not unseen.any():
         return unseen.astype(np.float32)
     pixels = cv2.distanceTransform(unseen.view(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
+    # OpenCV's last bit changes from call to call. A squared distance is a whole number, so rounding that settles it.
+    pixels = np.sqrt(np.rint(np.square(pixels)))
     depth = np.minimum(pixels * (float(np.prod(grid.spacing_km)) ** 0.5 / _HANDOVER_KM), 1)
     return depth**2 * (3 - 2 * depth)
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import distance_transform_edt
 
 from nowcast.core.grid import Grid
 from nowcast.core.names import Quality
@@ -92,3 +93,14 @@ def test_a_useless_nowcast_lends_no_spread_to_an_nwp_that_knows_its_doubt():
     terms, _ = fit_blend(sample(normal(3, 0.6, 0.2, 10), nwp, observed))
     assert terms.share > 0.98
     assert terms.stretch == pytest.approx(1 / 0.3, rel=0.2)
+
+
+def test_blindness_is_the_same_to_the_last_bit_wherever_its_arrays_lie():
+    flags = np.zeros((20, 30), dtype=np.uint8)
+    flags[:, :6] = flags[7:11, :9] = flags[-3:] = Quality.INFLOW
+    grid, kept = Grid(GRID.lat[:20], GRID.lon[:30]), []
+    for size in range(200):
+        kept += [np.empty(600 + size, np.float32), blindness(flags, grid)]
+    assert len({blind.tobytes() for blind in kept[1::2]}) == 1
+    kilometres = distance_transform_edt(flags > 0) * np.prod(grid.spacing_km) ** 0.5
+    np.testing.assert_allclose(kept[1], 3 * (kilometres / 50) ** 2 - 2 * (kilometres / 50) ** 3, atol=1e-6)
