@@ -1,6 +1,6 @@
 """A synthetic ``Evaluation`` with every part filled. Its numbers are made up, not scored."""
 
-from itertools import combinations, product
+from itertools import permutations, product
 
 import numpy as np
 import pandas as pd
@@ -67,9 +67,9 @@ def synthetic_evaluation(
         daily=_daily(crps, days, rng) if names else pd.DataFrame(),
         pixels=_pixels(crps, grid, rng),
         stations=places,
-        case=_case(list(crps), grid, names, rng),
+        _case=_case(list(crps), grid, names, rng),
         dropped=pd.DataFrame([("init times", "not in every store", 3)], columns=["what", "reason", "count"]),
-        facts={"data": "synthetic", "period": f"{days} days"},
+        _facts={"Cases": f"{days} days", "Period": "synthetic", "Lead times": "15min to 2h"},
         warnings=("These scores are synthetic.",),
     )
 
@@ -83,6 +83,8 @@ def _scores(quantity, crps, lead, ensemble):
     if quantity == "irradiance":
         errors |= {"fair_crps": 0.9 * spread, "mpiw": 3 * spread}
         ratios |= {"spread_skill": 0.9 * spread, "area_spread_skill": 0.4 * spread, "detail": 0.95}
+    if quantity == "power":
+        ratios |= {"fair_ncrps": 0.9 * error * spread}
     if quantity == "fleet":
         ratios |= {"spread_skill": 0.5 * spread, "days_within_10pct": 0.8, "median_daily_error": crps / 1000}
     return [(prefix + name, error * factor, units) for name, factor in errors.items()] + [
@@ -94,7 +96,7 @@ def _differences(crps, quantities, days, margin):
     reach = np.array([0, -margin, margin]) * [1, *[1 if days > 1 else np.nan] * 2]
     rows = [
         (quantity, model, other, "ncrps" if quantity == "power" else "crps", *bounds, days)
-        for quantity, (model, other) in product(quantities, combinations(crps, 2))
+        for quantity, (model, other) in product(quantities, permutations(crps, 2))
         for bounds in [_UNITS[quantity][1] * (crps[model] - crps[other] + reach)]
     ]
     return pd.DataFrame(rows, columns=["quantity", "model", "other", "metric", "difference", "low", "high", "days"])

@@ -7,8 +7,7 @@ import typer
 import nowcast
 from nowcast.cli import flags
 from nowcast.cli.app import command
-
-_PRINTED = ("model", "crps", "rmse", "mae", "mbe", "picp", "ideal_picp", "spread_skill", "crps_skill", "cases", "units")
+from nowcast.cli.reading import Reading
 
 
 @command()
@@ -21,7 +20,6 @@ def evaluate(
     reference: Annotated[
         str | None, typer.Option(metavar="MODEL", help="What skill is measured against; by default persistence.")
     ] = None,
-    bbox: flags.Bbox = None,
     paper_times: Annotated[
         bool, typer.Option("--paper-times", help="Only full hours from 1 h after sunrise to 3 h before sunset.")
     ] = False,
@@ -30,12 +28,7 @@ def evaluate(
     grid_spacing: Annotated[
         float | None, typer.Option(metavar="DEGREES", help="Average all onto pixels of this size.")
     ] = None,
-    variable: flags.Variable = None,
-    units: flags.Units = None,
-    label: flags.Label = None,
-    clear_sky: flags.ClearSky = "auto",
-    dem: flags.Dem = None,
-    coarsen: flags.Coarsen = 1,
+    reading: Reading,
     timezone: flags.Timezone = None,
     power_units: flags.PowerUnits = None,
     production_label: Annotated[str | None, typer.Option(help="--label, for the meter readings.")] = None,
@@ -53,17 +46,13 @@ def evaluate(
     """
     from nowcast.io.remote import as_given
 
-    fields = nowcast.open_fields(
-        truth, variable=variable, units=units, label=label, clear_sky=clear_sky, dem=dem, bbox=bbox, coarsen=coarsen
-    )
-    fields.encoding["source"] = [*truth, dem]  # What --overwrite must spare.
     evaluation = nowcast.evaluate(
         forecasts,
-        fields,
+        reading.open(truth),
         production=production,
         out=out,
         reference=reference,
-        bbox=bbox,
+        bbox=reading.bbox,
         paper_times=paper_times,
         hourly=hourly,
         common_grid=common_grid,
@@ -79,5 +68,5 @@ def evaluate(
         column=column,
         time_column=time_column,
     )
-    print(evaluation.summary.filter(_PRINTED).to_string(index=False, na_rep="-", float_format="{:.4g}".format))
+    print(evaluation)
     print(f"The report is {as_given(out, 'report.html')}; summary.csv and scores.csv are beside it.")

@@ -64,7 +64,7 @@ def evaluate(
         production: Meter readings, to score the forecasts' power too. ``timezone`` and the arguments after it say how
             to read them, as in :func:`nowcast.power.fit`.
         out: A folder for ``report.html``, ``summary.csv``, ``scores.csv`` and ``pixels.nc``.
-        reference: The model that skill is measured against; by default persistence, if it is among them.
+        reference: The model that skill is measured against, or its store; by default persistence, if it is among them.
         bbox: West, south, east and north in degrees. Only what lies inside is scored.
         paper_times: Keep the init times that are full hours from 1 h after sunrise to 3 h before sunset.
         hourly: Score the mean of each whole hour after the init time.
@@ -82,17 +82,25 @@ def evaluate(
     if not sources:
         raise NowcastError("There is no forecast to evaluate. Give at least one.")
     check_workers(workers, scheduler)
-    options = ReadOptions(timezone, power_units, production_label, date_order, decimal, column, time_column)
+    options = ReadOptions(
+        timezone=timezone,
+        units=power_units,
+        label=production_label,
+        date_order=date_order,
+        decimal=decimal,
+        column=column,
+        time_column=time_column,
+    )
     inputs = [sources, truth, production]
     with nullcontext() if out is None else atomic_output(out, overwrite=overwrite, inputs=inputs) as folder:
         opened = [open_forecast_as_stored(source) for source in sources]
         models = dict(zip(_model_names(opened), opened, strict=True))
-        reference, fields, inside = _reference(models, reference), open_fields(truth), models
+        reference, fields = _reference(models, reference), open_fields(truth)
         if bbox is not None:
             fields = _inside(fields, bbox, fields.attrs["source"])
-            inside = {name: _inside(forecast, bbox, name) for name, forecast in models.items()}
+            models = {name: _inside(forecast, bbox, name) for name, forecast in models.items()}
         cases = Cases(
-            inside, fields, paper_times=paper_times, hourly=hourly, common_grid=common_grid, grid_spacing=grid_spacing
+            models, fields, paper_times=paper_times, hourly=hourly, common_grid=common_grid, grid_spacing=grid_spacing
         )
         with open_executor(workers, scheduler) as executor:
             tally = _score(cases, executor)
@@ -104,19 +112,16 @@ def evaluate(
         if production is not None:
             from nowcast.pipeline.evaluate_power import add_power
 
+            scored = pd.DatetimeIndex(sorted(tally.scored))
             evaluation = add_power(
                 evaluation,
-                models,
+                cases,
                 production,
-                init_times=pd.DatetimeIndex(sorted(tally.scored)),
-                leads=cases.leads.scored,
+                options,
+                init_times=scored,
                 day_groups=days,
-                elevation_split=cases.elevation_split,
-                longitude=cases.longitude,
                 reference=reference,
-                hourly=hourly,
                 bbox=bbox,
-                options=options,
             )
         if folder is not None:
             _write(folder, evaluation)
@@ -186,18 +191,18 @@ def _irradiance(cases: Cases, tally: Tally, days: pd.DataFrame, reference: str |
         ranks=tables.rank_shares(ledger, quantity="irradiance"),
         diurnal=tables.diurnal_errors(ledger),
         pixels=maps.pixel_scores(cases, ledger),
-        case=maps.read_case(cases, maps.choose_case(tally, days)),
         dropped=caveats.dropped_table(cases, tally),
-        facts=caveats.facts(cases, tally, days, reference),
+        _case=maps.read_case(cases, maps.choose_case(tally, days)),
+        _facts=caveats.facts(cases, tally, days, reference),
     )
 
 
 def _write(folder: Path, evaluation: Evaluation) -> None:
-    from nowcast.report.evaluation import write_report
+    from nowcast.report.evaluation.document import write_report
 
     folder.mkdir()
     write_csv(evaluation.summary, folder / "summary.csv", float_format="%.6g")
     write_csv(every_number(evaluation), folder / "scores.csv", float_format="%.6g")
     if evaluation.pixels is not None:
         evaluation.pixels.assign_attrs(_PIXELS_FORMAT).to_netcdf(folder / "pixels.nc")
-    write_report(folder / "report.html", evaluation)
+    write_report(evaluation, folder / "report.html")

@@ -2,12 +2,12 @@
 
 from collections import Counter, defaultdict
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.progress import track
@@ -17,49 +17,26 @@ from nowcast.io.series import Records
 from nowcast.pipeline.power_inputs import infer_fleet_label
 from nowcast.power.clock import check_clock
 from nowcast.power.fleet import some_stations
+from nowcast.power.irradiance import SampledFields
 from nowcast.power.quality import check_power
-from nowcast.solar.position import subsolar_point
+from nowcast.solar.position import cos_zenith_from, subsolar_point
 from nowcast.solar.timing import to_minutes
 from nowcast.verify.leads import HOUR
-from nowcast.verify.readings import align_readings
+from nowcast.verify.readings import Timing
 
+_LABEL_FLAG = "--production-label"  # Here, --label is that of the truth.
+_AROUND = pd.Timedelta("7D")  # Clouds are read this far to either side of the times scored.
 _BLOCK = 64  # Stations whose readings lie side by side on disk.
 _NAMED = 5  # Kinds of doubt that get a warning of their own.
 _WRONG_UNITS = 100  # A ratio of sizes that no weather explains, and kW against W or MW does.
-
-
-@dataclass(frozen=True)
-class Timing:
-    """What a forecast's values stand for: instants every ``step`` or means over it, by ``label``, or hours of those."""
-
-    step: pd.Timedelta
-    label: str
-    hourly: bool
-    shift: pd.Timedelta  # From a scored time to the last stamp that is averaged for it.
-
-    @property
-    def parts(self) -> pd.TimedeltaIndex:
-        """From a scored time to the forecast's stamps that are averaged for it."""
-        count = max(HOUR // self.step, 1) if self.hourly else 1
-        return pd.TimedeltaIndex([self.shift - back * self.step for back in reversed(range(count))])
-
-    def centres(self, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
-        return times + (self.parts[0] + self.shift) / 2 + centre_offset(self.step, self.label)
-
-    def align(self, power: pd.Series, step: pd.Timedelta, label: str, times: pd.DatetimeIndex) -> np.ndarray:
-        """A meter's readings, taken every ``step``, as the forecast would give them at ``times``."""
-        if self.hourly and step > self.step:
-            starts = times + self.parts[0] - (pd.Timedelta(0) if self.label == "start" else self.step)
-            return align_readings(power, step, label, starts + HOUR / 2, HOUR, mean=True)
-        centres, mean = times + centre_offset(self.step, self.label), self.label != "instant"
-        return np.mean([align_readings(power, step, label, centres + p, self.step, mean=mean) for p in self.parts], 0)
 
 
 class Meters:
     """The readings of ``stations`` at ``times``, read one station at a time and then served by time.
 
     ``p95`` is each station's scale in kW. ``unscored`` gives the reason for each station that has nothing to score.
-    ``models`` is the folder of the power models, if the forecast names one.
+    ``models`` is the folder of the power models, if the forecast names one. The clouds in the fields ``truth`` settle
+    a clock that is in doubt.
     """
 
     def __init__(
@@ -69,8 +46,11 @@ class Meters:
         times: pd.DatetimeIndex,
         timing: Timing,
         scratch: Path,
+        *,
         models: str | None,
+        truth: xr.Dataset,
     ) -> None:
+        self._stations, self._truth = stations, truth
         self._records, self._times, self._timing, self._file = records, times, timing, scratch / "readings"
         self._fitted = _fitted_records(models, stations.index)
         self._doubts: defaultdict[str, list[str]] = defaultdict(list)
@@ -78,7 +58,7 @@ class Meters:
         self.source, self.p95 = records.source, stations["p95"].to_numpy(float, copy=True)
         self.unscored: dict[str, str] = {}
         self.faulty: Counter[str] = Counter()
-        self.label = records.label or self._fitted_label() or infer_fleet_label(records, "power", stations, "--label")
+        self.label = records.label or self._fitted_label() or infer_fleet_label(records, "power", stations, _LABEL_FLAG)
         with self._file.open("wb") as file:
             block = np.empty((len(times), _BLOCK), np.float32)
             for number, (_, site) in enumerate(track(stations.iterrows(), "Checking meters", len(stations))):
@@ -138,12 +118,33 @@ class Meters:
     def _on_true_clock(self, table: pd.DataFrame, site: pd.Series, step: pd.Timedelta) -> pd.DataFrame:
         station = str(site.name)
         clock, fitted = check_clock(table["power"], site, step, self.label), self._fitted.get(station)
+        remembered = fitted.clock if fitted else ""
+        if not clock.mended and (clock.message or remembered):
+            clock = check_clock(table["power"], site, step, self.label, self._irradiance(station))
         if clock.message:
-            self._doubts[clock.message].append(station)
-        elif fitted and fitted.clock:
-            self._doubts[f'Its stamps are taken as they stand, but its fit found: "{fitted.clock}"'].append(station)
+            self._doubts[clock.message.replace("--label", _LABEL_FLAG)].append(station)
+        elif remembered:
+            self._doubts[
+                "These readings show no fault of the clock, which takes five whole days, so their stamps stand. But "
+                f'its fit found: "{remembered}"'
+            ].append(station)
         table = table.set_axis(table.index + clock.correction)
         return table[~table.index.duplicated()].sort_index()
+
+    def _irradiance(self, station: str) -> pd.Series | None:
+        """The truth at a station, by the centres of its intervals."""
+        fields = self._sampled_truth
+        if fields is None or station not in fields.stations:
+            return None
+        return fields.read(station)["ghi"].set_axis(fields.times + centre_offset(fields.interval, fields.label))
+
+    @cached_property
+    def _sampled_truth(self) -> SampledFields | None:
+        """Read only once a clock is in doubt. None if the truth has one frame, or covers no station."""
+        period = self._truth.sel(time=slice(self._times[0] - _AROUND, self._times[-1] + _AROUND))
+        with suppress(NowcastError):
+            return SampledFields.of(period, self._stations, self._file.with_name("irradiance"))
+        return None
 
     def _fitted_label(self) -> str | None:
         """What the fit took these meters' stamps for; it saw a longer record than an evaluation may have."""
@@ -182,10 +183,8 @@ def _fitted_records(models: str | None, stations: pd.Index) -> dict[str, Station
 def _zenith(times: pd.DatetimeIndex, site: pd.Series) -> np.ndarray:
     """Geometric, in degrees. The sun's own course, which is the slow part, is shared by all stations."""
     known, declination, noon = _sun_course(times[0].year, times[-1].year)
-    minutes, latitude = to_minutes(times), np.radians(site["latitude"])
-    tilt, hour = np.interp(minutes, known, declination), np.radians(site["longitude"]) - np.interp(minutes, known, noon)
-    up = np.sin(latitude) * np.sin(tilt) + np.cos(latitude) * np.cos(tilt) * np.cos(hour)
-    return np.degrees(np.arccos(up.clip(-1, 1)))
+    declination, noon = (np.interp(to_minutes(times), known, angle) for angle in (declination, noon))
+    return np.degrees(np.arccos(cos_zenith_from(declination, noon, site["latitude"], site["longitude"])))
 
 
 @lru_cache(maxsize=32)

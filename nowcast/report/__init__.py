@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from nowcast.core.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from nowcast.report.evaluation import write_report
+    from nowcast.report.evaluation.document import write_report
     from nowcast.report.evaluation.plots import (
         plot_daily_errors,
         plot_diurnal_error,
@@ -25,6 +25,6 @@ __all__ = [
 
 __getattr__ = lazy_exports(
     __name__,
-    write_report="report.evaluation",
+    write_report="report.evaluation.document",
     **{name: "report.evaluation.plots" for name in __all__ if name.startswith("plot_")},
 )

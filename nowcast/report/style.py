@@ -22,6 +22,9 @@ _MODEL_COLOURS = {
     "persistence": "#d55e00",
     "ifs-ens": "#e69f00",
     "blend": "#332288",
+    "crpsnet": "#882255",
+    "shadecast": "#999933",
+    "irradiancenet": "#777777",
 }
 _SPARE_COLOURS = ("#882255", "#999933", "#44aa99", "#aa4499", "#117733", "#777777")
 

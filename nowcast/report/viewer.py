@@ -29,7 +29,7 @@ _LEFT, _RIGHT, _TOP, _BOTTOM = 40, 228, 20, 130
 
 
 def viewer_html(case: xr.Dataset, stations: pd.DataFrame, colours: dict[str, str]) -> Markup:
-    """A self-contained HTML fragment that shows ``Evaluation.case``; ``stations`` is ``Evaluation.stations``."""
+    """A self-contained HTML fragment that shows an evaluation's chosen forecast and its ``stations``."""
     minutes = (case["lead_time"].values // np.timedelta64(1, "m")).tolist()
     init_time = pd.Timestamp(case.attrs["init_time"])
     names = [str(name) for name in case["model"].values]
@@ -47,7 +47,7 @@ def viewer_html(case: xr.Dataset, stations: pd.DataFrame, colours: dict[str, str
             layers=layers,
             grid=grid,
             aspect=_aspect(grid),
-            units=str(case.attrs.get("units", "W m-2")).replace("W m-2", "W/m²"),
+            is_index=case.attrs["units"] == "1",
             fleet=_fleet_charts(case, minutes) if "fleet" in case else None,
         )
     )

@@ -1,16 +1,18 @@
 """What a reader of the scores must know: how they were made, what was left out, and what may flatter a model."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.times import show_duration, to_utc
 from nowcast.verify.cases import Cases
 from nowcast.verify.days import FEWEST_REGIME_DAYS, MIDDAY
-from nowcast.verify.leads import span, step_of
+from nowcast.verify.leads import has_truth_step, label_of, span, step_of
 from nowcast.verify.tally import Tally
-
-_PERIODS = {"training_period": "{}", "power_training_period": "The power conversion of {}"}
 
 
 def dropped_table(cases: Cases, tally: Tally) -> pd.DataFrame:
@@ -58,31 +60,57 @@ def cautions(cases: Cases, tally: Tally, *, power: bool) -> list[str]:
         if (total := forecast.sizes["lead_time"]) > (used := cases.leads.models[name].size):
             which = "make up whole hours in every model" if cases.hourly else "all models have"
             found.append(f"{name} is scored on the {used} of its {total} lead times that {which}.")
-        if not cases.hourly and forecast.attrs.get("label") in ("start", "end"):
-            step, cadence = show_duration(step_of(forecast)), cases.truth.attrs.get("cadence")
-            if cadence not in (step, None):
-                found.append(f"{name} holds means over {step}, but the truth has steps of {cadence}. Try --hourly.")
-        for attribute in list(_PERIODS)[: 1 + power]:
-            if period := forecast.attrs.get(attribute):
-                found += _in_training(_PERIODS[attribute].format(name), str(period), scored, cases.leads.truth)
+        found += _unlike_stamps(name, forecast, cases)
+        valid = scored.to_numpy()[:, None] + cases.leads.models[name].ravel()
+        found += _in_training(name, forecast.attrs, valid)
+        if power:
+            found += _in_training(f"The power conversion of {name}", forecast.attrs, valid, prefix="power_")
     return found
 
 
-def _in_training(subject: str, period: str, init_times: pd.DatetimeIndex, steps: np.ndarray) -> list[str]:
-    first, _, last = period.partition("/")
-    try:
-        start, end = to_utc(first), to_utc(last)
-    except NowcastError:
-        return [f"{subject} may be scored where it was trained: its training period, {period!r}, is not start/end."]
-    if len(last.strip()) <= len("2026-01-01"):  # A bare date includes its day.
-        end += pd.Timedelta("1D") - pd.Timedelta("1ns")
-    valid = init_times.to_numpy()[:, None] + steps.ravel()
-    if not (inside := int(((valid >= start) & (valid <= end)).any(axis=1).sum())):
+def _unlike_stamps(name: str, forecast: xr.Dataset, cases: Cases) -> list[str]:
+    """Where a forecast and the truth share a stamp, but it may not stand for the same time in both."""
+    label, truth = label_of(forecast, cases.truth, hourly=cases.hourly), cases.truth.attrs
+    if has_truth_step(forecast, cases.truth):
+        # Hourly means allow for two stated labels, but "instant" is also what a truth of unknown label is read as.
+        if label != truth["label"] and (not cases.hourly or (label, truth["label"]) == ("start", "instant")):
+            return [
+                f"The stamps of {name} have the label {label}, but those of the truth are read as {truth['label']}, so "
+                f"they may be out of step. If both come from one product, give --label {label}."
+            ]
+    elif not cases.hourly and label != "instant" and "cadence" in truth:
+        step = show_duration(step_of(forecast))
+        return [f"{name} holds means over {step}, but the truth has steps of {truth['cadence']}. Try --hourly."]
+    return []
+
+
+def _in_training(subject: str, attrs: Mapping[str, Any], valid: np.ndarray, prefix: str = "") -> list[str]:
+    """``valid`` is on ``(case, step)``. The days are preferred, since test days may lie between training days."""
+    days, period = attrs.get(f"{prefix}training_days"), attrs.get(f"{prefix}training_period")
+    if not (stated := str(days or period or "")):
         return []
+    inside = np.zeros(valid.shape, bool)
+    for item in stated.split(","):
+        try:
+            first, last = _span_of(item)
+        except NowcastError:
+            return [f"{subject} may be scored where it was trained: {item!r} is neither a date nor start/end."]
+        inside |= (valid >= first) & (valid <= last)
+    if not (count := int(inside.any(axis=1).sum())):
+        return []
+    which = "on days that it was trained on" if days else stated.replace("/", " to ")
     return [
-        f"{subject} is scored inside its training period ({first} to {last}) in {inside:,} of "
-        f"{_count(len(init_times), 'case')}, so its scores may be too good."
+        f"{subject} is scored inside its training period ({which}) in {count:,} of {_count(len(valid), 'case')}, so "
+        "its scores may be too good."
     ]
+
+
+def _span_of(text: str) -> tuple[pd.Timestamp, pd.Timestamp]:
+    """The first and last instant of ``start/end``, or of one date. A bare date includes its whole day."""
+    first, _, last = text.partition("/")
+    last = (last or first).strip()
+    rest_of_day = pd.Timedelta("1D") - pd.Timedelta("1ns") if len(last) <= len("2026-01-01") else pd.Timedelta(0)
+    return to_utc(first), to_utc(last) + rest_of_day
 
 
 def _count(number: int, noun: str) -> str:

@@ -32,11 +32,8 @@ def hourly_leads(forecasts: Mapping[str, xr.Dataset], truth: xr.Dataset) -> Lead
     """The whole hours after the init time that every model covers. Lead 1 h is the mean of the first."""
     if "cadence" not in truth.attrs:
         raise NowcastError(f"--hourly needs every frame of an hour, but {truth.attrs['source']} has one. Give more.")
-    observed = (truth.attrs["source"], to_duration(truth.attrs["cadence"]), truth.attrs["label"])
-    sources = [observed]
-    for name, forecast in forecasts.items():
-        step = step_of(forecast)
-        sources.append((name, step, forecast.attrs.get("label", observed[2] if step == observed[1] else "end")))
+    sources = [(truth.attrs["source"], to_duration(truth.attrs["cadence"]), truth.attrs["label"])]
+    sources += [(name, step_of(f), label_of(f, truth, hourly=True)) for name, f in forecasts.items()]
     # From a stamp to the end of its interval. The hours start late only if every source's first step does.
     to_end = [step * int(label == "start") for _, step, label in sources]
     longest = max(forecast.indexes["lead_time"].max() for forecast in forecasts.values())
@@ -64,6 +61,19 @@ def step_of(forecast: xr.Dataset) -> pd.Timedelta:
         return to_duration(forecast.attrs["cadence"])
     leads = forecast.indexes["lead_time"]
     return pd.Timedelta(np.diff(leads.sort_values()).min()) if len(leads) > 1 else min(leads[0], HOUR) or HOUR
+
+
+def has_truth_step(forecast: xr.Dataset, truth: xr.Dataset) -> bool:
+    return "cadence" in truth.attrs and step_of(forecast) == to_duration(truth.attrs["cadence"])
+
+
+def label_of(forecast: xr.Dataset, truth: xr.Dataset, *, hourly: bool) -> str:
+    """What a forecast's stamps mark. One that does not say is like the truth, if it has the truth's step."""
+    if "label" in forecast.attrs:
+        return str(forecast.attrs["label"])
+    if has_truth_step(forecast, truth):
+        return str(truth.attrs["label"])
+    return "end" if hourly else "instant"
 
 
 def shared_times(forecasts: Mapping[str, xr.Dataset], axis: str) -> pd.Index:

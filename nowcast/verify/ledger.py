@@ -1,6 +1,6 @@
 """The running sums of several models over the same places, which are pixels or stations."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.splits import solar_day
 from nowcast.verify.days import season_of, time_of_day
-from nowcast.verify.sums import PLACE_TERMS, field_sums
+from nowcast.verify.sums import PLACE_TERMS, FieldSums, field_sums
 
 
 class Ledger:
@@ -33,16 +33,22 @@ class Ledger:
         """Add every model's ``(member, *places)``. ``observed`` must be NaN wherever any model has no value."""
         if not np.isfinite(observed).any():
             return
-        minutes, noise, bands = lead / pd.Timedelta("1min"), NoiseSource(0, init_time), []
+        minutes, day = lead / pd.Timedelta("1min"), int(solar_day([init_time], self.longitude)[0])
+        cell = np.stack([sums.bands for sums in self._add_places(init_time, minutes, ensembles, observed)])
+        add_to(self.cells, {(day, minutes, time_of_day(init_time, self.longitude)): cell})
+        add_to(self.hours, {(str(season_of(day)), init_time.hour, minutes): cell[:, 0]})
+
+    def _add_places(
+        self, init_time: pd.Timestamp, minutes: float, ensembles: Mapping[str, np.ndarray], observed: np.ndarray
+    ) -> Iterator[FieldSums]:
+        """Each model's sums in turn, once they are added to its places and ranks."""
+        noise = NoiseSource(0, init_time)
         for row, name in enumerate(self.sizes):
             # Each model starts the same stream, so that their order changes nothing.
             sums = field_sums(ensembles[name], observed, self.high, noise.stream(0, f"ranks {minutes}"))
             self.places[row] += sums.places
             self.ranks[name] += sums.ranks
-            bands.append(sums.bands)
-        day, cell = int(solar_day([init_time], self.longitude)[0]), np.stack(bands)
-        add_to(self.cells, {(day, minutes, time_of_day(init_time, self.longitude)): cell})
-        add_to(self.hours, {(str(season_of(day)), init_time.hour, minutes): cell[:, 0]})
+            yield sums
 
     def __iadd__(self, other: "Ledger") -> Self:
         add_to(self.cells, other.cells)

@@ -37,6 +37,7 @@ def choose_case(tally: Tally, day_groups: pd.DataFrame) -> pd.Timestamp:
 
 
 def read_case(cases: Cases, init_time: pd.Timestamp) -> xr.Dataset:
+    """``observed(lead_time, lat, lon)``, and each model's ``mean`` and first ``member``, thinned for a page."""
     stride = math.ceil(max(cases.grid.shape) / _CASE_SIDE)
     thin = (..., slice(None, None, stride), slice(None, None, stride))
     observed, means, members = [], [], []

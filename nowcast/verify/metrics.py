@@ -85,16 +85,18 @@ def pinaw(
     weights: Weights = None,
     scale: float | xr.DataArray | None = None,
 ) -> xr.DataArray:
-    """Normalised width of the 5-95 % interval: ``<(q_95 - q_05) / scale>``.
+    """Normalised width of the 5-95 % interval, without units: ``<(q_95 - q_05) / scale>``.
 
-    ``scale`` has the forecast's units, such as each station's P95. By default it is the 95th percentile of the
-    positive observations, station by station if they have that dimension.
+    ``scale`` has the forecast's units. By default it is as in an evaluation: the 95th percentile of each station's
+    positive observations if they have the dimension ``station``, and otherwise the mean observation, ``<y>``.
     """
-    if scale is None:
+    statistics = _statistics(forecast, observed)
+    if scale is None and "station" in observed.dims:
         scale = observed.where(observed > 0).quantile(0.95, [dim for dim in observed.dims if dim != "station"])
         scale = scale.drop_vars("quantile")
-    width = _statistics(forecast, observed)["width"] / xr.where(scale > 0, scale, np.nan)
-    return _average(width, reduce_dims, weights).rename("pinaw")
+    elif scale is None:
+        scale = _average(statistics["observed"].where(statistics["width"].notnull()), reduce_dims, weights)
+    return _average(statistics["width"] / xr.where(scale > 0, scale, np.nan), reduce_dims, weights).rename("pinaw")
 
 
 def spread_skill(
@@ -138,6 +140,7 @@ def skill(score: Score, reference: Score) -> Score:
 def _statistics(forecast: xr.DataArray, observed: xr.DataArray, rng: np.random.Generator | None = None) -> xr.Dataset:
     forecast, observed = _paired(forecast, observed)
     found = pixel_statistics(forecast.to_numpy(), observed.to_numpy(), rng)._asdict()
+    found["observed"] = observed.to_numpy()
     variables = {name: (observed.dims, values) for name, values in found.items() if values is not None}
     return xr.Dataset(variables, forecast.isel(member=0, drop=True).coords)
 

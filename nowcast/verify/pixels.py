@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from nowcast.core.errors import NowcastError
+
 INTERVAL = (0.05, 0.95)
 
 _BLOCK_VALUES = 2**17  # Members times pixels that stay in a core's cache through every pass.
@@ -67,18 +69,20 @@ def blocks(count: int, values_each: int) -> Iterator[slice]:
 
 
 @cache
-def ideal_picp(size: int) -> float:
+def ideal_picp(members: int) -> float:
     """The share of observations that the 5-95 % interval of a perfect Gaussian ensemble covers: 0.758 for 10 members.
 
     It is short of 0.9 because a small sample's quantiles lie inside the true ones. The lower end is interpolated
     between two order statistics, and this integrates the probability below it over their joint distribution.
     """
-    if size == 1:
+    if members < 1:
+        raise NowcastError(f"An ensemble has at least one member, not {members}.")
+    if members == 1:
         return 0.0
-    rank, fraction = divmod(INTERVAL[0] * (size - 1), 1)
+    rank, fraction = divmod(INTERVAL[0] * (members - 1), 1)
     levels = (np.arange(500) + 0.5) / 500
-    lower = special.betaincinv(rank + 1, size - rank, levels)[:, None]
-    upper = lower + (1 - lower) * special.betaincinv(1, size - rank - 1, levels)
+    lower = special.betaincinv(rank + 1, members - rank, levels)[:, None]
+    upper = lower + (1 - lower) * special.betaincinv(1, members - rank - 1, levels)
     end = (1 - fraction) * special.ndtri(lower) + fraction * special.ndtri(upper)
     return float(1 - 2 * special.ndtr(end).mean())
 

@@ -1,11 +1,35 @@
 """A meter's readings brought to the instants or intervals that a forecast stands for."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
 from nowcast.core.times import centre_offset
+from nowcast.verify.leads import HOUR
 
 _JITTER = 1.25  # Stamps further apart than this many steps have a gap between them.
+
+
+@dataclass(frozen=True)
+class Timing:
+    """What a forecast's values stand for: instants every ``step`` or means over it, by ``label``, or hours of those."""
+
+    step: pd.Timedelta
+    label: str
+    hourly: bool
+    parts: pd.TimedeltaIndex  # From a scored time to the forecast's stamps that are averaged for it.
+
+    def centres(self, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        return times + (self.parts[0] + self.parts[-1]) / 2 + centre_offset(self.step, self.label)
+
+    def align(self, power: pd.Series, step: pd.Timedelta, label: str, times: pd.DatetimeIndex) -> np.ndarray:
+        """A meter's readings, taken every ``step``, as the forecast would give them at ``times``."""
+        if self.hourly and step > self.step:
+            starts = times + self.parts[0] - (pd.Timedelta(0) if self.label == "start" else self.step)
+            return align_readings(power, step, label, starts + HOUR / 2, HOUR, mean=True)
+        centres, mean = times + centre_offset(self.step, self.label), self.label != "instant"
+        return np.mean([align_readings(power, step, label, centres + p, self.step, mean=mean) for p in self.parts], 0)
 
 
 def align_readings(

@@ -4,21 +4,20 @@ This is the averaging of Lanzilao and Meyer (2026), Appendix C.2. It needs each 
 """
 
 from collections.abc import Iterator, Mapping
-from itertools import permutations
 from typing import IO
 
 import numpy as np
 import pandas as pd
 
-from nowcast.core.seeds import NoiseSource
 from nowcast.core.splits import solar_day
 from nowcast.verify.days import REGIMES, SEASONS, TIMES_OF_DAY, season_of, time_of_day
 from nowcast.verify.ledger import Ledger, add_to
 from nowcast.verify.result import SCORE_COLUMNS
-from nowcast.verify.sums import PLACE_TERMS, field_sums, ratio, scores_from
-from nowcast.verify.tables import FEWEST_BOOTSTRAP_DAYS
+from nowcast.verify.sums import PLACE_TERMS, ratio, scores_from
+from nowcast.verify.tables import day_weights, difference_table
 
-METRICS = {
+# The scores that stations have, and their names once power is divided by P95.
+POWER_METRICS = {
     **{metric: f"n{metric}" for metric in ("crps", "rmse", "mae", "mbe")},
     "fair_crps": "fair_ncrps",
     "mpiw": "pinaw",
@@ -28,7 +27,6 @@ METRICS = {
 _GROUPS = {"all": ("all",), "time_of_day": TIMES_OF_DAY, "season": SEASONS, "regime": REGIMES}
 _COMPARED = ("ncrps", "nrmse", "nmae")
 _DAILY_TERMS = [PLACE_TERMS.index(term) for term in ("count", "crps", "squared_error", "absolute_error")]
-_RESAMPLES = 2000
 
 
 class StationLedger(Ledger):
@@ -53,14 +51,8 @@ class StationLedger(Ledger):
     ) -> None:
         if not np.isfinite(observed).any():
             return
-        minutes, noise = lead / pd.Timedelta("1min"), NoiseSource(0, init_time)
-        found = {
-            name: field_sums(ensembles[name], observed, self.high, noise.stream(0, f"ranks {minutes}"))
-            for name in self.sizes
-        }
-        places = np.stack([sums.places for sums in found.values()])
-        self.places += places
-        add_to(self.ranks, {name: sums.ranks for name, sums in found.items()})
+        minutes = lead / pd.Timedelta("1min")
+        places = np.stack([sums.places for sums in self._add_places(init_time, minutes, ensembles, observed)])
         day = int(solar_day([init_time], self.longitude)[0])
         regimes = [name for name, days in self._regimes.items() if day in days]
         groups = ("all", time_of_day(init_time, self.longitude), str(season_of(day)), *regimes)
@@ -80,21 +72,16 @@ class StationLedger(Ledger):
             for name, own in scores.items():
                 for metric in ("crps", "rmse") if reference in scores else ():
                     own[f"{metric}_skill"] = 1 - own[metric] / (scores[str(reference)][metric] or np.nan)
-                rows += [("power", name, by, group, lead, METRICS[key], own[key], "1") for key in METRICS if key in own]
+                named = {metric: own[key] for key, metric in POWER_METRICS.items() if key in own}
+                rows += [("power", name, by, group, lead, metric, value, "1") for metric, value in named.items()]
         return pd.DataFrame(rows, columns=list(SCORE_COLUMNS)).dropna(subset="value")
 
     def differences(self) -> pd.DataFrame:
         """Each model's mean scores minus each other's, with 95 % of a paired bootstrap over days."""
         scores, effects = self._day_effects()
-        count, rows = len(effects), []
-        draws = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
-        resampled = scores + np.einsum("rd,dmk->rmk", draws - 1.0, effects)
-        for (first, model), (second, other) in permutations(enumerate(self.sizes), 2):
-            bounds = np.quantile(resampled[:, first] - resampled[:, second], [0.025, 0.975], axis=0)
-            bounds = bounds if count >= FEWEST_BOOTSTRAP_DAYS else np.full_like(bounds, np.nan)
-            found = zip(_COMPARED, scores[first] - scores[second], *bounds, strict=True)
-            rows += [("power", model, other, *figures, count) for figures in found]
-        return pd.DataFrame(rows, columns=["quantity", "model", "other", "metric", "difference", "low", "high", "days"])
+        samples = scores[..., None] + np.einsum("rd,dmk->mkr", day_weights(len(effects)) - 1, effects)
+        compared = {name: dict(zip(_COMPARED, own, strict=True)) for name, own in zip(self.sizes, samples, strict=True)}
+        return difference_table(compared, "power", len(effects))
 
     def _day_effects(self) -> tuple[np.ndarray, np.ndarray]:
         """The compared scores, on ``(model, metric)``, and how much each day moves them if it counts once more.

@@ -11,10 +11,10 @@ import pandas as pd
 
 from nowcast.verify.days import REGIMES, SEASONS, TIMES_OF_DAY, season_of
 from nowcast.verify.ledger import Ledger
-from nowcast.verify.result import SCORE_COLUMNS
+from nowcast.verify.result import DIFFERENCE_COLUMNS, SCORE_COLUMNS
 from nowcast.verify.sums import BANDS, IN_UNITS, TERMS, ratio, scores_from
 
-FEWEST_BOOTSTRAP_DAYS = 5
+_FEWEST_BOOTSTRAP_DAYS = 5
 _RESAMPLES = 2000
 _COMPARED = ("crps", "rmse", "mae")
 
@@ -79,7 +79,7 @@ def station_scores(
     return _tidy(place_scores(ledger, reference), rows, quantity, units, metrics)
 
 
-def differences(ledger: Ledger, *, quantity: str, metrics: Mapping[str, str] | None = None) -> pd.DataFrame:
+def differences(ledger: Ledger, *, quantity: str) -> pd.DataFrame:
     """CRPS, RMSE and MAE of each model minus each other, in both orders, with 95 % of a paired bootstrap over days.
 
     Whole days are drawn because the errors of one day's cases and places are far from independent.
@@ -88,19 +88,27 @@ def differences(ledger: Ledger, *, quantity: str, metrics: Mapping[str, str] | N
     days, day_of_cell = np.unique(keys["day"], return_inverse=True)
     daily = np.zeros((len(days), len(ledger.sizes), len(TERMS)))
     np.add.at(daily, day_of_cell, cells[:, :, 0])
-    weights = np.ones((1, len(days)))  # The sample itself, then the resamples.
-    if enough := len(days) >= FEWEST_BOOTSTRAP_DAYS:
-        draws = np.random.default_rng(0).multinomial(len(days), np.full(len(days), 1 / len(days)), _RESAMPLES)
-        weights = np.vstack([weights, draws])
-    scores = model_scores(ledger, np.einsum("rd,dmt->mrt", weights, daily))
-    names = {metric: (metrics or {}).get(metric, metric) for metric in _COMPARED if not metrics or metric in metrics}
+    scores = model_scores(ledger, np.einsum("rd,dmt->mrt", day_weights(len(days)), daily))
+    compared = {name: {metric: own[metric] for metric in _COMPARED} for name, own in scores.items()}
+    return difference_table(compared, quantity, len(days))
+
+
+def day_weights(days: int) -> np.ndarray:
+    """How often each day counts, on ``(sample, day)``: the days as they are, then the resamples if days are enough."""
+    resamples = _RESAMPLES if days >= _FEWEST_BOOTSTRAP_DAYS else 0
+    draws = np.random.default_rng(0).multinomial(days, np.full(days, 1 / days), resamples)
+    return np.vstack([np.ones(days), draws])
+
+
+def difference_table(scores: Mapping[str, Mapping[str, np.ndarray]], quantity: str, days: int) -> pd.DataFrame:
+    """From each model's scores by metric, in the samples of :func:`day_weights`."""
     rows = []
-    for model, other in permutations(ledger.sizes, 2):
-        for metric, name in names.items():
+    for model, other in permutations(scores, 2):
+        for metric in scores[model]:
             gap = scores[model][metric] - scores[other][metric]
-            bounds = np.quantile(gap[1:], [0.025, 0.975]) if enough else (np.nan, np.nan)
-            rows.append((quantity, model, other, name, gap[0], *bounds, len(days)))
-    return pd.DataFrame(rows, columns=["quantity", "model", "other", "metric", "difference", "low", "high", "days"])
+            bounds = np.quantile(gap[1:], [0.025, 0.975]) if len(gap) > 1 else (np.nan, np.nan)
+            rows.append((quantity, model, other, metric, gap[0], *bounds, days))
+    return pd.DataFrame(rows, columns=list(DIFFERENCE_COLUMNS))
 
 
 def rank_shares(ledger: Ledger, *, quantity: str) -> pd.DataFrame:

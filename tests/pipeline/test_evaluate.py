@@ -106,7 +106,8 @@ def test_command_writes_a_row_for_each_store(run, truth):
     summary = pd.read_csv("scores/summary.csv")
     assert summary.columns[:6].tolist() == ["model", "crps", "rmse", "mae", "mbe", "picp"]
     assert summary.model.tolist() == ["a (x)", "a (y)", "'=1+1", "w"]
-    assert len(summary.drop(columns="model").drop_duplicates()) == 1
+    numbers = summary.select_dtypes("number")
+    np.testing.assert_allclose(numbers, numbers.iloc[[0] * 4], rtol=2e-5)  # The file has six digits.
     assert_scores(summary.iloc[1], guess("a"), truth)
     scores = pd.read_csv("scores/scores.csv")
     assert set(scores.by) >= {"all", "season", "time_of_day", "versus", "rank", "hour"}
@@ -166,7 +167,7 @@ def test_dropped_accounts_for_every_case_and_pixel(truth):
         ("pixels", "night"): 48,
         ("pixels", "not observed"): 48 + 4,
     }
-    assert result.facts["Pixels scored"].startswith(f"{3 * 2 * 48 - 3 - 48 - 52},")
+    assert result._facts["Pixels scored"].startswith(f"{3 * 2 * 48 - 3 - 48 - 52},")
 
 
 def test_order_of_the_models_changes_nothing(truth):
@@ -194,7 +195,7 @@ def test_skill_is_against_persistence_or_the_model_named(truth):
         ("2026-01-01T00:00Z/2026-06-21T12:00Z", "in 2 of 3 cases"),
         ("2026-06-21T16:00+02:00/2026-12-31", "in 1 of 3 cases"),
         ("2026-01-01/2026-06-21", "in 3 of 3 cases"),
-        ("last year", "not start/end"),
+        ("last year", "neither a date nor start/end"),
     ],
 )
 def test_training_period_is_warned_of(truth, period, words):
@@ -204,6 +205,31 @@ def test_training_period_is_warned_of(truth, period, words):
 
 def test_earlier_training_is_not_warned_of(truth):
     assert not nowcast.evaluate(guess("a").assign_attrs(training_period="2026-01-01/2026-06-20"), truth).warnings
+
+
+@pytest.mark.parametrize(
+    ("days", "words"),
+    [
+        ("2026-06-01/2026-06-20,2026-06-22", None),
+        ("2026-06-01/2026-06-18, 2026-06-21", "on days that it was trained on) in 3 of 3 cases"),
+        ("2026-05-01,2026-06-19/2026-06-21", "in 3 of 3 cases"),
+        ("2026-06-01,June", "'June' is neither a date"),
+    ],
+)
+def test_test_days_may_lie_between_training_days(truth, days, words):
+    forecast = guess("a").assign_attrs(training_period="2026-01-01/2026-12-31", training_days=days)
+    with warnings.catch_warnings(action="ignore", category=NowcastWarning):
+        said = nowcast.evaluate(forecast, truth).warnings
+    assert [words in sentence for sentence in said] == ([True] if words else [])
+
+
+@pytest.mark.parametrize("hourly", [False, True])
+def test_a_forgotten_label_is_warned_of(truth, hourly):
+    forecast = guess("a").assign_attrs(label="start")
+    with pytest.warns(NowcastWarning) as caught:
+        nowcast.evaluate(forecast, nowcast.open_fields(truth, label="instant"), hourly=hourly)
+    assert any("give --label start" in str(warning.message) for warning in caught)
+    assert not nowcast.evaluate(forecast, nowcast.open_fields(truth, label="start"), hourly=hourly).warnings
 
 
 def test_paper_times(truth):
@@ -271,5 +297,5 @@ def test_regimes_and_the_case_follow_the_input_index():
     by_regime = result.scores.query("by == 'regime' and metric == 'mbe' and lead_minutes.isna()").set_index("group")
     expected = {"cloudy": 0.01, "sunny": 0.05, "lowvar": 0.02, "highvar": 0.03}
     assert by_regime.value.to_dict() == pytest.approx(expected, abs=1e-6)
-    assert result.case.init_time == "2026-06-03T10:00Z"
-    np.testing.assert_allclose(result.case["mean"][0] - result.case.observed, 0.03, atol=1e-6)
+    assert result._case.init_time == "2026-06-03T10:00Z"
+    np.testing.assert_allclose(result._case["mean"][0] - result._case.observed, 0.03, atol=1e-6)

@@ -1,21 +1,31 @@
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
+import nowcast
 from nowcast import NowcastError, NowcastWarning, verify
-from nowcast.core.names import STATION_DIMS
-from nowcast.core.splits import solar_day
-from nowcast.io.series import ReadOptions
-from nowcast.pipeline.evaluate_power import add_power
-from nowcast.verify.result import Evaluation
+from nowcast.core.names import GRID_DIMS, STATION_DIMS
 from tests.meters import meter, sky
 
 SIZES = pd.Series({"007": 1.0, "=1+1": 3.0, "alp": 20.0})
 POWER = pd.DataFrame({station: size * meter(sky(days=12)).fillna(0) for station, size in SIZES.items()})
 INITS = POWER.index[(POWER.index.minute == 0) & POWER.index.hour.isin([8, 9, 10, 11, 12])]
 LEADS = pd.timedelta_range("15min", periods=4, freq="15min")
-DAYS = pd.DataFrame({"cloudy": np.arange(12) < 3}, np.unique(solar_day(INITS, 8)))
+GRID = {"lat": [46.99, 47.01], "lon": [7.99, 8.01]}
+
+
+@cache
+def fields(label="instant"):
+    """The sky over the meters, darkened on the first three days, which are thus the cloudy ones."""
+    ghi = sky(days=12)["ghi"] * np.where(POWER.index.day <= 3, 0.3, 1)
+    values = ghi.to_numpy("f4")[:, None, None] * np.ones((2, 2), "f4")
+    truth = xr.Dataset({"ghi": (("time", "lat", "lon"), values, {"units": "W m-2"})}, {"time": POWER.index, **GRID})
+    return (
+        nowcast.open_fields(truth, label=label).assign_coords(altitude=(("lat", "lon"), np.full((2, 2), 790.0))).load()
+    )
 
 
 def at_valid_times(power, inits=INITS):
@@ -28,14 +38,15 @@ def model(members=1, noise=0.0, gain=1.0, inits=INITS):
     power = truth * (gain + noise * np.random.default_rng(members).normal(size=truth.shape))
     places = {"latitude": [47.0] * 3, "longitude": [8.0] * 3, "station_altitude": [400, 500, 1500], "p95": 5 * SIZES}
     coords = {name: ("station", np.array(values)) for name, values in places.items()}
-    return xr.Dataset({"power": power}, coords, {"cadence": "15min", "label": "instant"})
+    ghi = (GRID_DIMS, np.full((*power.shape[:3], 2, 2), 300, "f4"))
+    return xr.Dataset({"power": power, "ghi": ghi}, coords | GRID, {"cadence": "15min", "label": "instant"})
 
 
-def scored(forecasts, power=POWER, label="instant", case=None, **changes):
+def scored(forecasts, power=POWER, label="instant", truth="instant", **options):
+    """``label`` is that of the meters, and ``truth`` that of the fields."""
     production = power.rename_axis("time").reset_index().melt("time", var_name="station", value_name="power")
-    settings = {"init_times": INITS, "leads": LEADS, "day_groups": DAYS, "elevation_split": 790.0, "longitude": 8.0}
-    settings |= {"reference": None, "hourly": False, "bbox": None, "options": ReadOptions(label=label)}
-    return add_power(Evaluation(pd.DataFrame(), pd.DataFrame(), case=case), forecasts, production, **settings | changes)
+    named = [forecast.assign_attrs(model=name) for name, forecast in forecasts.items()]
+    return nowcast.evaluate(named, fields(truth), production=production, production_label=label, **options)
 
 
 def score(result, metric, quantity="power", model="a", group="all", lead=None):
@@ -71,7 +82,7 @@ def test_scores_are_means_over_stations_and_totals_skip_missing_readings():
     assert gap["low"] < gap["difference"] == pytest.approx(ours - theirs)
     assert gap["difference"] < gap["high"] < 0
     assert dropped(result) == {"missing or faulty at a daylight valid time": 7 * 5 * 4}
-    assert result.ranks.groupby(["quantity", "model"])["share"].sum().tolist() == pytest.approx([1] * 4)
+    assert result.ranks.groupby(["quantity", "model"])["share"].sum().tolist() == pytest.approx([1] * 6)
 
 
 def test_daily_energy():
@@ -85,10 +96,11 @@ def test_daily_energy():
 
 
 def test_night_is_left_out_and_p95_comes_from_daylight():
-    inits = POWER.index[POWER.index.minute == 0][:-1]
+    inits = POWER.index[(POWER.index.minute == 0) & POWER.index.hour.isin([7, 15])]
     forecast = model(inits=inits).drop_vars("p95")
     dark = at_valid_times(sky(days=12)[["zenith"]], inits).isel(station=0, drop=True) > 90.1
-    result = scored({"a": forecast + 50 * dark}, init_times=inits)
+    assert dark.any()
+    result = scored({"a": forecast.assign(power=forecast["power"] + 50 * dark)})
     assert score(result, "nmae") < 1e-6
     np.testing.assert_allclose(result.stations["p95"], POWER[sky(days=12)["zenith"] < 90].quantile(0.95), rtol=0.003)
 
@@ -96,20 +108,42 @@ def test_night_is_left_out_and_p95_comes_from_daylight():
 @pytest.mark.parametrize("hourly_meter", [False, True])
 def test_hourly_means(hourly_meter):
     power, label = (POWER.resample("1h", closed="right").mean(), "start") if hourly_meter else (POWER, "instant")
-    assert score(scored({"a": model()}, power, label, leads=LEADS[-1:], hourly=True), "nmae") < 1e-6
+    assert score(scored({"a": model()}, power, label, hourly=True), "nmae") < 1e-6
 
 
 def test_hours_of_models_with_different_labels_end_together():
     early = model().assign_coords(lead_time=LEADS - LEADS[0]).assign_attrs(label="start")
-    result = scored({"a": early, "b": model().assign_attrs(label="end")}, label="end", leads=LEADS[-1:], hourly=True)
+    result = scored({"a": early, "b": model().assign_attrs(label="end")}, label="end", truth="end", hourly=True)
     assert max(score(result, "nmae"), score(result, "nmae", model="b")) < 1e-6
+
+
+def test_power_is_scored_on_the_same_hour_as_irradiance():
+    """Stamps of 0 to 45 minutes that start their steps make the first hour, whatever the other models' labels."""
+    early = model().assign_coords(lead_time=LEADS - LEADS[0]).assign_attrs(label="start")
+    result = scored({"a": early}, label="end", truth="end", hourly=True)
+    assert score(result, "nmae", lead=60) < 1e-6
+
+
+def test_an_hourly_store_without_a_label_holds_means_of_power_too():
+    means = model().mean("lead_time").expand_dims(lead_time=LEADS[-1:]).drop_attrs()
+    assert score(scored({"a": means}, label="end", truth="end", hourly=True), "nmae") < 1e-6
 
 
 def test_a_meter_of_another_label_is_shifted():
     forecast = model().assign_attrs(label="end")
-    assert score(scored({"a": forecast}, POWER.shift(-1), "start"), "nmae") < 1e-6
-    with pytest.warns(NowcastWarning, match="15min behind"):
-        assert score(scored({"a": forecast}, POWER.shift(-1), "end"), "nmae") > 0.03
+    assert score(scored({"a": forecast}, POWER.shift(-1), "start", "end"), "nmae") < 1e-6
+
+
+def test_the_clouds_of_the_truth_mend_a_clock_that_the_sun_only_doubts():
+    with pytest.warns(NowcastWarning, match="30min ahead of the sun; the stamps were mended"):
+        assert score(scored({"a": model()}, POWER.shift(2)), "nmae") < 1e-6
+
+
+def test_a_doubt_that_stays_names_the_flag_of_the_meters():
+    clear = sky(days=12)["elevation"].clip(lower=0) / 10  # No cloud of the truth shows in it.
+    late = pd.DataFrame({station: size * clear.shift(2) for station, size in SIZES.items()})
+    with pytest.warns(NowcastWarning, match="not mended.*--production-label"):
+        scored({"a": model()}, late)
 
 
 def test_a_wrong_clock_and_a_sentinel_are_mended_aloud():
@@ -133,19 +167,17 @@ def test_what_a_reader_must_know_is_said():
 
 
 def test_the_case_gains_power():
-    case = xr.Dataset(coords={"model": ["a"], "lead_time": LEADS[:2]}, attrs={"init_time": "2021-01-01T10:00Z"})
-    found = scored({"a": model(4, gain=2)}, case=case).case
-    truth = POWER.loc[INITS[2] + LEADS[:2]]
-    np.testing.assert_allclose(found["observed_power"], truth / (5 * SIZES), rtol=1e-6)
-    np.testing.assert_allclose(found["fleet"].sel(model="a", level=0.5), 2 * truth.sum(axis=1), rtol=1e-6)
-    assert found.attrs == case.attrs
+    case = scored({"a": model(4, gain=2)})._case
+    truth = POWER.loc[pd.Timestamp(case.attrs["init_time"]).tz_localize(None) + LEADS]
+    np.testing.assert_allclose(case["observed_power"], truth / (5 * SIZES), rtol=1e-6)
+    np.testing.assert_allclose(case["fleet"].sel(model="a", level=0.5), 2 * truth.sum(axis=1), rtol=1e-6)
 
 
 def test_production_that_matches_nothing_is_refused():
     for forecast, power, changes, cause in (
         (model(), POWER.add_prefix("x"), {}, "No common stations"),
         (model(), POWER.shift(365, "D"), {}, "No common times"),
-        (model(), POWER, {"bbox": (0, 0, 1, 1)}, "No station .* --bbox"),
+        (model(), POWER, {"bbox": (8.005, 46, 9, 48)}, "No station .* --bbox"),
         (model().drop_vars("power"), POWER, {}, "no power in a"),
         (model(gain=np.nan), POWER, {}, "Nothing to score"),
     ):

@@ -101,7 +101,38 @@ def test_coverage_is_judged_against_the_ideal_and_not_ninety_per_cent(picp, stat
 
 
 def test_balanced_members_are_owned_up_to():
-    assert "The members of solarsteps are balanced in threes" in answer(small())["Calibration"]
+    assert "The members of solarsteps are balanced in threes" in verdict.balanced_note(Scores(small(), "irradiance"))
+    assert not verdict.balanced_note(Scores(small({"a": 40}), "irradiance"))
+
+
+def test_a_good_coverage_does_not_hide_uneven_ranks():
+    evaluation = small({"a": 40})
+    assert "of a is uneven: rank 0 holds 20.0 % of the observations, not 9.1 %" in answer(evaluation)["Calibration"]
+    assert "uneven" not in answer(replace(evaluation, ranks=evaluation.ranks.assign(share=1 / 11)))["Calibration"]
+
+
+def test_the_answer_gives_the_gain_over_the_reference():
+    evaluation = small()
+    skill = evaluation.scores.query("metric == 'crps' and lead_minutes.isna()").assign(metric="crps_skill")
+    scores = pd.concat([evaluation.scores, skill.assign(value=1 - skill["value"] / 64)])
+    assert "Its CRPS is 37.5 % below that of persistence." in answer(replace(evaluation, scores=scores))["Accuracy"]
+
+
+def test_the_table_by_elevation_sets_both_bands_beside_the_whole(full):
+    (block,) = tables.by_elevation(Scores(full, "power"), "rmse")
+    cells = {column.title: column.cells["solarsteps"] for column in block.columns}
+    assert (block.title, cells) == ("nRMSE", {"All": "16.00", "Low": "16.00", "High": "18.00"})
+
+
+def test_a_report_replaces_a_file_only_when_told_to(tmp_path):
+    evaluation, path = small(), tmp_path / "report.html"
+    evaluation = Evaluation(summary=evaluation.summary, scores=evaluation.scores.query("lead_minutes.isna()"))
+    path.write_text("mine")
+    with pytest.raises(NowcastError, match="already exists"):
+        report.write_report(evaluation, path)
+    assert path.read_text() == "mine"
+    report.write_report(evaluation, path, overwrite=True)
+    assert "ranking" in Page(path).ids
 
 
 def test_the_best_bias_and_coverage_are_those_nearest_the_ideal():
@@ -112,10 +143,11 @@ def test_the_best_bias_and_coverage_are_those_nearest_the_ideal():
 
 def test_the_full_page_is_offline_and_keeps_names_as_text(tmp_path):
     evaluation = synthetic_evaluation(dict(zip(HOSTILE, [40, 45, 50, 60], strict=True)), stations=HOSTILE)
-    evaluation = replace(evaluation, warnings=("<b>w</b>",), facts={"note": "<i>f</i>"})
-    report.write_report(tmp_path / "report.html", evaluation)
+    evaluation = replace(evaluation, warnings=("<b>w</b>",), _facts=evaluation._facts | {"Note": "<i>f</i>"})
+    report.write_report(evaluation, tmp_path / "report.html")
     page = Page(tmp_path / "report.html")
-    assert {*HOSTILE, "<b>w</b>", "<i>f</i>", "Daily energy", "Through the day", "not in every store"} <= {*page.texts}
+    assert {*HOSTILE, "<b>w</b>", "<i>f</i>", "not in every store"} <= {*page.texts}
+    assert {"Daily energy", "Fair nCRPS", "Fleet: CRPS (kW)", "Through the day", "By elevation"} <= {*page.texts}
     assert all(address.startswith("data:") or address[1:] in page.ids for address in page.addresses)
     assert not re.search(r"\bnan\b|\bNone\b", " ".join(page.texts))
     drawings = [base64.b64decode(address.split(",")[1]) for address in page.addresses if "svg+xml" in address]
@@ -127,7 +159,7 @@ def test_the_full_page_is_offline_and_keeps_names_as_text(tmp_path):
 def test_sections_without_data_are_left_out(tmp_path, value):
     evaluation = small({"a": 40})
     scores = evaluation.scores[evaluation.scores["lead_minutes"].fillna(15) == 15].assign(value=value)
-    report.write_report(tmp_path / "report.html", Evaluation(evaluation.summary, scores))
+    report.write_report(Evaluation(summary=evaluation.summary, scores=scores), tmp_path / "report.html")
     page = Page(tmp_path / "report.html")
     assert page.ids == (["ranking", "irradiance", "terms"] if value == 0 else ["terms"])
     assert not [address for address in page.addresses if address.startswith("data:image")]

@@ -1,3 +1,5 @@
+import pytest
+
 from nowcast.report.style import model_colours
 from nowcast.report.viewer import viewer_html
 from tests.viewer_cases import synthetic_case
@@ -21,3 +23,16 @@ def test_a_case_without_power_shows_irradiance_alone():
     html = viewer_html(case[["observed", "mean", "member"]], stations[:0], {})
     assert "Fleet total" not in html
     assert "Station power" not in html
+
+
+def test_an_index_is_not_called_irradiance():
+    case, stations = synthetic_case(["a"])
+    html = viewer_html(case.assign_attrs(units="1"), stations, {})
+    assert "Clear-sky index, forecast at" in html
+    assert "W/m²" not in html
+
+
+@pytest.mark.parametrize(("models", "columns"), [(1, 2), (3, 4), (4, 3), (6, 4), (8, 3)])
+def test_no_map_is_alone_in_its_row(models, columns):
+    html = viewer_html(*synthetic_case(list("abcdefgh"[:models])), {})
+    assert f'data-layer="fields" style="--columns: {columns}"' in html

@@ -79,6 +79,14 @@ def test_widths_and_coverage_leave_out_what_is_missing():
     np.testing.assert_allclose(verify.pinaw(forecast, observed, reduce_dims="time"), expected, rtol=1e-5)
 
 
+def test_width_away_from_stations_is_over_the_mean_observation():
+    forecast, observed = (values.rename(station="pixel") for values in sample())
+    forecast[:10, 0, 3] = np.nan
+    low, high = forecast.quantile([0.05, 0.95], "member", skipna=False)
+    expected = (high - low).mean("time") / observed.where(low.notnull()).mean("time")
+    np.testing.assert_allclose(verify.pinaw(forecast, observed, reduce_dims="time"), expected, rtol=1e-5)
+
+
 def test_valid_times_find_their_observations():
     times = pd.date_range("2026-06-21", periods=4, freq="1h")
     observed = xr.DataArray([10.0, 20, 30], {"time": times[:3]})

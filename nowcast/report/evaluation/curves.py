@@ -15,6 +15,8 @@ from nowcast.report.style import INK, MUTED
 
 _GUIDE: dict[str, Any] = {"color": MUTED, "linewidth": 1, "linestyle": "--"}
 _IDEALS = {"mbe": {0.0}, "spread_skill": {1.0}, "area_spread_skill": {1.0}}
+# These are read against their ideal, not against zero: the room on their axes around the values.
+_MARGINS = {"picp": 5.0, "spread_skill": 0.1, "area_spread_skill": 0.1}
 _MOST_MARKERS = 12
 _FEWEST_FOR_BOX = 5
 
@@ -45,13 +47,9 @@ def lead_curves(scores: Scores, metrics: Sequence[str], by: str = "all") -> Char
 
 
 def rank_histograms(scores: Scores) -> Chart:
-    ranks = scores.evaluation.ranks.reindex(columns=["quantity", "model", "rank", "share"]).dropna()
-    ranks = ranks[ranks["quantity"] == scores.quantity]
-    panels = [
-        Panel(model, partial(_histogram, rows, colour, 100 * ranks["share"].max()))
-        for model, colour in scores.colours.items()
-        if len(rows := ranks[ranks["model"] == model])
-    ]
+    ranks = {model: shares for model in scores.models if len(shares := scores.ranks(model))}
+    highest = max((shares.max() for shares in ranks.values()), default=0)
+    panels = [Panel(model, partial(_histogram, ranks[model], scores.colours[model], highest)) for model in ranks]
     return Chart([Row(panels)])
 
 
@@ -119,10 +117,14 @@ def _cover(axes: Axes, *values: float) -> None:
 def _by_lead(scores: Scores, metric: str, table: pd.DataFrame, span: tuple[float, float], axes: Axes) -> None:
     in_hours = scores.leads[-1] > 360
     _lines(axes, scores, table.set_axis(table.index / 60) if in_hours else table)
-    ideals = {*scores.ideal_picp().values()} if metric == "picp" else _IDEALS.get(metric, set())
+    ideals = {*scores.at("ideal_picp").values()} if metric == "picp" else _IDEALS.get(metric, set())
     for ideal in ideals:
         axes.axhline(ideal, **_GUIDE)
-    _cover(axes, *span, *ideals)
+    if margin := _MARGINS.get(metric):
+        low, high = min(*span, *ideals), max(*span, *ideals)
+        axes.set_ylim(max(low - margin, -0.1 * margin), high + margin)
+    else:
+        _cover(axes, *span, *ideals)
     axes.set_xlim(0, 1.04 * scores.leads[-1] / (60 if in_hours else 1) or 1)
     axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 1.5, 3, 6, 10], integer=True))
     axes.set(xlabel=f"Lead time ({'h' if in_hours else 'min'})", ylabel=scores.axis_label(metric))
@@ -136,9 +138,9 @@ def _by_hour(scores: Scores, rows: pd.DataFrame, highest: float, axes: Axes) -> 
     axes.set(xlabel="Init time (UTC)", ylabel=scores.axis_label("mae"))
 
 
-def _histogram(rows: pd.DataFrame, colour: str, highest: float, axes: Axes) -> None:
-    axes.bar(rows["rank"], 100 * rows["share"], width=0.85, color=colour)
-    axes.axhline(100 / len(rows), color=INK, linewidth=1, linestyle="--")
+def _histogram(shares: pd.Series, colour: str, highest: float, axes: Axes) -> None:
+    axes.bar(shares.index, shares, width=0.85, color=colour)
+    axes.axhline(100 / len(shares), color=INK, linewidth=1, linestyle="--")
     _cover(axes, highest)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))

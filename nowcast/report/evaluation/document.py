@@ -1,37 +1,56 @@
 """report.html: what goes on the page."""
 
-from pathlib import Path
 from typing import Any
 
+from nowcast.io.output import atomic_output
 from nowcast.io.text import StrPath
 from nowcast.report.evaluation import curves, maps, tables, verdict
 from nowcast.report.evaluation.panels import Chart, as_images
-from nowcast.report.evaluation.scores import Scores, lead_text
+from nowcast.report.evaluation.scores import RATIOS, Scores, lead_text
 from nowcast.report.page import write_page
 from nowcast.report.viewer import viewer_html
 from nowcast.verify.result import Evaluation
 
 _ERRORS = ("crps", "rmse", "mbe")
-_OVERVIEW = ("crps", "fair_crps", "crps_skill", "rmse", "mae", "mbe", "picp", "ideal_picp", "spread_skill")
+_OVERVIEW = ("crps", "fair_crps", "crps_skill", "rmse", "mae", "mbe", "picp", "ideal_picp", *RATIOS)
+_SIX_SCORES = (("crps", "rmse", "mae"), ("mbe", "picp", "mpiw"))  # In two tables, to fit the page.
 _DAILY = ("median_daily_error", "days_within_10pct")
 
 
-def write_report(path: StrPath, evaluation: Evaluation) -> None:
-    """Write one self-contained HTML page that opens offline, without the sections that have no data."""
+def write_report(evaluation: Evaluation, out: StrPath, *, overwrite: bool = False) -> None:
+    """Write the file ``out``: one HTML page that opens offline, without the sections that have no data.
+
+    It is the ``report.html`` of ``nowcast evaluate``. An existing file is replaced only with ``overwrite``.
+    """
     irradiance, power, fleet = (Scores(evaluation, quantity) for quantity in ("irradiance", "power", "fleet"))
-    write_page(
-        Path(path),
-        "evaluation.html",
-        headline=verdict.headline(irradiance),
-        findings=verdict.findings(irradiance, power, fleet),
-        colours=irradiance.colours,
-        warnings=evaluation.warnings,
-        parts=[_part(scores) for scores in (irradiance, power) if scores.models],
-        fleet=_fleet(fleet) if fleet.models else None,
-        viewer=_viewer(evaluation, irradiance.colours),
-        dropped=[row for row in evaluation.dropped.to_dict("records") if row["count"]],
-        facts=evaluation.facts,
-    )
+    with atomic_output(out, overwrite=overwrite) as path:
+        write_page(
+            path,
+            "evaluation.html",
+            headline=verdict.headline(irradiance),
+            findings=verdict.findings(irradiance, power, fleet),
+            colours=irradiance.colours,
+            warnings=evaluation.warnings,
+            parts=[_part(scores) for scores in (irradiance, power) if scores.models],
+            fleet=_fleet(fleet) if fleet.models else None,
+            viewer=_viewer(evaluation, irradiance.colours),
+            dropped=[row for row in evaluation.dropped.to_dict("records") if row["count"]],
+            facts=evaluation._facts,
+        )
+
+
+def _overall(scores: Scores) -> dict[str, Any]:
+    """What irradiance, power and the fleet all show: the ranking, the table of scores, and the gaps between models."""
+    return {
+        "quantity": scores.quantity,
+        "models": scores.ranking(),
+        "crps": scores.label("crps"),
+        "units": scores.units("crps"),
+        "ranking": tables.ranking(scores),
+        "overview": tables.overview(scores, _OVERVIEW),
+        "note": verdict.balanced_note(scores),
+        "differences": tables.differences(scores),
+    }
 
 
 def _part(scores: Scores) -> dict[str, Any]:
@@ -42,19 +61,14 @@ def _part(scores: Scores) -> dict[str, Any]:
 
     is_power = scores.quantity == "power"
     return {
-        "quantity": scores.quantity,
-        "models": scores.ranking(),
-        "crps": scores.label("crps"),
-        "units": scores.units("crps"),
-        "ranking": tables.ranking(scores),
-        "overview": tables.overview(scores, (*_OVERVIEW, "area_spread_skill", "detail")),
-        "differences": tables.differences(scores),
-        "lead_tables": [tables.by_lead(scores, "crps", "rmse", "mae"), tables.by_lead(scores, "mbe", "picp", "mpiw")],
+        **_overall(scores),
+        "lead_tables": [tables.by_lead(scores, *metrics) for metrics in _SIX_SCORES],
         "lead": by_lead((*_ERRORS, "picp", "mpiw", "spread_skill")),
         "maps": _shown(maps.error_maps(scores, _ERRORS)),
         "elevation": by_lead(("crps", "mbe"), "elevation"),
         "condition_table": tables.by_condition(scores, "time_of_day", "regime"),
-        "season_table": tables.by_condition(scores, "season", "elevation"),
+        "season_table": tables.by_condition(scores, "season"),
+        "elevation_tables": [tables.by_elevation(scores, *metrics) for metrics in _SIX_SCORES],
         "time_of_day": by_lead(("crps", "rmse"), "time_of_day"),
         "diurnal": None if is_power else _shown(curves.diurnal_curves(scores)),
         "regimes": by_lead(("crps", "picp", "mpiw"), "regime"),
@@ -65,8 +79,7 @@ def _part(scores: Scores) -> dict[str, Any]:
 def _fleet(scores: Scores) -> dict[str, Any]:
     first = scores.leads[0] if scores.leads else None
     return {
-        "models": scores.ranking(),
-        "overview": tables.overview(scores, _OVERVIEW),
+        **_overall(scores),
         "first_lead": None if first is None else lead_text(first),
         "daily_table": tables.overview(scores, _DAILY, first),
         "lead": _shown(curves.lead_curves(scores, ("crps", "spread_skill", *_DAILY))) if scores.leads[1:] else None,
@@ -80,6 +93,6 @@ def _shown(chart: Chart) -> dict[str, Any] | None:
 
 
 def _viewer(evaluation: Evaluation, colours: dict[str, str]) -> str | None:
-    if evaluation.case is None:
+    if evaluation._case is None:
         return None
-    return viewer_html(evaluation.case, evaluation.stations, colours)
+    return viewer_html(evaluation._case, evaluation.stations, colours)

@@ -9,6 +9,7 @@ from nowcast.report.evaluation import curves, maps
 from nowcast.report.evaluation.panels import Chart, as_figure
 from nowcast.report.evaluation.scores import GROUPS, Scores
 from nowcast.verify.result import Evaluation
+from nowcast.verify.sums import IN_UNITS
 
 _QUANTITIES = ("irradiance", "power", "fleet")
 
@@ -69,7 +70,7 @@ def _metrics(scores: Scores, metrics: str | Sequence[str]) -> list[str]:
     names = [metrics] if isinstance(metrics, str) else list(metrics)
     for name in names:
         _check("metric", scores.name(name), known)
-    plain = {scores.name(name): name for name in ("crps", "rmse", "mae", "mbe", "mpiw")}
+    plain = {scores.name(name): name for name in IN_UNITS}
     return [plain.get(name, name) for name in names]
 
 

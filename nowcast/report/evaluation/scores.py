@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from nowcast.report.style import model_colours
-from nowcast.verify.result import SCORE_COLUMNS, Evaluation
+from nowcast.verify.result import Evaluation
+from nowcast.verify.stations import POWER_METRICS
 
 GROUPS = {
     "time_of_day": {"morning": "Morning", "midday": "Midday", "afternoon": "Afternoon"},
@@ -15,11 +16,11 @@ GROUPS = {
     "season": {"MAM": "Mar to May", "JJA": "Jun to Aug", "SON": "Sep to Nov", "DJF": "Dec to Feb"},
     "elevation": {"low": "Low ground", "high": "High ground"},
 }
-_POWER_NAMES = {"crps": "ncrps", "rmse": "nrmse", "mae": "nmae", "mbe": "nmbe", "mpiw": "pinaw"}
+RATIOS = ("spread_skill", "area_spread_skill", "detail")  # Without units, and 1 at best.
 _SHARES = {"picp", "ideal_picp", "pinaw", "crps_skill", "rmse_skill", "days_within_10pct", "median_daily_error"}
-_RATIOS = {"spread_skill", "area_spread_skill", "detail"}
 _LABELS = {
     "fair_crps": "Fair CRPS",
+    "fair_ncrps": "Fair nCRPS",
     "ideal_picp": "Ideal PICP",
     "crps_skill": "CRPS skill",
     "rmse_skill": "RMSE skill",
@@ -41,7 +42,7 @@ class Scores:
     def __init__(self, evaluation: Evaluation, quantity: str) -> None:
         self.evaluation, self.quantity = evaluation, quantity
         self.colours = model_colours(evaluation.summary["model"])
-        rows = evaluation.scores.reindex(columns=list(SCORE_COLUMNS))
+        rows = evaluation.scores
         rows = rows[(rows["quantity"] == quantity) & np.isfinite(rows["value"].astype(float))]
         self._stations = rows[rows["by"] == "station"]
         rows = rows[rows["by"] != "station"]
@@ -64,6 +65,11 @@ class Scores:
         rows = self._stations[(self._stations["metric"] == self.name(metric)) & self._stations["lead_minutes"].isna()]
         return self.factor(metric) * rows.pivot_table(index="group", columns="model", values="value", observed=True)
 
+    def ranks(self, model: str) -> pd.Series:
+        """The per cent of observations at each rank; empty for a model of one member."""
+        table = self.evaluation.ranks.reindex(columns=["quantity", "model", "rank", "share"])
+        return 100 * table[(table["quantity"] == self.quantity) & (table["model"] == model)].set_index("rank")["share"]
+
     def groups(self, by: str) -> dict[str, str]:
         """The groups that were scored, with their titles."""
         return {group: title for group, title in GROUPS[by].items() if (self.name("crps"), by, group) in self._values}
@@ -72,26 +78,20 @@ class Scores:
         crps = self.at("crps")
         return sorted(crps, key=crps.__getitem__)
 
-    def ideal_picp(self) -> dict[str, float]:
-        """Of the models that have a PICP. Power has the members of irradiance, unless it states its own ideal."""
-        ideal = self.at("ideal_picp")
-        if not ideal and self.quantity != "irradiance":
-            rows = self.evaluation.scores
-            rows = rows[(rows["metric"] == "ideal_picp") & (rows["by"] == "all")].dropna(subset="value")
-            ideal = dict(zip(rows["model"], 100 * rows["value"], strict=True))
-        return {model: ideal[model] for model in self.at("picp") if model in ideal}
+    def reference(self) -> str | None:
+        """The model that skill is measured against."""
+        return next((model for model, skill in self.at("crps_skill").items() if skill == 0), None)
 
     def interval(self, model: str, other: str) -> tuple[float, float, int] | None:
         """The bootstrap's bounds of ``model``'s CRPS minus ``other``'s, and the days behind them."""
+        wanted = (self.quantity, self.name("crps"), model, other)
         for row in self.evaluation.differences.to_dict("records"):
-            pair = (row["model"], row["other"])
-            if (row["quantity"], row["metric"]) == (self.quantity, self.name("crps")) and {*pair} == {model, other}:
-                low, high = (row["low"], row["high"]) if pair[0] == model else (-row["high"], -row["low"])
-                return self.factor("crps") * low, self.factor("crps") * high, int(row["days"])
+            if (row["quantity"], row["metric"], row["model"], row["other"]) == wanted:
+                return self.factor("crps") * row["low"], self.factor("crps") * row["high"], int(row["days"])
         return None
 
     def name(self, metric: str) -> str:
-        return _POWER_NAMES.get(metric, metric) if self.quantity == "power" else metric
+        return POWER_METRICS.get(metric, metric) if self.quantity == "power" else metric
 
     def label(self, metric: str) -> str:
         return _LABELS.get(self.name(metric)) or self.name(metric).upper()
@@ -100,7 +100,7 @@ class Scores:
         return 100 if self.units(metric).startswith("%") else 1
 
     def units(self, metric: str) -> str:
-        if metric in _RATIOS:
+        if metric in RATIOS:
             return ""
         if metric in _SHARES:
             return "%"

@@ -1,15 +1,14 @@
 """The report's tables, as text ready for the page: the ranking, and Tables 1 to 4 of Lanzilao and Meyer (2026)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
-from nowcast.report.evaluation.scores import GROUPS, Scores, decimals, lead_text, number
+from nowcast.report.evaluation.scores import RATIOS, Scores, decimals, lead_text, number
 from nowcast.report.evaluation.verdict import leaders
-
-_RATIOS = ("spread_skill", "area_spread_skill", "detail")
+from nowcast.verify.sums import IN_UNITS
 
 
 @dataclass(frozen=True)
@@ -44,26 +43,39 @@ def ranking(scores: Scores) -> list[dict[str, Any]]:
 
 
 def overview(scores: Scores, metrics: tuple[str, ...], lead: float | None = None) -> list[Block]:
-    blocks = (_block(scores, metric, {"": lead}) for metric in metrics)
-    return [block for block in blocks if block.columns]
+    return _filled(_block(scores, metric, {"": scores.at(metric, lead)}) for metric in metrics)
 
 
 def by_lead(scores: Scores, *metrics: str) -> list[Block]:
-    """Tables 1 and 3: each score at the first and the last lead time, and over all."""
-    leads: dict[str, float | None] = {**_ends(scores), "All": None}
-    blocks = (_block(scores, metric, leads) for metric in metrics)
-    return [block for block in blocks if block.columns] if len(scores.leads) > 1 else []
+    """Each score at the first and the last lead time, and over all."""
+    if len(scores.leads) < 2:
+        return []
+    leads = {**_ends(scores), "All": None}
+    return _filled(
+        _block(scores, metric, {title: scores.at(metric, lead) for title, lead in leads.items()}) for metric in metrics
+    )
+
+
+def by_elevation(scores: Scores, *metrics: str) -> list[Block]:
+    """Tables 1 and 3: each score over all lead times, everywhere and on low and high ground."""
+    if len(bands := scores.groups("elevation")) < 2:
+        return []
+    groups = {"All": ("all", "all")} | {band.capitalize(): ("elevation", band) for band in bands}
+    return _filled(
+        _block(scores, metric, {title: scores.at(metric, None, *group) for title, group in groups.items()})
+        for metric in metrics
+    )
 
 
 def by_condition(scores: Scores, *breakdowns: str) -> list[Block]:
     """Tables 2 and 4: the CRPS of each group at the first and the last lead time."""
-    blocks = (
-        _block(scores, "crps", _ends(scores), by, group)
-        for by in breakdowns
-        if by in ("time_of_day", "regime") or len(scores.groups(by)) > 1
-        for group in scores.groups(by)
-    )
-    return [block for block in blocks if block.columns]
+    blocks = []
+    for by in breakdowns:
+        if by in ("time_of_day", "regime") or len(scores.groups(by)) > 1:
+            for group, heading in scores.groups(by).items():
+                found = {title: scores.at("crps", lead, by, group) for title, lead in _ends(scores).items()}
+                blocks.append(Block(heading, "", _block(scores, "crps", found).columns))
+    return _filled(blocks)
 
 
 def differences(scores: Scores) -> list[dict[str, str]]:
@@ -89,14 +101,19 @@ def _ends(scores: Scores) -> dict[str, float | None]:
     return {lead_text(lead): lead for lead in scores.leads[:1] + scores.leads[-1:]}
 
 
-def _block(scores: Scores, metric: str, leads: dict[str, float | None], by: str = "all", group: str = "all") -> Block:
-    found = {title: values for title, lead in leads.items() if (values := scores.at(metric, lead, by, group))}
+def _filled(blocks: Iterable[Block]) -> list[Block]:
+    return [block for block in blocks if block.columns]
+
+
+def _block(scores: Scores, metric: str, found: dict[str, dict[str, float]]) -> Block:
+    """``found`` holds each column's values by model, under its title. A column without any is left out."""
+    found = {title: values for title, values in found.items() if values}
     digits = decimals(value for values in found.values() for value in values.values())
-    if metric in _RATIOS:
+    if metric in RATIOS:
         digits = 2
     elif scores.units(metric) == "%":
         digits = 1
-    elif metric in ("crps", "fair_crps", "rmse", "mae", "mbe", "mpiw"):
+    elif metric in IN_UNITS:
         digits = decimals([min(scores.at("crps").values(), default=0)])  # Errors share units, and so their decimals.
     shortfall = _shortfall(scores, metric)
     columns = []
@@ -104,8 +121,6 @@ def _block(scores: Scores, metric: str, leads: dict[str, float | None], by: str 
         best = leaders({model: shortfall(model, value) for model, value in values.items()}) if shortfall else []
         cells = {model: number(value, digits) for model, value in values.items()}
         columns.append(Column(title, cells, best if len(best) < len(values) else []))
-    if by != "all":
-        return Block(GROUPS[by][group], "", columns)
     return Block(scores.label(metric), scores.units(metric), columns)
 
 
@@ -114,7 +129,7 @@ def _shortfall(scores: Scores, metric: str) -> Callable[[str, float], float] | N
     if metric in ("mpiw", "ideal_picp"):
         return None
     if metric == "picp":
-        ideal = scores.ideal_picp()
-        return lambda model, value: abs(value - ideal.get(model, 90))
-    perfect = 1 if metric in _RATIOS else 100 if metric in ("crps_skill", "rmse_skill", "days_within_10pct") else 0
+        ideal = scores.at("ideal_picp")
+        return lambda model, value: abs(value - ideal[model])
+    perfect = 1 if metric in RATIOS else 100 if metric in ("crps_skill", "rmse_skill", "days_within_10pct") else 0
     return lambda _, value: abs(value - perfect)

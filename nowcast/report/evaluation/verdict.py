@@ -7,6 +7,7 @@ from nowcast.report.evaluation.scores import Scores, decimals, lead_text, number
 
 _PICP_TOLERANCE = 5  # Percentage points either side of the ideal that still count as calibrated.
 _FAIR_SPREAD = (0.8, 1.25)
+_UNEVEN = 1.5  # A rank that holds this many times its share belies a good PICP.
 _BALANCED = ("solarsteps", "crpsnet", "shadecast")  # Models whose noise sums to zero over each three members.
 
 
@@ -39,6 +40,18 @@ def findings(irradiance: Scores, power: Scores, fleet: Scores) -> list[tuple[str
     return [(topic, " ".join(sentences)) for topic, sentences in paragraphs.items() if sentences]
 
 
+def balanced_note(scores: Scores) -> str:
+    """What a reader of the table of scores must know of members that are not independent."""
+    ensembles = scores.at("picp")
+    balanced = [model for model in scores.ranking() if model in ensembles and model.partition(" ")[0] in _BALANCED]
+    if not balanced:
+        return ""
+    return (
+        f"The members of {_listed(balanced)} are balanced in threes, which raises their ideal PICP a little and "
+        "flatters their fair CRPS."
+    )
+
+
 def _accuracy(scores: Scores) -> list[str]:
     crps, label = scores.at("crps"), scores.label("crps")
     if not crps:
@@ -50,12 +63,16 @@ def _accuracy(scores: Scores) -> list[str]:
     if len(best) > 1:
         return [f"{_listed(best)} share the lowest {label}, {lowest}."]
     second = scores.ranking()[1]
-    gain = 100 * (1 - crps[best[0]] / crps[second])
-    margin = f"{gain:.1f} %" if gain >= 0.05 else "less than 0.1 %"
-    return [
-        f"{best[0]} has the lowest {label}, {lowest}, which is {margin} below that of {second}.",
-        *_certainty(scores, best[0], second),
-    ]
+    sentences = [f"{best[0]} has the lowest {label}, {lowest}, which is {_margin(crps, best[0], second)}."]
+    sentences += _certainty(scores, best[0], second)
+    if (reference := scores.reference()) and reference not in (best[0], second):
+        sentences.append(f"Its {label} is {_margin(crps, best[0], reference)}.")
+    return sentences
+
+
+def _margin(crps: dict[str, float], model: str, other: str) -> str:
+    gain = 100 * (1 - crps[model] / crps[other])
+    return f"{f'{gain:.1f} %' if gain >= 0.05 else 'less than 0.1 %'} below that of {other}"
 
 
 def _growth(scores: Scores, model: str) -> list[str]:
@@ -112,7 +129,7 @@ def _at_leads(leads: list[float], every: list[float]) -> str:
 
 
 def _calibration(scores: Scores) -> list[str]:
-    picp, ideal = scores.at("picp"), scores.ideal_picp()
+    picp, ideal = scores.at("picp"), scores.at("ideal_picp")
     ensembles = [model for model in scores.ranking() if model in ideal]
     sentences = []
     if ensembles:
@@ -124,16 +141,24 @@ def _calibration(scores: Scores) -> list[str]:
         )
         for state in dict.fromkeys(states[model] for model in rest):
             alike = [f"{model} ({picp[model]:.1f} %)" for model in rest if states[model] == state]
-            sentences.append(f"It is {state} for {_listed(alike)}.")
-        if balanced := [model for model in ensembles if model.partition(" ")[0] in _BALANCED]:
-            sentences.append(
-                f"The members of {_listed(balanced)} are balanced in threes, which raises that ideal a little and "
-                "flatters the fair CRPS."
-            )
+            also = "also " * (state == states[first])
+            sentences.append(f"It is {also}{state} for {_listed(alike)}.")
+        for model in ensembles:
+            sentences += _uneven_ranks(scores, model) if states[model] == "about right" else []
     if single := [model for model in scores.ranking() if model not in picp]:
         verb, whose = ("gives", "its") if len(single) == 1 else ("give", "their")
         sentences.append(f"{_listed(single)} {verb} no interval, so {whose} CRPS is the mean absolute error.")
     return sentences
+
+
+def _uneven_ranks(scores: Scores, model: str) -> list[str]:
+    shares = scores.ranks(model)
+    if shares.empty or shares.max() < _UNEVEN * shares.mean():
+        return []
+    return [
+        f"But the rank histogram of {model} is uneven: rank {shares.idxmax()} holds {shares.max():.1f} % of the "
+        f"observations, not {shares.mean():.1f} %."
+    ]
 
 
 def _width(excess: float) -> str:
@@ -141,17 +166,14 @@ def _width(excess: float) -> str:
 
 
 def _daily_energy(fleet: Scores) -> list[str]:
-    for lead in [*fleet.leads[:1], None]:
-        within = fleet.at("days_within_10pct", lead)
-        if model := next((model for model in fleet.ranking() if model in within), None):
-            ahead = "Over all lead times" if lead is None else f"At a lead time of {lead_text(lead)}"
-            days = fleet.evaluation.daily["day"].nunique() if len(fleet.evaluation.daily) else 0
-            when = f"on {within[model]:.0f} % of days"
-            if days == 1:
-                verb = "gets" if within[model] else "does not get"
-                return [f"{ahead}, {model} {verb} the fleet's energy within 10 % on the one day scored."]
-            return [f"{ahead}, {model} gets the fleet's daily energy within 10 % {when}."]
-    return []
+    within = fleet.at("days_within_10pct", fleet.leads[0]) if fleet.leads else {}
+    if (model := next((model for model in fleet.ranking() if model in within), None)) is None:
+        return []
+    ahead, days = f"At a lead time of {lead_text(fleet.leads[0])}", fleet.evaluation.daily["day"].nunique()
+    if days == 1:
+        verb = "gets" if within[model] else "does not get"
+        return [f"{ahead}, {model} {verb} the fleet's energy within 10 % on the one day scored."]
+    return [f"{ahead}, {model} gets the fleet's daily energy within 10 % on {within[model]:.0f} % of days."]
 
 
 def _spread_of_totals(scores: Scores) -> list[str]:
