@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from zarr.abc.store import Store
+from zarr.storage import FsspecStore, LocalStore
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.names import ATTRS, GRID_DIMS
-from nowcast.io.remote import is_url, local_copy, reaching
+from nowcast.io.forecast_copy import checked_store
+from nowcast.io.remote import as_given, is_url, local_copy, reaching
 
 FORMAT_VERSION = 1
 FORMAT_ATTRS: dict[str, Any] = {
@@ -27,7 +30,8 @@ def open_forecast(source: ForecastSource) -> xr.Dataset:
     """Open a forecast store lazily, or check a forecast that is already in memory.
 
     Any Zarr store or NetCDF file with the same variables and dimensions will do, whatever wrote it. ``ghi`` (W m-2)
-    and ``clearsky_index`` come on ``(init_time, lead_time, member, lat, lon)``, with every axis ascending.
+    and ``clearsky_index`` come on ``(init_time, lead_time, member, lat, lon)``, with every axis ascending. A store
+    of ours that was only partly copied raises ``NowcastError``, here or when the missing values are read.
     """
     forecast = open_forecast_as_stored(source)
     order = [dim for dim in (*GRID_DIMS[:2], "quantile", *GRID_DIMS[2:]) if dim in forecast.dims]
@@ -49,27 +53,36 @@ def open_forecast_as_stored(source: ForecastSource) -> xr.Dataset:
 def _open(source: str | os.PathLike[str]) -> xr.Dataset:
     if not isinstance(source, str | os.PathLike):
         raise NowcastError(f"A forecast is a Dataset or the path of a store, not a {type(source).__name__}.")
-    location = os.fspath(source) if "://" in str(source) else str(Path(source).expanduser().absolute())
+    location = str(source) if is_url(source) else str(Path(as_given(source)).absolute())
     with reaching(location) as (files, path):
         if path.endswith(".partial") or (not files.exists(path) and files.exists(f"{path}.partial")):
             raise _unfinished(source)
         if not files.exists(path):
             raise NowcastError(f"{source} does not exist. Give the path of a store written by `nowcast forecast`.")
-        options: dict[str, Any] = {"engine": "zarr", "consolidated": False}
+        options: dict[str, Any] = {"engine": "netcdf4"}
         if files.isfile(path):
-            location, options = str(local_copy(location)), {"engine": "netcdf4"}
-        elif is_url(location):
-            options["storage_options"] = {"use_listings_cache": False} if "s3" in files.protocol else None
+            stored: Any = local_copy(location)
+        else:
+            options = {"engine": "zarr", "consolidated": False}
+            stored = checked_store(_zarr_store(location, files), files, path, str(source), FORMAT_ATTRS["format"])
     try:
-        forecast = xr.open_dataset(location, decode_timedelta=True, cache=False, **options)
+        forecast = xr.open_dataset(stored, decode_timedelta=True, cache=False, **options)
+    except NowcastError:
+        raise
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
         raise NowcastError(
             f"{source} is not a forecast store, or is damaged ({type(error).__name__}). "
             "Give the path of a store written by `nowcast forecast`."
         ) from error
-    if is_url(source):
-        forecast.encoding["source"] = source  # Not its download.
+    forecast.encoding["source"] = location
     return forecast
+
+
+def _zarr_store(location: str, files: Any) -> Store:
+    if not is_url(location):
+        return LocalStore(Path(location).resolve(), read_only=True)  # A watcher's `latest` moves on while we read.
+    options = {"use_listings_cache": False} if "s3" in files.protocol else None
+    return FsspecStore.from_url(location, storage_options=options, read_only=True)
 
 
 def _unfinished(name: object) -> NowcastError:

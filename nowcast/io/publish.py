@@ -15,7 +15,6 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import xarray as xr
 from filelock import FileLock, Timeout
 
 from nowcast.core.errors import NowcastError
@@ -74,8 +73,12 @@ class Outbox:
             self._clear_scratch()
             del self.issues[0]
 
-    def write_status(self, status: Mapping[str, Any]) -> None:
-        write_whole(self.path / "status.json", json.dumps(_HEADER | dict(status), indent=2).encode() + b"\n")
+    def write_status(self, status: Mapping[str, Any]) -> dict[str, Any]:
+        """Replace ``status.json``, and return what it is to hold."""
+        record = _HEADER | dict(status)
+        with suppress(OSError):  # On a full disk, the age of the old status is the alarm.
+            write_whole(self.path / "status.json", json.dumps(record, indent=2).encode() + b"\n")
+        return record
 
     def _clear_scratch(self) -> None:
         shutil.rmtree(self._scratch, ignore_errors=True)
@@ -112,17 +115,6 @@ def open_outbox(out: str | os.PathLike[str]) -> Iterator[Outbox]:
         yield Outbox(path)
     finally:
         lock.release()
-
-
-def write_store(forecast: xr.Dataset, path: Path) -> None:
-    """One init time as a forecast store, with a chunk for each lead time of a map."""
-    encoding = {
-        name: {"chunks": tuple(1 if dim == "lead_time" else size for dim, size in variable.sizes.items())}
-        for name, variable in forecast.data_vars.items()
-        if "lat" in variable.dims
-    }
-    whole = forecast.drop_encoding().assign_attrs(status="complete", skipped="{}")
-    whole.to_zarr(path, mode="w-", zarr_format=2, encoding=encoding, write_empty_chunks=True)
 
 
 def _read_issue(folder: Path) -> Issue | None:

@@ -114,6 +114,8 @@ def _statistics(variable: xr.DataArray, quantiles: dict[str, float]) -> dict[str
 def _read(variable: xr.DataArray) -> xr.DataArray:
     try:
         return variable.compute()
+    except NowcastError:
+        raise
     except (RuntimeError, ValueError, OSError) as error:
         source = variable.encoding.get("source", "The forecast")
         raise NowcastError(f"{source}: {variable.name} is damaged ({error}). Copy or forecast it again.") from error

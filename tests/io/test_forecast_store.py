@@ -1,5 +1,7 @@
 import itertools
 import json
+import pickle
+import shutil
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -12,7 +14,7 @@ import zarr
 
 from nowcast import NowcastError, open_forecast
 from nowcast.core.names import ATTRS, GRID_DIMS, STATION_DIMS
-from nowcast.io import forecast_writer
+from nowcast.io import forecast_files
 from nowcast.io.forecast_store import FORMAT_ATTRS
 from nowcast.io.forecast_writer import ForecastWriter
 
@@ -74,7 +76,7 @@ def test_plain_xarray_reads_exactly_what_was_written(tmp_path, whole, positions)
 
 
 def test_large_fields_are_tiled_and_survive_a_gap(tmp_path, whole, monkeypatch):
-    monkeypatch.setattr(forecast_writer, "_CHUNK_BYTES", 120)
+    monkeypatch.setattr(forecast_files, "_CHUNK_BYTES", 120)
     stored = open_forecast(write(tmp_path / "f.zarr", whole, (0, 3), {TIMES[1]: "no frames"}))
     assert stored.ghi.encoding["chunks"] == (1, 1, 3, 3, 3)
     xr.testing.assert_equal(stored, whole.isel(init_time=[0, 3]))
@@ -85,6 +87,44 @@ def test_opening_reads_no_field(tmp_path, whole):
     path = write(tmp_path / "f[1].zarr", whole, range(4))
     (path / "ghi/0/0/0/0/0").write_bytes(b"damaged")
     np.testing.assert_array_equal(open_forecast(path).ghi[1], whole.ghi[1])
+
+
+@pytest.mark.parametrize("fault", ["missing", "cut short"])
+@pytest.mark.parametrize(
+    "name", ["ghi/2/0/0/0/0", "quality/0/0/0/0", "fleet_count/0", "init_time/0", "lat/0", "power/.zarray", ".zmetadata"]
+)
+def test_half_a_copy_is_never_read_as_a_forecast(tmp_path, whole, name, fault):
+    file = write(tmp_path / "f.zarr", whole, range(4)) / name
+    if fault == "missing":
+        file.unlink()
+    else:
+        file.write_bytes(file.read_bytes()[:-3])
+    with pytest.raises(NowcastError, match=r"f\.zarr is .*damaged"):
+        pickle.loads(pickle.dumps(open_forecast(tmp_path / "f.zarr"))).load()  # As it goes to a worker.
+
+
+def test_a_copy_without_a_whole_variable_is_refused(tmp_path, whole):
+    shutil.rmtree(write(tmp_path / "f.zarr", whole, [0]) / "power")
+    with pytest.raises(NowcastError, match="partly copied: its file power/"):
+        open_forecast(tmp_path / "f.zarr")
+
+
+@pytest.mark.parametrize("opener", [open_forecast, xr.open_zarr])
+def test_xarray_may_leave_out_the_empty_chunks_of_a_store_saved_again(tmp_path, whole, opener):
+    whole["power"][1] = np.nan
+    opener(write(tmp_path / "f.zarr", whole, range(4))).to_zarr(tmp_path / "again.zarr", zarr_format=2)
+    assert not list((tmp_path / "again.zarr/power").glob("1*"))
+    xr.testing.assert_equal(open_forecast(tmp_path / "again.zarr"), whole)
+
+
+def test_one_init_time_written_at_once_has_the_same_files(tmp_path, whole):
+    forecast_files.write_store(whole.isel(init_time=[2]), tmp_path / "one.zarr")
+    one, other = (
+        {file.relative_to(store) for file in store.rglob("*")}
+        for store in (tmp_path / "one.zarr", write(tmp_path / "f.zarr", whole, [2]))
+    )
+    assert one == other
+    xr.testing.assert_identical(open_forecast(tmp_path / "one.zarr"), open_forecast(tmp_path / "f.zarr"))
 
 
 def test_unfinished_store_is_refused_under_any_name(tmp_path, whole):

@@ -1,0 +1,56 @@
+"""Telling a forecast store from a half-finished copy of it, whose missing chunks Zarr would read as fill values."""
+
+import json
+from typing import Any
+
+from zarr.abc.store import Store
+from zarr.storage import WrapperStore
+
+from nowcast.core.errors import NowcastError
+
+_BLOSC_LENGTH = slice(12, 16)  # Where a chunk's header states its length. The decoder does not check it.
+
+
+def checked_store(store: Store, files: Any, path: str, name: str, our_format: str) -> Store:
+    """``store``, which is ``path`` on the file system ``files``, made to refuse a chunk that is missing or cut short.
+
+    Only our own writer leaves no chunk out, so any other store is returned as it is.
+    """
+    # Saving a forecast again with xarray keeps its attributes, but not this separator.
+    nested = _read_json(files, f"{path}/init_time/.zarray").get("dimension_separator") == "/"
+    if not nested or _read_json(files, f"{path}/.zattrs").get("format", our_format) != our_format:
+        return store
+    if not (listed := _read_json(files, f"{path}/.zmetadata").get("metadata")):
+        raise _incomplete(name, ".zmetadata")
+    for key in listed:
+        if not files.exists(f"{path}/{key}"):
+            raise _incomplete(name, key)
+    return _WholeChunks(store, name)
+
+
+class _WholeChunks(WrapperStore[Store]):
+    def __init__(self, store: Store, name: str = "The forecast") -> None:
+        super().__init__(store)
+        self._name = name
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        content = await super().get(key, prototype, byte_range)
+        if "/" in key and key.rpartition("/")[2][:1].isdigit() and byte_range is None:
+            header = b"" if content is None else content[_BLOSC_LENGTH].to_bytes()
+            if content is None or not header or int.from_bytes(header, "little") != len(content):
+                raise _incomplete(self._name, key)
+        return content
+
+
+def _read_json(files: Any, path: str) -> dict[str, Any]:
+    try:
+        content = json.loads(files.cat_file(path))
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        return {}
+    return content if isinstance(content, dict) else {}
+
+
+def _incomplete(name: str, key: str) -> NowcastError:
+    return NowcastError(
+        f"{name} is damaged or only partly copied: its file {key} is missing or cut short. Copy or forecast it again."
+    )
