@@ -43,6 +43,9 @@ def main(arguments: list[str] | None = None) -> None:
     except (NowcastError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+    except MemoryError:
+        print("Error: the memory ran out. Give a smaller grid or ensemble, or fewer --workers.", file=sys.stderr)
+        sys.exit(2)
     finally:
         log.removeHandler(handler)
         log.setLevel(level)

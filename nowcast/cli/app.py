@@ -2,13 +2,12 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import is_dataclass
 from functools import wraps
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from nowcast.cli.reading import Reading
 from nowcast.core.errors import NowcastError
 
 app = typer.Typer(
@@ -23,30 +22,32 @@ app = typer.Typer(
 def command(group: typer.Typer = app, name: str | None = None) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Register a command.
 
+    A parameter whose type is a dataclass stands for a group of flags, one for each of its fields.
+
     A configuration key that names one of its flags fills that flag, unless the flag itself is given. The other keys
     reach the command's ``settings`` parameter, and are refused if it has none.
     """
 
     def register(function: Callable[..., None]) -> Callable[..., None]:
-        own, reading = inspect.signature(function).parameters, inspect.signature(Reading).parameters
+        own = inspect.signature(function).parameters
+        groups = {key: _flags_of(p) for key, p in own.items() if is_dataclass(p.annotation)}
 
         @wraps(function)
-        def run(context: typer.Context, config: Path | None, assignments: list[str] | None, **flags: Any) -> None:
+        def run(context: typer.Context, config: str | None, assignments: list[str] | None, **flags: Any) -> None:
             settings = context.meta.get("settings", {})
             if "settings" in own:
                 flags["settings"] = settings
             elif settings:
-                places = [str(config)] * bool(config) + ["--set"] * bool(assignments)
+                places = [place for place in (config, "--set" if assignments else None) if place]
                 raise NowcastError(
                     f"{context.command_path} has no setting {next(iter(settings))!r}. Remove it from "
                     f"{' or '.join(places)}; the keys are the flags that --help lists."
                 )
-            if "reading" in own:
-                flags["reading"] = Reading(**{flag: flags.pop(flag) for flag in reading})
+            for key, members in groups.items():
+                flags[key] = own[key].annotation(**{flag.name: flags.pop(flag.name) for flag in members})
             function(**flags)
 
-        groups: dict[str, Any] = {"settings": (), "reading": reading.values()}
-        flags = [p.replace(kind=p.KEYWORD_ONLY) for key in own for p in groups.get(key, [own[key]])]
+        flags = [p.replace(kind=p.KEYWORD_ONLY) for key in own if key != "settings" for p in _flags_of(own[key])]
         parameters = [*flags, *inspect.signature(_shared_flags).parameters.values()]
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {p.name: p.annotation for p in parameters}
@@ -54,6 +55,15 @@ def command(group: typer.Typer = app, name: str | None = None) -> Callable[[Call
         return function
 
     return register
+
+
+def _flags_of(parameter: inspect.Parameter) -> list[inspect.Parameter]:
+    kind: Any = parameter.annotation
+    return (
+        list(inspect.signature(kind).parameters.values())
+        if isinstance(kind, type) and is_dataclass(kind)
+        else [parameter]
+    )
 
 
 def _configure(context: typer.Context, param: typer.CallbackParam, value: Any) -> Any:
@@ -90,7 +100,8 @@ def _shared_flags(
     *,
     context: typer.Context,
     config: Annotated[
-        Path | None, typer.Option(help="YAML file of flags and settings.", is_eager=True, callback=_configure)
+        str | None,
+        typer.Option(metavar="FILE", help="YAML file of flags and settings.", is_eager=True, callback=_configure),
     ] = None,
     assignments: Annotated[
         list[str] | None,

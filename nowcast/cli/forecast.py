@@ -1,5 +1,6 @@
 """The forecast command."""
 
+from dataclasses import asdict
 from typing import Annotated, Any
 
 import typer
@@ -7,6 +8,7 @@ import typer
 import nowcast
 from nowcast.cli import flags
 from nowcast.cli.app import command
+from nowcast.cli.forecasting import Forecasting
 from nowcast.cli.reading import Reading
 from nowcast.core.errors import NowcastError
 
@@ -16,31 +18,12 @@ def forecast(
     fields: flags.Fields,
     *,
     out: Annotated[str, typer.Option(metavar="F.zarr", help="The Zarr store to write.")],
-    model: Annotated[
-        str,
-        typer.Option(
-            help="solarsteps, solarsteps-paper, solarsteps-pa, advection, persistence, ifs-ens, blend, "
-            "or a trained model's folder."
-        ),
-    ] = "solarsteps",
     time: Annotated[list[str] | None, typer.Option(help="Init time, such as 2026-06-21T10:00Z; repeatable.")] = None,
     times: Annotated[str | None, typer.Option(metavar="FILE", help="Init times, one a line.")] = None,
     start: Annotated[str | None, typer.Option(help="First init time of a range.")] = None,
     end: Annotated[str | None, typer.Option(help="Last init time of a range.")] = None,
     every: Annotated[str | None, typer.Option(help="Spacing of the range, such as 1h; else every frame.")] = None,
-    steps: Annotated[int, typer.Option(help="Lead times, one frame apart.")] = 8,
-    members: Annotated[int, typer.Option(help="Size of the ensemble.")] = 10,
-    seed: flags.Seed = 0,
-    device: flags.Device = "auto",
-    stations: Annotated[str | None, typer.Option(metavar="FILE", help="Table of stations to forecast for.")] = None,
-    power: Annotated[str | None, typer.Option(metavar="DIR", help="Models from `nowcast power fit`.")] = None,
-    nwp: Annotated[
-        str | None, typer.Option(metavar="PATH", help="ECMWF ensemble runs (ssrd), for ifs-ens and blend.")
-    ] = None,
-    variables: Annotated[str | None, typer.Option(metavar="A,B", help="Store only these, such as ghi,power.")] = None,
-    quantiles: Annotated[
-        str | None, typer.Option(metavar="Q,Q", help="Store these in place of members, such as 0.1,0.5,0.9.")
-    ] = None,
+    forecasting: Forecasting,
     reading: Reading,
     workers: flags.Workers = None,
     scheduler: flags.Scheduler = None,
@@ -57,30 +40,20 @@ def forecast(
 
     if time and times:
         raise NowcastError("Give --time or --times, not both.")
-    opened = reading.open(fields)
-    opened.encoding["reading"] = repr(reading)  # What --resume must find unchanged.
     store = nowcast.forecast_batch(
-        opened,
+        fields,
         out,
-        model,
         times=time or (None if times is None else as_given(times)),
         start=start,
         end=end,
         every=every,
-        steps=steps,
-        members=members,
-        seed=seed,
-        device=device,
-        stations=stations,
-        power=power,
-        nwp=nwp,
-        variables=variables,
-        quantiles=quantiles,
         settings=settings,
         workers=workers,
         scheduler=scheduler,
         resume=resume,
         overwrite=overwrite,
+        **asdict(forecasting),
+        **asdict(reading),
     )
     issued = store.indexes["init_time"]
     what = f"{len(issued)} forecasts from {show_time(issued[0])} to" if len(issued) > 1 else "a forecast from"

@@ -13,6 +13,7 @@ import typer
 import nowcast
 from nowcast.cli import flags
 from nowcast.cli.app import command
+from nowcast.cli.forecasting import Forecasting
 from nowcast.cli.reading import Reading
 
 
@@ -21,19 +22,10 @@ def watch(
     fields: flags.Fields,
     *,
     out: Annotated[str, typer.Option(metavar="DIR", help="The folder to publish to.")],
-    model: Annotated[str, typer.Option(help="A name or folder, as for `nowcast forecast`.")] = "solarsteps",
-    steps: Annotated[int, typer.Option(help="Lead times, one frame apart.")] = 8,
-    members: Annotated[int, typer.Option(help="Size of the ensemble.")] = 10,
-    seed: flags.Seed = 0,
-    device: flags.Device = "auto",
-    stations: Annotated[Path | None, typer.Option(metavar="FILE", help="Table of stations to forecast for.")] = None,
-    power: Annotated[Path | None, typer.Option(metavar="DIR", help="Models from `nowcast power fit`.")] = None,
-    nwp: Annotated[str | None, typer.Option(metavar="PATH", help="ECMWF ensemble runs; new ones are used.")] = None,
-    variables: Annotated[str | None, typer.Option(help="Keep only these, such as power,fleet_power.")] = None,
-    quantiles: Annotated[str | None, typer.Option(help="Keep these in place of members, such as 0.1,0.5,0.9.")] = None,
     poll: Annotated[float, typer.Option(help="Seconds between looks at the fields.")] = 5.0,
     keep: Annotated[int, typer.Option(help="Init times whose forecasts are kept.")] = 96,
     once: Annotated[bool, typer.Option("--once", help="Publish what is due, then exit.")] = False,
+    forecasting: Forecasting,
     reading: Reading,
     settings: dict[str, Any],
 ) -> None:
@@ -45,22 +37,13 @@ def watch(
         status = nowcast.watch(
             fields,
             out,
-            model,
-            steps=steps,
-            members=members,
-            seed=seed,
-            device=device,
-            stations=stations,
-            power=power,
-            nwp=nwp,
-            variables=variables,
-            quantiles=quantiles,
             settings=settings,
-            reading=asdict(reading),
             poll=poll,
             keep=keep,
             once=once,
             stop=stop,
+            **asdict(forecasting),
+            **asdict(reading),
         )
     count = status["forecasts"]
     latest = f"{Path(out, 'latest')} is from {status['latest']}" if status["latest"] else "there is none yet"

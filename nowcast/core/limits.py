@@ -68,6 +68,15 @@ def check_memory(shape: tuple[int, int], steps: int, members: int, stations: int
     )
 
 
+def check_worker_memory(workers: int, each: int) -> None:
+    """Refuse more local workers than the machine can hold, if each takes that many bytes."""
+    if workers > (most := max(1, machine_memory() // each)):
+        raise NowcastError(
+            f"{workers} workers need about {show_bytes(workers * each)} of memory, but this job can have "
+            f"{show_bytes(machine_memory())}. Give --workers {most}, or a smaller grid or ensemble."
+        )
+
+
 def machine_memory() -> int:
     """Bytes of RAM, or the limit of a container, a systemd unit or a Slurm job if that is less."""
     limits = [psutil.virtual_memory().total]

@@ -1,10 +1,11 @@
-"""Sources that change while they are read. Each file is opened once for each time that it is written."""
+"""Sources that change while they are read. A sound file is opened once for each time that it is written."""
 
 import glob
 import hashlib
 import os
+import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,15 +23,17 @@ from nowcast.io.fields.parts import Part, scan
 from nowcast.io.fields.sources import as_list, describe_source, find_sources
 from nowcast.io.nwp import NwpArchive
 from nowcast.io.nwp.sources import find_nwp_files, find_parts
+from nowcast.io.remote import is_url, locate
 
 # One of these is rewritten whenever a store grows.
 _ZARR_METADATA = (".zmetadata", "zarr.json", "time/.zarray", "time/zarr.json", "time/0", "time/c/0")
+_RETRY_SECONDS = 300
 
 File = Path | Container
 
 
 class Inbox:
-    """What the files of a source hold, by name, and the ``faults`` of those that are set aside until they change."""
+    """What the files of a source hold, by name, and the ``faults`` of those that are set aside."""
 
     def __init__(self, source: Any, find: Callable[[Any], Sequence[File]], read: Callable[[Any], Any]) -> None:
         self.items, self.name = as_list(source), describe_source(source)
@@ -40,13 +43,15 @@ class Inbox:
         self.faults: dict[str, NowcastError] = {}
         self._find, self._read = find, read
         self._revisions: dict[str, Any] = {}
+        self._unlisted: dict[str, str] = {}
+        self._retried = time.monotonic()
 
     def look(self, stopped: Callable[[], bool]) -> bool:
         """Read what is new or rewritten, forget what is gone, and tell whether there was any."""
         files = {str(file) if isinstance(file, Path) else file.name: file for file in self._list()}
         revisions = {name: _revision(name, file) for name, file in files.items()}
-        gone = self._revisions.keys() - files.keys()
-        fresh = [name for name in files if self._revisions.get(name) != revisions[name]]
+        gone, doubted = self._revisions.keys() - files.keys(), self._due_for_retry()
+        fresh = [name for name in files if self._revisions.get(name) != revisions[name] or name in doubted]
         for name in (*gone, *fresh):
             for known in (self.held, self.faults, self._revisions):
                 known.pop(name, None)
@@ -57,50 +62,47 @@ class Inbox:
             try:
                 self.held[name] = self._read(files[name])
             except NowcastError as fault:
-                self.set_aside(name, fault)
+                self._note(name, fault)
         return bool(gone or fresh)
 
-    def set_aside(self, name: str, fault: NowcastError) -> None:
-        self.held.pop(name, None)
+    def troubles(self) -> dict[str, str]:
+        """Why each source could not be listed, and why each file is set aside."""
+        return self._unlisted | {name: str(fault) for name, fault in self.faults.items()}
+
+    def _note(self, name: str, fault: NowcastError) -> None:
         self.faults[name] = type(fault)(str(fault))  # Without its traceback, which would keep arrays alive.
 
+    def _due_for_retry(self) -> set[str]:
+        """A sound file that a network failed to deliver looks just like a damaged one, and will never change."""
+        if time.monotonic() - self._retried < _RETRY_SECONDS:
+            return set()
+        self._retried = time.monotonic()
+        return {name for name, fault in self.faults.items() if isinstance(fault, Unreadable)}
+
     def _list(self) -> Iterator[File]:
+        self._unlisted = {}
         for item in self.items:
-            if "://" in str(item):
-                try:
-                    fsspec.url_to_fs(item)[0].invalidate_cache()  # Or each listing would be the first one again.
-                except (ImportError, ValueError) as error:
-                    raise NowcastError(f"Cannot open {item}: {error}") from None
-            with suppress(NowcastError):  # Empty or out of reach, for now.
+            if is_url(item):
+                locate(item)  # A missing package or an unknown kind of address does not mend with time.
+            try:
                 yield from self._find(item)
+            except NowcastError as error:  # Empty or out of reach, for now.
+                self._unlisted[str(item)] = str(error)
 
 
 class FieldInbox(Inbox):
     """The newest ``depth`` frames of a source, or more, read with the options of :func:`nowcast.open_fields`."""
 
     def __init__(
-        self,
-        source: Any,
-        depth: int,
-        *,
-        variable: str | None = None,
-        units: str | None = None,
-        label: str | None = None,
-        clear_sky: str = "auto",
-        dem: str | os.PathLike[str] | None = None,
-        bbox: Sequence[float] | None = None,
-        coarsen: int = 1,
+        self, source: Any, depth: int, variable: str | None, units: str | None, bbox: Any, **joining: Any
     ) -> None:
-        check_options(label, clear_sky, coarsen)
-        super().__init__(
-            source, find_sources, lambda file: scan(file, variable, units, own_clear_sky=clear_sky == "auto")
-        )
+        check_options(joining["label"], joining["clear_sky"], joining["coarsen"])
+        own_clear_sky = joining["clear_sky"] == "auto"
+        super().__init__(source, find_sources, lambda file: scan(file, variable, units, own_clear_sky=own_clear_sky))
         for item in map(os.fspath, self.items):
             if not ("://" in item or glob.has_magic(item) or Path(item).expanduser().exists()):
                 raise NowcastError(f"{item} does not exist. Check the path, or make the folder first.")
-        self._depth = depth
-        self._options: dict[str, Any] = {"label": label, "clear_sky": clear_sky, "dem": dem, "coarsen": coarsen}
-        self._options["box"] = checked_box(bbox)
+        self._depth, self._options = depth, joining | {"box": checked_box(bbox)}
         self._frames: Frames | None = None
 
     def check(self) -> None:
@@ -130,9 +132,9 @@ class FieldInbox(Inbox):
         return hashlib.sha256(frames.times[places].tobytes() + values.tobytes()).hexdigest()
 
     def set_aside_damaged(self, times: pd.DatetimeIndex) -> bool:
-        """Find the files whose headers were sound, but whose frames at ``times`` cannot be read."""
+        """Drop the frames at ``times`` that cannot be read though their files' headers can. Tell if there were any."""
         assert self._frames is not None
-        frames, before = self._frames, len(self.faults)
+        frames, found = self._frames, False
         for place in np.flatnonzero(np.isin(frames.times, times)):
             for owner, frame in frames.copies[frames.first_copy[place] : frames.first_copy[place + 1]]:
                 part = frames.parts[owner]
@@ -140,8 +142,10 @@ class FieldInbox(Inbox):
                     for layer in filter(None, (part.observed, part.clear)):
                         part.read(layer, np.array([frame]), frames.rows, frames.columns)
                 except NowcastError as fault:
-                    self.set_aside(part.name, fault)
-        return len(self.faults) > before
+                    held, found = self.held[part.name], True
+                    self.held[part.name] = replace(held, usable=held.usable & (np.arange(len(held.usable)) != frame))
+                    self._note(part.name, fault)
+        return found
 
     def _forget_old(self) -> None:
         ends = {name: part.stamps[part.usable].max() for name, part in self.held.items() if part.usable.any()}
@@ -189,6 +193,6 @@ def _signature(path: str) -> Any:
             system, inner = fsspec.url_to_fs(path)
             return system.ukey(inner)
         status = Path(path).stat()
-    except OSError:
+    except Exception:  # Each file system raises its own kinds.
         return None
     return status.st_size, status.st_mtime_ns, status.st_ctime_ns

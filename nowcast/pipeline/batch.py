@@ -5,7 +5,7 @@ import hashlib
 import json
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from importlib.metadata import version
@@ -19,12 +19,15 @@ import xarray as xr
 from nowcast.core.device import choose_device
 from nowcast.core.errors import CannotForecast, NowcastError, warn
 from nowcast.core.executor import check_workers, open_executor
+from nowcast.core.limits import check_worker_memory, forecast_memory
 from nowcast.core.progress import log, track
 from nowcast.core.quantiles import Quantiles, listed
 from nowcast.core.times import show_time
+from nowcast.io.fields import open_fields
 from nowcast.io.forecast_store import open_forecast
 from nowcast.io.forecast_writer import PIECES, ForecastWriter
 from nowcast.io.output import fingerprint, resumable_output
+from nowcast.pipeline.batch_fields import open_readable
 from nowcast.pipeline.batch_times import listed_times, range_of_times
 from nowcast.pipeline.batch_worker import Worker, forecast_and_write, lost, one_thread, recorded_warnings, start_worker
 from nowcast.pipeline.forecast import Forecaster
@@ -37,7 +40,7 @@ _FRAMES_SAMPLED = 8
 def forecast_batch(
     fields: Any,
     out: str | os.PathLike[str],
-    model: Any = "solarsteps",
+    model: str | os.PathLike[str] = "solarsteps",
     *,
     times: Any = None,
     start: Any = None,
@@ -53,6 +56,13 @@ def forecast_batch(
     variables: Variables | None = None,
     quantiles: Quantiles | None = None,
     settings: Mapping[str, Any] | None = None,
+    variable: str | None = None,
+    units: str | None = None,
+    label: str | None = None,
+    clear_sky: str = "auto",
+    dem: str | os.PathLike[str] | None = None,
+    bbox: Sequence[float] | None = None,
+    coarsen: int = 1,
     workers: int | None = None,
     scheduler: str | None = None,
     resume: bool = False,
@@ -65,34 +75,48 @@ def forecast_batch(
     frame is the one init time. Times are UTC unless they have an offset.
 
     The work is done in this process, in ``workers`` single-threaded processes, or on the Dask cluster at the address
-    ``scheduler``. ``resume`` finishes a job that was stopped, if its settings and inputs are the same. The other
-    arguments are those of :func:`nowcast.forecast`.
+    ``scheduler``. ``resume`` finishes a job that was stopped, if its settings and inputs are the same. The arguments
+    from ``variable`` to ``coarsen`` are those of :func:`nowcast.open_fields`, and the rest those of
+    :func:`nowcast.forecast`.
 
     A time that cannot be forecast is left out, and listed with its reason in the attribute ``skipped``. It is an error
-    if none is left.
+    if none is left. A batch of a range or of several times also goes on past files that cannot be opened, and lists
+    them in the attribute ``unreadable``.
     """
     check_workers(workers, scheduler)
-    if times is not None and any(value is not None for value in (start, end, every)):
+    in_range = any(value is not None for value in (start, end, every))
+    if times is not None and in_range:
         raise NowcastError("Give a list of times (--time or --times) or a range (--start, --end, --every), not both.")
-    given = None if times is None else listed_times(times)
+    given = [] if times is None else listed_times(times)
+    source = list(fields) if isinstance(fields, Iterator) else fields
+    reading: dict[str, Any] = {"variable": variable, "units": units, "label": label, "clear_sky": clear_sky}
+    reading |= {"dem": dem, "bbox": bbox, "coarsen": coarsen}
     options: dict[str, Any] = {"steps": steps, "members": members, "seed": seed, "settings": settings}
     options |= {"stations": stations, "power": power, "nwp": nwp}
     options |= {"variables": _as_list(variables), "quantiles": _as_list(quantiles)}
     here = scheduler is None and (workers or 1) == 1
     if scheduler is None:  # A cluster may have GPUs that this machine lacks.
         choose_device(str(device))
-    forecaster = Forecaster(fields, model, device=device if here else "cpu", **options)
+    # The damaged file may hold the very frame that a single forecast is wanted from.
+    opened, unreadable = (
+        open_readable(source, reading) if in_range or len(given) > 1 else (open_fields(source, **reading), {})
+    )
+    forecaster = Forecaster(opened, str(model), device=device if here else "cpu", **options)
     wanted = given or range_of_times(forecaster.fields.indexes["time"], start, end, every)
     skipped = _known_to_fail(forecaster, wanted)
     planned = [time for time in wanted if time not in skipped]
     if not planned:
         raise CannotForecast(_why_none(skipped))
+    if workers is not None and workers > 1:
+        workers = min(workers, len(planned))
+        pixels = opened.sizes["lat"] * opened.sizes["lon"]
+        check_worker_memory(workers, forecast_memory(pixels, forecaster.steps, forecaster.members))
 
     tell = partial(_warn_once, set())
     with recorded_warnings() as caught:
-        job = _describe_job(forecaster, fields, wanted, options, out) | {"--device": str(device)}
+        job = _describe_job(forecaster, source, wanted, options, reading, out) | {"--device": str(device)}
     tell(caught)
-    inputs = [fields, times, stations, power, model, nwp]
+    inputs = [source, dem, times, stations, power, model, nwp]
     with (
         _full_disk_explained(out),
         resumable_output(out, job, resume=resume, overwrite=overwrite, keep=PIECES, inputs=inputs) as folder,
@@ -106,7 +130,7 @@ def forecast_batch(
         build: Callable[[], Worker] = partial(Worker, forecaster, writer)
         if not here:
             options["nwp"] = forecaster.nwp  # Already open, so that no worker scans the files again.
-            load = partial(Forecaster, forecaster.fields, model, **options)
+            load = partial(Forecaster, forecaster.fields, str(model), **options)
             build = partial(start_worker, load, str(device), writer, Path.cwd())
         if missing:
             with one_thread() if workers == 1 else nullcontext(), open_executor(workers, scheduler) as executor:
@@ -117,15 +141,21 @@ def forecast_batch(
                         skipped[outcome.time] = outcome.reason
         if len(skipped) == len(wanted):
             raise CannotForecast(_why_none(skipped))
-        writer.finish(skipped)
+        writer.finish(skipped, **({"unreadable": unreadable} if unreadable else {}))
 
     store = open_forecast(out)
-    reasons = json.loads(store.attrs["skipped"])
-    for time, reason in reasons.items():
-        log.info("Skipped %s: %s", time, reason)
-    if reasons:
-        warn(f"{len(reasons)} of {len(wanted)} times were skipped; the attribute 'skipped' of {out} says why.")
+    _tell_what_is_missing(store, len(wanted), out)
     return store
+
+
+def _tell_what_is_missing(store: xr.Dataset, wanted: int, out: object) -> None:
+    skipped, unreadable = (json.loads(store.attrs.get(name, "{}")) for name in ("skipped", "unreadable"))
+    for time, reason in skipped.items():
+        log.info("Skipped %s: %s", time, reason)
+    if skipped:
+        warn(f"{len(skipped)} of {wanted} times were skipped; the attribute 'skipped' of {out} says why.")
+    if unreadable:
+        warn(f"{len(unreadable)} of the files could not be opened; the attribute 'unreadable' of {out} lists them.")
 
 
 def _as_list(items: object) -> list | None:
@@ -147,6 +177,7 @@ def _describe_job(
     source: Any,
     wanted: list[pd.Timestamp],
     options: Mapping[str, Any],
+    reading: Mapping[str, Any],
     out: str | os.PathLike[str],
 ) -> dict[str, Any]:
     """All that the numbers depend on, which a resumed job must share with the stopped one."""
@@ -155,7 +186,7 @@ def _describe_job(
         "the release of solar-nowcast": version("solar-nowcast"),
         "the fields": [fingerprint(source, out), _sample_digest(fields, wanted)],
         "the way to read the fields": [
-            fields.encoding.get("reading"),
+            *(reading[name] for name in ("variable", "units")),  # The other options show in the axes and attributes.
             *(forecaster.attrs[name] for name in ("cadence", "label", "clear_sky", "quantity")),
         ],
         "the init times": hashlib.sha256(np.array([time.value for time in wanted]).tobytes()).hexdigest(),

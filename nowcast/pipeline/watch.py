@@ -6,8 +6,7 @@ import os
 import threading
 import time as clock
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from numbers import Integral, Real
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +16,20 @@ import xarray as xr
 from nowcast.core.device import choose_device
 from nowcast.core.errors import NowcastError
 from nowcast.core.grid import Grid
+from nowcast.core.limits import MOST_MEMBERS, MOST_STEPS, whole_number
 from nowcast.core.progress import log
+from nowcast.core.quantiles import Quantiles
 from nowcast.core.times import show_time
+from nowcast.io.forecast_files import write_store
 from nowcast.io.inbox import FieldInbox, NwpInbox
 from nowcast.io.nwp import open_nwp
-from nowcast.io.publish import Outbox, open_outbox, write_store
+from nowcast.io.publish import Outbox, open_outbox
 from nowcast.io.stations import read_stations
 from nowcast.models.context import FEWEST_FRAMES, FRAMES
 from nowcast.models.registry import load_model
 from nowcast.pipeline.export import export
 from nowcast.pipeline.forecast import Forecaster
+from nowcast.pipeline.selection import Selection, Variables
 
 _SPARE_FRAMES = 12  # Held beyond those to forecast: their context, and enough to tell the cadence.
 _CLOCK_ERROR = pd.Timedelta("1h")  # A frame from further in the future would hold `latest` there.
@@ -36,7 +39,7 @@ _LISTED = 20  # Entries of each list in the status.
 def watch(
     fields: Any,
     out: str | os.PathLike[str],
-    model: str = "solarsteps",
+    model: str | os.PathLike[str] = "solarsteps",
     *,
     steps: int = 8,
     members: int = 10,
@@ -45,10 +48,16 @@ def watch(
     stations: Any = None,
     power: str | os.PathLike[str] | None = None,
     nwp: Any = None,
-    variables: str | Sequence[str] | None = None,
-    quantiles: str | Sequence[float] | None = None,
+    variables: Variables | None = None,
+    quantiles: Quantiles | None = None,
     settings: Mapping[str, Any] | None = None,
-    reading: Mapping[str, Any] | None = None,
+    variable: str | None = None,
+    units: str | None = None,
+    label: str | None = None,
+    clear_sky: str = "auto",
+    dem: str | os.PathLike[str] | None = None,
+    bbox: Sequence[float] | None = None,
+    coarsen: int = 1,
     poll: float = 5.0,
     keep: int = 96,
     once: bool = False,
@@ -56,21 +65,22 @@ def watch(
 ) -> dict[str, Any]:
     """Forecast each frame that arrives in ``fields``, until ``stop`` is set, and return the last status.
 
-    ``fields`` is a folder, glob, growing file or archive, or a list of those, and ``reading`` holds the options of
-    :func:`nowcast.open_fields` for it. It is looked at every ``poll`` seconds, or just ``once``. ``out/latest`` is a
-    link to the newest issue: ``forecast.zarr`` and, with stations, ``quantiles.csv``. The issues of the newest ``keep``
-    init times stay in ``out/forecasts``, and ``out/status.json`` is for monitoring. The other arguments are those of
-    :func:`nowcast.forecast`.
+    ``fields`` is a folder, glob, growing file or archive, or a list of those. It is looked at every ``poll`` seconds,
+    or just ``once``. ``out/latest`` is a link to the newest issue: ``forecast.zarr`` and, with stations,
+    ``quantiles.csv``. The issues of the newest ``keep`` init times stay in ``out/forecasts``. The status is what
+    ``out/status.json`` holds for monitoring. The arguments from ``variable`` to ``coarsen`` are those of
+    :func:`nowcast.open_fields`, and the rest those of :func:`nowcast.forecast`.
     """
-    for name, value, least in (("keep", keep, 1), ("steps", steps, 1), ("members", members, 1), ("seed", seed, 0)):
-        if not isinstance(value, Integral) or value < least:
-            raise NowcastError(f"--{name} is {value!r}. Give a whole number of {least} or more.")
+    keep, seed = whole_number("keep", keep, 1), whole_number("seed", seed, 0)
+    steps, members = whole_number("steps", steps, 1, MOST_STEPS), whole_number("members", members, 1, MOST_MEMBERS)
     if not isinstance(poll, Real) or not 0 < poll < math.inf:
         raise NowcastError(f"--poll is {poll!r}. Give a number of seconds above 0.")
-    options = {"model": model, "steps": steps, "members": members, "seed": seed, "device": device, "power": power}
-    options |= {"stations": stations, "settings": settings, "variables": variables, "quantiles": quantiles}
+    options: dict[str, Any] = {"model": str(model), "steps": steps, "members": members, "seed": seed, "device": device}
+    options |= {"stations": stations, "power": power, "settings": settings}
+    options |= {"variables": variables, "quantiles": quantiles}
     stopped = (stop or threading.Event()).is_set
-    inbox = FieldInbox(fields, keep + _SPARE_FRAMES, **(reading or {}))
+    reading = {"label": label, "clear_sky": clear_sky, "dem": dem, "coarsen": coarsen}
+    inbox = FieldInbox(fields, keep + _SPARE_FRAMES, variable, units, bbox, **reading)
     _check_apart(inbox.items, out)
     watcher = Watcher(inbox, None if nwp is None else NwpInbox(nwp), options, keep, stopped)
     with open_outbox(out) as outbox:
@@ -114,13 +124,8 @@ class Watcher:
         if nwp is not None and not nwp.held:
             open_nwp(nwp.items)  # Says what is wrong with it.
         self._bind()
-        if self.forecaster is None:  # Found now, not when the frames come and nobody is looking.
-            choose_device(str(options["device"]))
-            load_model(str(options["model"]), options["settings"])
-            if options["stations"] is not None:
-                read_stations(options["stations"])
-            if options["power"] is not None and not Path(options["power"]).expanduser().is_dir():
-                raise NowcastError(f"{options['power']} is no folder. Give --power one from `nowcast power fit`.")
+        if self.forecaster is None:
+            _check_without_frames(options)
 
     def cycle(self, outbox: Outbox, *, once: bool = False) -> None:
         """Publish all that is due, the newest first. Whatever fails is tried again by a later cycle."""
@@ -139,12 +144,12 @@ class Watcher:
         self.report(outbox)
 
     def report(self, outbox: Outbox, state: str | None = None) -> dict[str, Any]:
-        faults = {name: str(fault) for box in (self.inbox, self.nwp) if box for name, fault in box.faults.items()}
+        faults = self.inbox.troubles() | (self.nwp.troubles() if self.nwp else {})
         for name in sorted(faults.keys() - self._told)[-_LISTED:]:
-            log.warning("Set aside until it changes: %s", faults[name])
+            log.warning("Going on without it for now: %s", faults[name])
         self._told = set(faults)
         latest = outbox.issues[-1] if outbox.issues else None
-        behind = len(self.times) > 0 and self.times[-1] in self.skipped
+        behind = self.times.empty or self.times[-1] in self.skipped
         status = {
             "state": state or ("failing" if self.error else "waiting" if behind or not latest else "ok"),
             "pid": os.getpid(),
@@ -159,9 +164,7 @@ class Watcher:
             "unreadable": dict(sorted(faults.items())[-_LISTED:]),
             "error": self.error,
         }
-        with suppress(OSError):  # On a full disk, the age of the old status is the alarm.
-            outbox.write_status(status)
-        return status
+        return outbox.write_status(status)
 
     def _publish_next(self, outbox: Outbox) -> bool:
         """Look first, so that a new frame never waits behind a backlog. False when nothing is left to try."""
@@ -239,6 +242,19 @@ class Watcher:
         log.info("Published %s%s in %.1f s.", show_time(time), " again" * bool(earlier), seconds)
         outbox.prune(self.keep)
         return True
+
+
+def _check_without_frames(options: Mapping[str, Any]) -> None:
+    """Mistakes are found now, not when the frames come and nobody is looking."""
+    choose_device(str(options["device"]))
+    load_model(options["model"], options["settings"])
+    if options["stations"] is not None:
+        read_stations(options["stations"])
+    if options["power"] is not None:
+        from nowcast.io.power_store import PowerFolder
+
+        PowerFolder(options["power"]).manifest()
+    Selection(options["variables"], options["quantiles"], dict.fromkeys(("pixel", "station", "zone", "fleet"), 1))
 
 
 def _alike(one: xr.Dataset, other: xr.Dataset) -> bool:

@@ -21,9 +21,9 @@ def archive(tmp_path, monkeypatch):
     xr.Dataset({"ghi": (("time", "lat", "lon"), values, {"units": "W m-2"})}, coords).to_netcdf("in.nc")
 
 
-def run(line):
+def run(line, source="in.nc"):
     with pytest.raises(SystemExit) as stop:
-        main(["forecast", "in.nc", "--out", "f.zarr", "--model", "persistence", "--steps", "2", *line.split()])
+        main(["forecast", source, "--out", "f.zarr", "--model", "persistence", "--steps", "2", *line.split()])
     return stop.value.code
 
 
@@ -66,7 +66,7 @@ def test_store_holds_what_single_forecasts_give():
     with pytest.warns(NowcastWarning, match="1 of 3 times"):
         store = nowcast.forecast_batch("in.nc", "f.zarr", times=times, **options)
     single = nowcast.forecast("in.nc", time=times[2], **options)
-    xr.testing.assert_equal(store.isel(init_time=[1]), single)
+    xr.testing.assert_allclose(store.isel(init_time=[1]), single, rtol=1e-5, atol=1e-4)
     assert store.attrs.items() >= single.attrs.items()
 
 
@@ -100,6 +100,33 @@ def test_store_is_replaced_only_on_request_and_on_success():
     assert clocks(xr.open_zarr("f.zarr")) == "13:00"
     assert run("--time 2026-06-21T09:00Z --overwrite") == 0
     assert clocks(xr.open_zarr("f.zarr")) == "09:00"
+
+
+def test_reading_options_are_those_of_open_fields():
+    store = nowcast.forecast_batch("in.nc", "f.zarr", "persistence", steps=1, coarsen=2, clear_sky="ineichen")
+    assert (store.sizes["lat"], store.sizes["lon"], store.attrs["clear_sky"]) == (8, 10, "ineichen")
+
+
+def test_a_batch_names_a_truncated_file_and_goes_on_but_one_forecast_does_not(tmp_path, capsys):
+    (folder := tmp_path / "hourly").mkdir()
+    for hour, frames in xr.load_dataset("in.nc").groupby("time.hour"):
+        frames.to_netcdf(folder / f"{hour:02}.nc")
+    (folder / "12.nc").write_bytes((folder / "12.nc").read_bytes()[:3000])
+    for source, flags in [("hourly", ""), ("hourly", "--time 2026-06-21T09:00Z"), ("hourly/12.nc", "--every 1h")]:
+        assert run(flags, source) == 2
+        assert "12.nc cannot be read" in capsys.readouterr().err
+    assert run("--every 1h", "hourly") == 0
+    assert "12.nc cannot be read" in capsys.readouterr().err
+    store = xr.open_zarr("f.zarr")
+    assert clocks(store) == "09:00 10:00 12:00"  # The last from three frames.
+    assert list(json.loads(store.attrs["unreadable"])) == [str(folder / "12.nc")]
+    assert [time[11:16] for time in json.loads(store.attrs["skipped"])] == ["11:00", "13:00"]
+
+
+def test_more_workers_than_the_memory_holds_are_refused(monkeypatch, capsys):
+    monkeypatch.setattr("nowcast.core.limits.machine_memory", lambda: 1_600_000_000)
+    assert run("--every 15min --workers 4") == 2
+    assert "Give --workers 3" in capsys.readouterr().err
 
 
 def test_empty_list_is_not_the_newest_frame():

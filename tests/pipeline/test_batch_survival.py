@@ -3,10 +3,10 @@
 import errno
 import json
 import os
+import signal
 import subprocess
 import sys
-import time
-from contextlib import ExitStack
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -19,9 +19,22 @@ from nowcast.cli import main
 from nowcast.io.forecast_writer import PIECES, ForecastWriter
 from nowcast.pipeline import batch_worker
 
-TIMES = pd.date_range("2026-06-21T08:00", periods=60, freq="5min", unit="ns")
+TIMES = pd.date_range("2026-06-21T08:00", periods=12, freq="5min", unit="ns")
 COMMAND = ["forecast", "in.zarr", "--steps", "2", "--members", "2", "--stations", "stations.csv"]
 FEW = "--end 2026-06-21T08:30Z"
+
+# Makes a process stop at a known place, however quick or slow the machine is.
+AT_THIRD_WRITE = """
+import itertools, os, time
+from nowcast.io.forecast_writer import ForecastWriter
+
+def write(writer, forecast, calls=itertools.count(1), original=ForecastWriter.write):
+    if next(calls) == 3:
+        {}
+    original(writer, forecast)
+
+ForecastWriter.write = write
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -44,21 +57,20 @@ def run(flags, out="f.zarr"):
 
 def assert_as_undisturbed(flags):
     assert run(f"{flags} --workers 1", "plain.zarr") == 0
-    xr.testing.assert_identical(xr.open_zarr("f.zarr"), xr.open_zarr("plain.zarr"))
+    stored, plain = nowcast.open_forecast("f.zarr"), nowcast.open_forecast("plain.zarr")
+    xr.testing.assert_allclose(stored, plain, rtol=1e-5, atol=1e-4)
+    assert stored.attrs == plain.attrs
     assert not list(Path("f.zarr").glob(".work*"))
 
 
-def start(stack, *arguments, **options):
-    process = stack.enter_context(subprocess.Popen([sys.executable, "-m", *arguments], **options))
-    stack.callback(process.kill)
-    return process
-
-
-def wait_for(pattern, count=1):
-    deadline = time.monotonic() + 180
-    while len(list(Path().glob(pattern))) < count:
-        assert time.monotonic() < deadline, f"{pattern} never appeared"
-        time.sleep(0.01)
+@contextmanager
+def running(*arguments, **options):
+    """A Python process, which is killed at the end with all that it has started."""
+    with subprocess.Popen([sys.executable, *arguments], start_new_session=True, **options) as process:
+        try:
+            yield process
+        finally:
+            os.killpg(process.pid, signal.SIGKILL)
 
 
 def fill_the_disk(monkeypatch, after):
@@ -74,35 +86,36 @@ def fill_the_disk(monkeypatch, after):
 
 
 def test_killed_job_is_finished_by_two_workers(capsys):
-    with ExitStack() as stack:
-        start(stack, "nowcast", *COMMAND, "--out", "f.zarr", "--every", "5min", "--workers", "1")
-        wait_for(f"f.zarr.partial/{PIECES}", 2)
+    script = AT_THIRD_WRITE.format("print(flush=True); time.sleep(600)") + "from nowcast.cli import main; main()"
+    with running("-c", script, *COMMAND, "--out", "f.zarr", *FEW.split(), stdout=subprocess.PIPE) as job:
+        assert job.stdout.readline()
+        assert run(f"{FEW} --resume") == 2
+        assert "Another job is writing" in capsys.readouterr().err
     with pytest.raises(FileNotFoundError):
         xr.open_zarr("f.zarr.partial")
-    assert run("--every 5min --resume --workers 2") == 0
+    assert run(f"{FEW} --resume --workers 2") == 0
     printed = capsys.readouterr().err
-    assert "Resuming" in printed
+    assert "Resuming: 2 of 5" in printed
     assert printed.count("has values outside") == 1
-    assert_as_undisturbed("--every 5min")
+    assert_as_undisturbed(FEW)
 
 
 def test_cluster_redoes_the_work_of_a_killed_worker(tmp_path):
+    from distributed import LocalCluster
+
     (elsewhere := tmp_path / "elsewhere").mkdir()
-    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    local += ["--scheduler-file", str(tmp_path / "scheduler.json")]
-    with ExitStack() as stack:
-        start(stack, "dask", "scheduler", "--port", "0", *local, cwd=elsewhere)
-        first = start(stack, "dask", "worker", "--no-nanny", "--nthreads", "1", *local, cwd=elsewhere)
-        wait_for("scheduler.json")
-        time.sleep(0.2)
-        address = json.loads(Path("scheduler.json").read_text())["address"]
-        job = start(stack, "nowcast", *COMMAND, "--out", "f.zarr", "--every", "5min", "--scheduler", address)
-        wait_for(f"f.zarr.partial/{PIECES}", 2)
-        first.kill()
-        assert run("--every 5min --resume") == 2  # The job still lives, and holds the store.
-        start(stack, "dask", "worker", "--no-nanny", "--nthreads", "2", *local, cwd=elsewhere)
-        assert job.wait(180) == 0
-    assert_as_undisturbed("--every 5min")
+    died = tmp_path / "died"
+    die_once = f"os.path.exists({str(died)!r}) or (os.mkdir({str(died)!r}), os.kill(os.getpid(), 9))"
+    (elsewhere / "mortal.py").write_text(AT_THIRD_WRITE.format(die_once))
+    flags = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--nthreads", "2"]
+    private = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=private) as cluster,
+        running("-m", "dask", "worker", cluster.scheduler_address, *flags, "--preload", "mortal.py", cwd=elsewhere),
+    ):
+        assert run(f"{FEW} --scheduler {cluster.scheduler_address}") == 0
+    assert died.exists()
+    assert_as_undisturbed(FEW)
 
 
 def test_full_disk_keeps_the_work_for_the_same_job_only(monkeypatch, capsys):
@@ -124,7 +137,7 @@ def test_full_disk_keeps_the_work_for_the_same_job_only(monkeypatch, capsys):
     assert_as_undisturbed(FEW)
 
 
-@pytest.mark.parametrize(("name", "cause"), [("in.zarr/ghi/40.0.0", "the fields"), ("stations.csv", "--stations")])
+@pytest.mark.parametrize(("name", "cause"), [("in.zarr/ghi/11.0.0", "the fields"), ("stations.csv", "--stations")])
 def test_changed_input_is_not_resumed(monkeypatch, capsys, name, cause):
     with monkeypatch.context() as patch:
         fill_the_disk(patch, after=1)

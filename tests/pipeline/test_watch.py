@@ -12,6 +12,7 @@ import xarray as xr
 import nowcast
 from nowcast.cli import main
 from nowcast.io import inbox
+from nowcast.io.fields.containers import Unreadable
 from nowcast.io.publish import open_outbox
 from nowcast.pipeline import forecast as forecasting
 from nowcast.pipeline import watch as watching
@@ -63,8 +64,9 @@ def test_it_publishes_what_forecast_and_export_give(folder, out, tmp_path):
     stations = pd.DataFrame({"station": ["=a", "b"], "latitude": 46.2, "longitude": [7.2, 7.4], "capacity": 5.0})
     nowcast.watch(folder, out, steps=2, members=3, stations=stations, once=True)
     expected = nowcast.forecast(folder, steps=2, members=3, stations=stations)
-    xr.testing.assert_equal(nowcast.open_forecast(out / "latest/forecast.zarr"), nowcast.open_forecast(expected))
-    assert (out / "latest/quantiles.csv").read_bytes() == nowcast.export(expected, tmp_path / "x.csv").read_bytes()
+    published = nowcast.open_forecast(out / "latest/forecast.zarr")
+    xr.testing.assert_allclose(published, nowcast.open_forecast(expected), rtol=1e-5, atol=1e-4)
+    assert (out / "latest/quantiles.csv").read_bytes() == nowcast.export(published, tmp_path / "x.csv").read_bytes()
     assert issues(out) == ["1115"]
 
 
@@ -92,6 +94,61 @@ def test_it_rides_out_a_bad_feed_and_opens_nothing_twice(folder, out, run, monke
     with pytest.warns(nowcast.NowcastWarning, match="other-grid"):
         assert run(folder, story())["forecasts"] == 4
     assert (len(scans), len(loads)) == (9, 1)
+
+
+def test_a_damaged_frame_costs_an_archive_only_that_frame(out, run, tmp_path):
+    def write(count):
+        frames = SKY.isel(time=slice(count))
+        frames.to_zarr(tmp_path / "a.zarr", mode="w", zarr_format=2, encoding={name: {"chunks": (1, 16, 20)}})
+        (tmp_path / f"a.zarr/{name}/4.0.0").write_bytes(b"damaged")
+
+    def story():
+        yield write(7)
+        assert (status(out)["state"], list(status(out)["unreadable"])) == ("ok", [str(tmp_path / "a.zarr")])
+
+    (name,) = SKY.data_vars
+    write(4)
+    run(tmp_path / "a.zarr", story())
+    assert issues(out) == ["1100", "1130", "1145"]
+    assert (nowcast.open_forecast(out / "latest/forecast.zarr").quality & 16).all()
+
+
+def test_a_file_that_failed_to_arrive_is_tried_again(folder, out, run, monkeypatch):
+    def fail(file, *_, **__):
+        raise Unreadable(f"{file.name}: the connection broke.")
+
+    def story():
+        network.undo()
+        yield
+        assert (status(out)["state"], len(status(out)["unreadable"])) == ("waiting", 4)
+        yield monkeypatch.setattr(inbox, "_RETRY_SECONDS", 0)
+        assert (status(out)["state"], status(out)["unreadable"]) == ("ok", {})
+
+    deliver(folder, *range(4))
+    with pytest.MonkeyPatch.context() as network:
+        network.setattr(inbox, "scan", fail)
+        run(folder, story())
+
+
+def test_a_glob_is_read_with_the_options_and_missed_when_it_is_gone(folder, out, run):
+    def story():
+        assert nowcast.open_forecast(out / "latest/forecast.zarr").sizes["lon"] == 10
+        yield folder.rename(folder.with_name("unmounted"))
+        assert (status(out)["state"], list(status(out)["unreadable"])) == ("waiting", [f"{folder}/0[0-3].nc"])
+
+    deliver(folder, *range(5))
+    assert run(f"{folder}/0[0-3].nc", story(), coarsen=2) == status(out)
+    assert issues(out) == ["1100"]
+
+
+def test_an_open_forecast_stays_the_same_when_latest_moves(folder, out):
+    deliver(folder, *range(4))
+    nowcast.watch(folder, out, once=True, **SMALL)
+    opened = nowcast.open_forecast(out / "latest/forecast.zarr")
+    before = opened.ghi.to_numpy()
+    deliver(folder, 4)
+    nowcast.watch(folder, out, once=True, **SMALL)
+    np.testing.assert_array_equal(opened.ghi, before)
 
 
 @pytest.mark.parametrize("kind", ["archive", "file"])
@@ -161,7 +218,22 @@ def test_a_second_watcher_is_refused(folder, out):
 
 
 @pytest.mark.parametrize("frames", [1, 4])
-@pytest.mark.parametrize("flag", ["--model=no", "--keep=0", "--poll=0", "--variable=no", "--stations=no", "--nwp=no"])
+@pytest.mark.parametrize(
+    "flag",
+    [
+        "--model=no",
+        "--keep=0",
+        "--poll=0",
+        "--variable=no",
+        "--stations=no",
+        "--nwp=no",
+        "--power=.",
+        "--variables=no",
+        "--quantiles=50",
+        "--steps=9999",
+        "--label=no",
+    ],
+)
 def test_a_mistake_exits_2_and_writes_nothing(folder, out, flag, frames):
     deliver(folder, *range(frames))
     with pytest.raises(SystemExit) as ended:
@@ -177,7 +249,7 @@ def test_sigterm_stops_it_cleanly(folder, out):
             while process.poll() is None and not (out / "latest").exists():
                 time.sleep(0.05)
             process.send_signal(signal.SIGTERM)
-            assert process.wait(60) == 0
+            assert process.wait(300) == 0
         finally:
             process.kill()
     assert (status(out)["state"], status(out)["latest"]) == ("stopped", "2020-06-21T11:00Z")

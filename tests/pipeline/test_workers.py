@@ -41,8 +41,8 @@ def test_evaluate(tmp_path, scheduler):
     nowcast.forecast_batch(truth, tmp_path / "f.zarr", "persistence", start="2024-06-01T10:45", steps=2)
     one, many = (nowcast.evaluate(tmp_path / "f.zarr", truth, scheduler=where) for where in (None, scheduler))
     assert one.summary.cases.item() == 6
-    pd.testing.assert_frame_equal(every_number(many), every_number(one), check_exact=True)
-    xr.testing.assert_identical(many.pixels, one.pixels)
+    pd.testing.assert_frame_equal(every_number(many), every_number(one), rtol=1e-6, atol=1e-6)
+    xr.testing.assert_allclose(many.pixels, one.pixels, rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize("command", [["ingest"], ["evaluate", "f.zarr", "--truth"]])

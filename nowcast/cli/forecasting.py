@@ -1,0 +1,26 @@
+"""The flags that say how a forecast is made. A command takes them all by having a parameter of this type."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import typer
+
+from nowcast.cli import flags
+
+_MODELS = "solarsteps, solarsteps-paper, solarsteps-pa, advection, persistence, ifs-ens, blend"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Forecasting:
+    model: Annotated[str, typer.Option(help=f"{_MODELS}, or a trained model's folder.")] = "solarsteps"
+    steps: Annotated[int, typer.Option(help="Lead times, one frame apart.")] = 8
+    members: Annotated[int, typer.Option(help="Size of the ensemble.")] = 10
+    seed: flags.Seed = 0
+    device: flags.Device = "auto"
+    stations: Annotated[str | None, typer.Option(metavar="FILE", help="Table of stations to forecast for.")] = None
+    power: Annotated[str | None, typer.Option(metavar="DIR", help="Models from `nowcast power fit`.")] = None
+    nwp: Annotated[str | None, typer.Option(metavar="PATH", help="ECMWF runs (ssrd), for ifs-ens and blend.")] = None
+    variables: Annotated[str | None, typer.Option(metavar="A,B", help="Store only these, such as ghi,power.")] = None
+    quantiles: Annotated[
+        str | None, typer.Option(metavar="Q,Q", help="Store these in place of members, such as 0.1,0.5,0.9.")
+    ] = None
