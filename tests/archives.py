@@ -1,7 +1,9 @@
 """Small synthetic archives, and networks small enough to train on them in a second."""
 
 import pandas as pd
+import torch
 import xarray as xr
+from safetensors.torch import load_file
 
 from tests.skies import NOON, as_dataset, drifting_clouds
 
@@ -24,3 +26,15 @@ def tiny(kind, **fit):
         "machine": {"precision": "32-true"},
         "fit": {"steps": 2, "minutes": None, "warmup_steps": 0, **fit},
     }
+
+
+def assert_trained_alike(one, other):
+    """The weights in two folders agree up to rounding.
+
+    On average, since Adam takes a whole step on the few gradients that are nothing but rounding error.
+    """
+    files = sorted(file.name for file in other.glob("*.safetensors"))
+    assert sorted(file.name for file in one.glob("*.safetensors")) == files != []
+    for file in files:
+        ours, theirs = load_file(one / file), load_file(other / file)
+        assert torch.cat([(ours[key] - theirs[key]).flatten() for key in theirs]).abs().mean() < 5e-5, file

@@ -1,5 +1,6 @@
 """The calibrate command."""
 
+import shlex
 from typing import Annotated
 
 import typer
@@ -25,4 +26,4 @@ def calibrate(
     """
     fields = reading.open(truth)
     folder = nowcast.calibrate(forecasts, fields, out, overwrite=overwrite)
-    print(f"The model is in {folder}. Give that folder to `nowcast forecast --model`.")
+    print(f"Wrote {folder}. Give it to nowcast forecast as --model {shlex.quote(str(folder))}")

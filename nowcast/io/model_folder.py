@@ -2,23 +2,30 @@
 
 import json
 import zlib
-from collections.abc import Mapping
-from datetime import datetime
+from collections.abc import Mapping, Sequence
+from datetime import date, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
-from pydantic import BaseModel, PositiveFloat, ValidationError, field_validator
+import numpy as np
+import pandas as pd
+from pydantic import BaseModel, PositiveFloat, StringConstraints, ValidationError, field_validator
 
 from nowcast.core.errors import NowcastError
-from nowcast.core.times import to_duration
+from nowcast.core.settings import Settings
+from nowcast.core.times import show_time, to_duration, to_utc
 from nowcast.io.output import write_whole
-from nowcast.io.remote import local_copy
+from nowcast.io.remote import as_given, is_url, local_copy
 from nowcast.io.text import StrPath
 
 if TYPE_CHECKING:
     from torch import Tensor
 
 FORMAT_VERSION = 1
+
+_DAY = pd.Timedelta("1D")
+S = TypeVar("S", bound=Settings)
+PartName = Annotated[str, StringConstraints(pattern=r"^\w+$")]  # It becomes a file's name.
 
 
 class ModelInfo(BaseModel):
@@ -31,8 +38,14 @@ class ModelInfo(BaseModel):
     grid_spacing: tuple[PositiveFloat, PositiveFloat]  # Degrees between rows and between columns.
     clear_sky: str
     training_period: tuple[str, str]
-    training: dict[str, Any] = {}  # How it was trained and how that went, for people to read.
-    checksums: dict[str, int] = {}  # CRC-32 of each set of weights, by name.
+    training_days: str | None = None  # UTC dates and inclusive ranges, as in "2026-02-01/2026-02-18,2026-03-01".
+    training: dict[str, Any] = {}  # How it was trained, with every default written out, and how that went.
+    checksums: dict[PartName, int] = {}  # CRC-32 of each set of weights, by name.
+
+    @property
+    def checksum(self) -> str:
+        """Tells this model from another that was trained into the same folder."""
+        return f"{zlib.crc32(json.dumps([self.settings, self.checksums], sort_keys=True).encode()):08x}"
 
     @field_validator("cadence")
     @classmethod
@@ -46,6 +59,44 @@ class ModelInfo(BaseModel):
         for time in period:
             datetime.fromisoformat(time)
         return period
+
+    @field_validator("training_days")
+    @classmethod
+    def _are_days(cls, days: str | None) -> str | None:
+        if days is not None:
+            _read_days(days)
+        return days
+
+
+def describe_times(times: pd.DatetimeIndex, parents: Sequence[ModelInfo] = ()) -> dict[str, Any]:
+    """``training_period`` and ``training_days`` of a model that learned from ``times`` and builds on ``parents``."""
+    ends, days = [times.min(), times.max()], set(times.normalize().unique())
+    for parent in parents:
+        first, last = map(to_utc, parent.training_period)
+        ends += [first, last]
+        days.update(_read_days(parent.training_days or f"{first.date()}/{last.date()}"))
+    return {"training_period": (show_time(min(ends)), show_time(max(ends))), "training_days": _show_days(days)}
+
+
+def _show_days(days: set[pd.Timestamp]) -> str:
+    dates = np.array([day.date() for day in sorted(days)])
+    runs = np.split(dates, np.flatnonzero(np.diff(dates) > _DAY) + 1)
+    return ",".join(f"{run[0]}/{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
+def _read_days(text: str) -> list[pd.Timestamp]:
+    days: list[pd.Timestamp] = []
+    for run in text.split(","):
+        first, _, last = run.partition("/")
+        days.extend(pd.date_range(date.fromisoformat(first), date.fromisoformat(last or first)))
+    return days
+
+
+def local_folder(out: StrPath) -> Path:
+    """Where a model or a study goes."""
+    if is_url(out):
+        raise NowcastError(f"Cannot write to {out}: a model goes to a local folder. Give --out one, then upload it.")
+    return Path(as_given(out))
 
 
 def write_model(folder: Path, info: ModelInfo, weights: Mapping[str, Mapping[str, "Tensor"]]) -> None:
@@ -66,7 +117,7 @@ def read_info(path: StrPath) -> ModelInfo:
         raise NowcastError(f"The training of {path} is unfinished. Wait for it, or continue it with --resume.")
     if not (folder / "model.json").is_file():
         cause = "has no model.json" if folder.is_dir() else "is not a folder"
-        raise NowcastError(f"{path} {cause}. Give the folder that `nowcast train` wrote.")
+        raise NowcastError(f"{path} {cause}. Give the folder that `nowcast train` or `nowcast calibrate` wrote.")
     try:
         stored = json.loads((folder / "model.json").read_bytes())
         kind, version = stored["kind"], int(stored["format_version"])
@@ -85,6 +136,25 @@ def read_info(path: StrPath) -> ModelInfo:
         return ModelInfo.model_validate(stored)
     except ValidationError as error:
         raise damaged(path, "model.json", f"has no valid {error.errors()[0]['loc'][0]}") from None
+
+
+def read_shape(path: StrPath, info: ModelInfo, kind: type[S]) -> S:
+    """A network's architecture. No default stands in for a missing setting, since a later release may change it.
+
+    A release that adds a setting must fill in here the value that older folders were trained with.
+    """
+    shape = kind.parse(info.settings, f"{path}/model.json")
+    if unset := _left_to_defaults(shape):
+        raise damaged(path, "model.json", f"lacks the setting {unset[0]}")
+    return shape
+
+
+def _left_to_defaults(section: Settings) -> list[str]:
+    unset = [name for name, _ in section if name not in section.model_fields_set]
+    for name, value in section:
+        if isinstance(value, Settings):
+            unset += [f"{name}.{inner}" for inner in _left_to_defaults(value)]
+    return unset
 
 
 def read_weights(path: StrPath, info: ModelInfo, name: str) -> dict[str, "Tensor"]:

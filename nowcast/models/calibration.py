@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -15,6 +14,7 @@ from nowcast.core.errors import warn
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.settings import Settings
 from nowcast.io.model_folder import damaged
+from nowcast.io.remote import local_copy
 from nowcast.models.base import Context, Nowcaster, Prediction
 from nowcast.models.blend_weights import Terms, combine
 from nowcast.models.registry import NOWCASTERS, load_model
@@ -87,7 +87,7 @@ class Fitted(Trained):
             )
 
     def _copy(self, folder: str) -> str:
-        path = Path(self.path).expanduser() / folder
+        path = local_copy(self.path) / folder
         if not path.is_dir():
             raise damaged(self.path, folder, "is missing")
         return str(path)
@@ -104,6 +104,7 @@ class Calibrated(Fitted):
         self.nwp_use = getattr(parent, "nwp_use", None)
         self.needs_frames = getattr(parent, "needs_frames", True)
         self.reads_frames = getattr(parent, "reads_frames", self.needs_frames)
+        self.deterministic = getattr(parent, "deterministic", False)
 
     def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
         self.warn_past_learned(context, "are corrected like the last")

@@ -13,6 +13,7 @@ import xarray as xr
 from nowcast.core.errors import warn
 from nowcast.core.grid import Grid
 from nowcast.core.seeds import NoiseSource
+from nowcast.io.model_folder import read_shape
 from nowcast.io.nwp import NwpRun
 from nowcast.models.base import Context, Prediction
 from nowcast.models.ifs_ens import IfsEns
@@ -28,8 +29,6 @@ from nowcast.models.networks.corrector import (
 )
 from nowcast.models.trained import Trained, load_part
 
-_SAME_SPACING = 0.1  # Relative.
-
 
 class CorrectedEns(Trained):
     """``settings`` are those of ``ifs-ens``; by default, the ones that it was trained with."""
@@ -41,7 +40,7 @@ class CorrectedEns(Trained):
         super().__init__(path)
         trained_with = self.info.training.get("configuration", {}).get("samples", {}).get("nwp", {})
         self.ensemble = IfsEns.parse({**trained_with, **(settings or {})}, f"Model {path}")
-        self.network = Corrector(CorrectorShape.parse(self.info.settings, f"{path}/model.json")).eval()
+        self.network = Corrector(read_shape(path, self.info, CorrectorShape)).eval()
         load_part(self.network, path, self.info, "weights")
 
     def check(self, fields: xr.Dataset) -> None:
@@ -66,7 +65,7 @@ class CorrectedEns(Trained):
 
     def _check_grid(self, grid: Grid) -> None:
         spacing, learned = np.array(grid.spacing), np.array(self.info.grid_spacing)
-        if (abs(spacing / learned - 1) > _SAME_SPACING).any():
+        if not self.suits_spacing(grid):
             warn(
                 f"{self.path} was trained on NWP at a spacing of {learned[0]:.3g} x {learned[1]:.3g} degrees, but "
                 f"these runs have {spacing[0]:.3g} x {spacing[1]:.3g}, so its skill may suffer. Train it on such runs."

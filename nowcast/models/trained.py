@@ -15,7 +15,7 @@ from nowcast.core.errors import NowcastError, warn
 from nowcast.core.grid import Grid
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.times import to_duration
-from nowcast.io.model_folder import ModelInfo, damaged, read_info, read_weights
+from nowcast.io.model_folder import ModelInfo, damaged, read_info, read_shape, read_weights
 from nowcast.models.base import Context, Prediction
 from nowcast.models.networks.base import Network
 
@@ -42,11 +42,19 @@ class Trained:
     @property
     def attrs(self) -> dict[str, str]:
         """For the forecast."""
-        return {
+        attrs = {
             "model": self.info.kind,
             "model_folder": self.path,
+            "model_checksum": self.info.checksum,
             "training_period": "/".join(self.info.training_period),
         }
+        if self.info.training_days:
+            attrs["training_days"] = self.info.training_days
+        return attrs
+
+    def suits_spacing(self, grid: Grid) -> bool:
+        """A grid of one row or column has no spacing to differ in."""
+        return not (abs(np.divide(grid.spacing, self.info.grid_spacing) - 1) > _SAME_SPACING).any()
 
     def check(self, fields: xr.Dataset) -> None:
         """Refuse fields of another cadence, and warn of another grid spacing or clear sky."""
@@ -56,8 +64,8 @@ class Trained:
                 f"{self.path} was trained on frames {info.cadence} apart, but those of {source} are "
                 f"{fields.attrs['cadence']} apart. Train a model on these fields, or give fields of that cadence."
             )
-        spacing = Grid.of(fields).spacing
-        if not np.allclose(spacing, info.grid_spacing, rtol=_SAME_SPACING, atol=0):
+        if not self.suits_spacing(grid := Grid.of(fields)):
+            spacing = grid.spacing
             factor = round(info.grid_spacing[0] / spacing[0])
             warn(
                 f"{self.path} was trained at a grid spacing of {info.grid_spacing[0]:.3g} x {info.grid_spacing[1]:.3g} "
@@ -86,7 +94,8 @@ class TrainedNetwork(Trained):
             raise NowcastError(f"{path} holds a model of the unknown kind {self.info.kind!r}. Upgrade solar-nowcast.")
         kind = network_class(self.info.kind)
         self.sampling = kind.Sampling.parse(settings, f"Model {path}")
-        self.network = kind(kind.Shape.parse(self.info.settings, f"{path}/model.json")).eval()
+        self.network = kind(read_shape(path, self.info, kind.Shape)).eval()
+        self.deterministic = kind.deterministic
         require_stages(path, self.info, self.network.parts())
         for name, part in self.network.parts().items():
             load_part(part, path, self.info, name)

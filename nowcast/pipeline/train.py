@@ -15,17 +15,19 @@ import xarray as xr
 from nowcast.core.device import choose_device
 from nowcast.core.errors import NowcastError
 from nowcast.core.grid import Grid
-from nowcast.core.times import show_time
+from nowcast.core.limits import whole_number
 from nowcast.io.fields import open_fields
-from nowcast.io.model_folder import ModelInfo, read_info, write_model
+from nowcast.io.model_folder import ModelInfo, describe_times, local_folder, read_info, write_model
 from nowcast.io.output import fingerprint, resumable_output
 from nowcast.io.presets import read_preset
 from nowcast.io.text import StrPath
+from nowcast.training.dotted import flattened, merged
 from nowcast.training.fit import Run
 from nowcast.training.launch import on_first, processes, run_everywhere
-from nowcast.training.recipes import Outcome, check_nwp, parse_recipe
+from nowcast.training.recipes import Outcome, changes_loss, check_nwp, parse_recipe
 from nowcast.training.stopping import stoppable
 
+LARGEST_SEED = 2**63 - 1  # Of torch's generator.
 _FRAMES_COMPARED = 12
 
 
@@ -49,15 +51,18 @@ def train(
     """
     recipe = parse_recipe(merged(read_preset(conf), settings or {}), str(conf))
     check_nwp(recipe, nwp, str(conf))
-    if not 0 <= seed < 2**63:
-        raise NowcastError(f"The seed {seed} is out of range. Give --seed a whole number from 0 to 2**63 - 1.")
+    seed = whole_number("seed", seed, 0, LARGEST_SEED)
     out = Path("models", recipe.kind, Path(conf).stem) if out is None else out
-    chosen, fields = choose_device(device), open_fields(data)
+    folder, chosen, fields = local_folder(out), choose_device(str(device)), open_fields(data)
+    if min((grid := Grid.of(fields)).shape) < 2:
+        raise NowcastError(
+            f"{fields.attrs['source']}: the grid has {grid}. Training needs 2 x 2; choose a larger area."
+        )
     sources = data.encoding.get("source") if isinstance(data, xr.Dataset) else data
     inputs = [sources, fields, nwp, conf, getattr(recipe, "reuse", None)]
     output = {"resume": resume, "overwrite": overwrite, "inputs": inputs}
     run_everywhere(partial(_train_process, recipe, fields, nwp, out, output, seed), recipe.machine, chosen)
-    return Path(out)
+    return folder
 
 
 def _train_process(
@@ -67,13 +72,13 @@ def _train_process(
     with ExitStack() as stack:
 
         def begin() -> Path:
-            job = _job(recipe, fields, nwp, out)
+            job = _job(recipe, fields, nwp, out, seed)
             return stack.enter_context(resumable_output(out, job, keep="checkpoints/*.ckpt", **output))
 
         def publish() -> None:
             write_model(folder, _describe(recipe, fields, outcome, seed), outcome.weights)
             stack.close()
-            shutil.rmtree(Path(out).expanduser() / "checkpoints", ignore_errors=True)
+            shutil.rmtree(local_folder(out) / "checkpoints", ignore_errors=True)
 
         folder = on_first(begin)
         with stoppable(folder):
@@ -85,22 +90,26 @@ def _train_process(
         on_first(publish)
 
 
-def _job(recipe: Any, fields: xr.Dataset, nwp: Any, out: StrPath) -> dict[str, Any]:
+def _job(recipe: Any, fields: xr.Dataset, nwp: Any, out: StrPath, seed: int) -> dict[str, Any]:
     """What a resumed run must share with its beginning, for its weights to fit and its losses to compare."""
-    values = recipe.model_dump(mode="json")
-    job = {section: values.get(section) for section in ("kind", "network", "loss")}
-    for key in ("crop", "most_missing", "validation_windows"):
-        job[f"samples.{key}"] = values["samples"].get(key)
-    if nwp is not None:
-        job |= {f"samples.{key}": values["samples"][key] for key in ("nwp", "hours_ahead")}
-        job["--nwp"] = fingerprint(nwp, out)
+    values = flattened(recipe.model_dump(mode="json"))
+    job = {key: value for key, value in values.items() if key.startswith(("kind", "network.")) or changes_loss(key)}
     if values.get("reuse"):  # The folder may move, but its weights may not change.
         job["reuse"] = read_info(values["reuse"]).checksums
+    return job | identify_inputs(fields, nwp, out, seed)
+
+
+def identify_inputs(fields: xr.Dataset, nwp: Any, out: StrPath, seed: int) -> dict[str, Any]:
+    """By flag, a value that changes when the input does."""
     # The same files read with other flags, or fields held in memory, differ only in their values.
     index = fields["clearsky_index"].variable
     frames = np.linspace(0, len(index) - 1, _FRAMES_COMPARED).astype(int)
     sums = [f"{np.nansum(index[frame].to_numpy(), dtype=float):.4g}" for frame in frames]
-    return job | {"--data": [fingerprint(fields, out), fields.attrs["clear_sky"], fields.attrs["label"], *sums]}
+    return {
+        "--data": [fingerprint(fields, out), fields.attrs["clear_sky"], fields.attrs["label"], *sums],
+        "--nwp": None if nwp is None else fingerprint(nwp, out),
+        "--seed": seed,
+    }
 
 
 def _describe(recipe: Any, fields: xr.Dataset, outcome: Outcome, seed: int) -> ModelInfo:
@@ -110,14 +119,6 @@ def _describe(recipe: Any, fields: xr.Dataset, outcome: Outcome, seed: int) -> M
         cadence=fields.attrs["cadence"],
         grid_spacing=(outcome.grid or Grid.of(fields)).spacing,
         clear_sky=fields.attrs["clear_sky"],
-        training_period=(show_time(outcome.period[0]), show_time(outcome.period[1])),
+        **describe_times(outcome.times, [outcome.reused] if outcome.reused else []),
         training={"configuration": recipe.model_dump(mode="json"), "seed": seed, "parts": outcome.records},
     )
-
-
-def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    result = dict(base)
-    for key, value in changes.items():
-        both_sections = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
-        result[key] = merged(base[key], value) if both_sections else value
-    return result

@@ -3,31 +3,24 @@
 import os
 import shutil
 from collections.abc import Mapping
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 from nowcast.core.device import choose_device
 from nowcast.core.errors import NowcastError, warn
+from nowcast.core.limits import whole_number
 from nowcast.core.progress import log
 from nowcast.io.fields import open_fields
-from nowcast.io.model_folder import read_info
+from nowcast.io.model_folder import local_folder, read_info
 from nowcast.io.nwp import open_nwp
-from nowcast.io.output import fingerprint, resumable_output
+from nowcast.io.output import resumable_output
 from nowcast.io.presets import read_preset
 from nowcast.io.study_store import STUDY, read_trials, write_best, write_trials
-from nowcast.pipeline.train import merged, train
-from nowcast.training.recipes import check_nwp, parse_recipe
-from nowcast.training.search import Range, Space, nested, parse_space, propose, setting
-
-_CHANGES_THE_LOSS = (
-    "loss",
-    "samples.crop",
-    "samples.most_missing",
-    "samples.validation_windows",
-    "samples.nwp",
-    "samples.hours_ahead",
-)
+from nowcast.pipeline.train import LARGEST_SEED, identify_inputs, train
+from nowcast.training.dotted import merged, setting, with_settings
+from nowcast.training.launch import launched_processes
+from nowcast.training.recipes import changes_loss, check_nwp, parse_recipe
+from nowcast.training.search import Range, Space, default_space, parse_space, propose
 
 
 def tune(
@@ -49,28 +42,26 @@ def tune(
     seeks the lowest validation loss in it. ``resume`` continues a stopped study, or extends a finished one, to
     ``trials`` in all. The other arguments are those of :func:`nowcast.train`.
     """
-    for name, value, least in (("trials", trials, 1), ("seed", seed, 0)):
-        if not isinstance(value, Integral) or value < least:
-            raise NowcastError(f"--{name} is {value!r}. Give a whole number of {least} or more.")
-    preset, fixed = read_preset(conf), dict(settings or {})
+    trials, seed = whole_number("trials", trials, 1), whole_number("seed", seed, 0, LARGEST_SEED)
+    preset, fixed, finished = read_preset(conf), dict(settings or {}), local_folder(out)
     space = parse_space([preset.pop("search", None), fixed.pop("search", None)], str(conf))
     base = merged(preset, fixed)
-    start, space = _configuration(base, {}, conf), _checked(space, base, conf)
+    start = _configuration(base, {}, conf)
+    stages = start.get("stages", [])  # Of a model trained in parts, the last is scored.
+    space = _checked(space or default_space(".".join(["fit", *stages[-1:]])), base, conf)
+    _warn_of_unequal_losses(space, stages)
     check_nwp(parse_recipe(base, str(conf)), nwp, str(conf))
-    choose_device(device)
+    choose_device(str(device))
     fields = open_fields(data)
     if nwp is not None:
         open_nwp(nwp)  # A bad file would otherwise fail every trial in turn.
     job = {
         "the configuration": start,
         "the search space": {key: item if isinstance(item, list) else item.model_dump() for key, item in space.items()},
-        "--seed": int(seed),
-        "--data": fingerprint(fields, out),
-        **({} if nwp is None else {"--nwp": fingerprint(nwp, out)}),
+        **identify_inputs(fields, nwp, out, seed),
     }
-    finished = Path(out).expanduser()
     earlier = read_trials(finished, job) if resume else []
-    inputs = [data, conf, nwp]
+    inputs = [data, conf, nwp, start.get("reuse")]
     with resumable_output(out, job, resume=resume, overwrite=overwrite, update=bool(earlier), inputs=inputs) as folder:
         if earlier and not (folder / STUDY).exists():
             shutil.copytree(finished, folder, dirs_exist_ok=True, ignore=shutil.ignore_patterns(STUDY))
@@ -82,7 +73,7 @@ def tune(
             trial: dict[str, Any] = {"settings": chosen, "validation_loss": None, "error": None}
             try:
                 if not model.exists():
-                    changes = _with(fixed, chosen)
+                    changes = with_settings(fixed, chosen)
                     train(conf, fields, model, nwp=nwp, settings=changes, seed=seed, device=device, resume=True)
                 trial["validation_loss"] = [*read_info(model).training["parts"].values()][-1]["validation_loss"]
             except NowcastError as error:
@@ -96,7 +87,7 @@ def tune(
         loss, best = min(scored)
         write_best(folder, _configuration(base, done[best]["settings"], conf), best, loss)
         log.info("The best is trial %d, with a validation loss of %.5g: %s", best, loss, _show(done[best]["settings"]))
-    return Path(out, "best.yaml")
+    return finished / "best.yaml"
 
 
 def _checked(space: Space, base: Mapping[str, Any], conf: object) -> Space:
@@ -110,31 +101,29 @@ def _checked(space: Space, base: Mapping[str, Any], conf: object) -> Space:
         if isinstance(values, Range) and not all(type(end) in (int, float) for end in typed):
             raise NowcastError(f"{conf}: {key} is no number, so it has no range. Give search.{key} a list of choices.")
         checked[key] = typed if isinstance(values, list) else Range(low=typed[0], high=typed[1], log=values.log)
-    if unfair := [key for key in space if any(f".{name}." in f".{key}." for name in _CHANGES_THE_LOSS)]:
+    return checked
+
+
+def _warn_of_unequal_losses(space: Space, stages: list[str]) -> None:
+    """A stage's loss is measured in the latent that the stages before it give."""
+    earlier = set(stages[:-1])
+    if unequal := [key for key in space if changes_loss(key) or earlier & set(key.split("."))]:
         warn(
-            f"Searching {', '.join(unfair)} changes the validation loss itself, so the lowest need not be the best "
+            f"Searching {', '.join(unequal)} changes the validation loss itself, so the lowest need not be the best "
             "model's. Compare the trials' forecasts with `nowcast evaluate`."
         )
-    return checked
 
 
 def _configuration(base: Mapping[str, Any], chosen: Mapping[str, Any], conf: object) -> dict[str, Any]:
     """Checked, and with every default written out."""
-    recipe = parse_recipe(_with(base, chosen), str(conf))
-    # Lightning starts further processes by running the command again, and each would then run a study of its own.
-    if max((recipe.machine.processes or 1) * recipe.machine.nodes, int(os.environ.get("WORLD_SIZE", 1))) > 1:
+    recipe = parse_recipe(with_settings(base, chosen), str(conf))
+    # Each of a launcher's processes would run a study of its own.
+    if max((recipe.machine.processes or 1) * recipe.machine.nodes, launched_processes()) > 1:
         raise NowcastError(
             f"{conf}: a study trains in one process. Start it without a launcher, with --set machine.processes=1 "
             "--set machine.nodes=1."
         )
-    return recipe.model_dump(mode="json", exclude={"search"})
-
-
-def _with(base: Mapping[str, Any], chosen: Mapping[str, Any]) -> dict[str, Any]:
-    result = dict(base)
-    for key, value in chosen.items():
-        result = merged(result, nested(key, value))
-    return result
+    return recipe.model_dump(mode="json")
 
 
 def _show(chosen: Mapping[str, Any]) -> str:

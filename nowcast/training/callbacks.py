@@ -94,7 +94,7 @@ class Budget(Callback):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.began, self.loading = time.monotonic() - state["seconds"], state["loading"]
-        self.wind_down = state.get("wind_down")
+        self.wind_down = state["wind_down"]
 
     def _measure(self, trainer: Trainer, task: Any) -> float:
         progress = trainer.global_step / task.settings.steps

@@ -1,14 +1,16 @@
 """The sections that every training configuration has."""
 
-from typing import Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from nowcast.core.settings import Settings
 
+Side = Annotated[int, Field(ge=2)]  # Motion and contrast need neighbours.
+
 
 class SampleSettings(Settings):
-    crop: tuple[PositiveInt, PositiveInt] = (128, 128)  # Rows and columns; a smaller grid is taken whole.
+    crop: tuple[Side, Side] = (128, 128)  # Rows and columns; a smaller grid is taken whole.
     batch: PositiveInt = 8  # For each process.
     flips: bool = False  # Mirror at random: more variety, but the region's usual winds are not learned.
     most_missing: float = Field(default=0.5, ge=0, lt=1)  # A frame counts if it lacks no more of the observed pixels.
@@ -38,6 +40,8 @@ class MachineSettings(Settings):
 
 class Config(Settings):
     """Each kind of model adds its ``network``, ``loss`` and ``fit`` sections."""
+
+    needs_nwp: ClassVar[bool] = False
 
     kind: str
     samples: SampleSettings = SampleSettings()

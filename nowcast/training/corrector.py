@@ -48,7 +48,7 @@ class Recipe(Config):
         lit = (clear >= DAYLIGHT_CLEAR_SKY) & np.isfinite(error)
         network.remember(pairs.places, pairs.dates[rows], mean[lit] / clear[lit], error[lit] / clear[lit])
         weights, record = fit(BiasTask(network, self.fit), data, run, self.kind)
-        return Outcome({"weights": weights}, {"weights": record}, data.period, pairs.grid)
+        return Outcome({"weights": weights}, {"weights": record}, data.times, pairs.grid)
 
 
 class PlateauTask(Task):

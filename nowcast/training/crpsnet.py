@@ -24,9 +24,7 @@ class CrpsLoss(Settings):
     fairness: float = Field(default=0.95, ge=0, le=1)  # 1 is the fair CRPS, and 0 the empirical.
     area: NonNegativeFloat = 0.15  # Weight of the means over blocks of each size.
     total: NonNegativeFloat = 0.5  # Weight of the mean over the whole crop: it calibrates totals.
-    contrast: NonNegativeFloat = (
-        0.15  # Weight of the differences between neighbours: it makes members look like clouds.
-    )
+    contrast: NonNegativeFloat = 0.15  # Weight of differences between neighbours: it makes members look like clouds.
 
 
 class Recipe(Config):

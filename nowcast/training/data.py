@@ -61,7 +61,7 @@ class FieldsDataModule(NumberedData):
         self.windows = find_windows(fields, settings.most_missing)
         archive, stamps = Archive(fields, settings.memory_gb), fields.indexes["time"]
         used = np.concatenate([self.windows[TRAIN], self.windows[VALIDATION]])
-        self.period = stamps[used.min()], stamps[used.max() + LENGTH - 1]
+        self.times = stamps[np.union1d(used, used + LENGTH - 1)]  # The first and last frames of the windows used.
         plain = settings.model_copy(update={"flips": False})
         splits: dict[int, Dataset[Any]] = {
             split: Samples(archive, windows, settings if split == TRAIN else plain, seed)

@@ -31,6 +31,10 @@ def launched_rank() -> int:
     return _launched()[1]
 
 
+def launched_processes() -> int:
+    return _launched()[0]
+
+
 def rank() -> int:
     return dist.get_rank() if processes() > 1 else 0
 

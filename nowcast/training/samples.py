@@ -75,30 +75,36 @@ class Archive:
         return past, np.stack([cv2.resize(part, grid.shape[::-1]) for part in motion])
 
 
-class Samples(Dataset[Batch]):
-    """An endless numbered sequence of crops. A sample depends on its number alone, not on who reads it, or when.
+class Crops:
+    """An endless numbered sequence of crops. One depends on its number alone, not on who reads it, or when.
 
-    Each pass through the sequence takes every window once, in a new order.
+    Each pass through the sequence takes every one of ``cases`` once, in a new order.
     """
 
-    def __init__(self, archive: Archive, windows: np.ndarray, settings: SampleSettings, seed: int) -> None:
-        self.archive, self.windows, self.settings, self.seed = archive, windows, settings, seed
-        self._order = (-1, windows)
+    def __init__(self, cases: np.ndarray, shape: tuple[int, int], crop: tuple[int, int], seed: int) -> None:
+        self.cases, self.shape, self.size, self.seed = cases, shape, np.minimum(crop, shape), seed
+        self._lap, self._order = -1, cases
 
-    def choose(self, number: int) -> tuple[int, slice, slice, tuple[int, ...]]:
-        """The window, rows and columns of a sample, and the axes along which it is mirrored."""
-        lap, place = divmod(number, len(self.windows))
-        if self._order[0] != lap:
-            self._order = lap, np.random.default_rng([self.seed, 0, lap]).permutation(self.windows)
-        rng = np.random.default_rng([self.seed, 1, number])
-        sizes = np.minimum(self.settings.crop, self.archive.grid.shape)
-        row, column = rng.integers(0, np.subtract(self.archive.grid.shape, sizes) + 1, size=2)
-        rows, columns = slice(row, row + sizes[0]), slice(column, column + sizes[1])
-        mirrored = tuple(axis for axis in (-2, -1) if self.settings.flips and rng.random() < 0.5)
-        return int(self._order[1][place]), rows, columns, mirrored
+    def choose(self, number: int) -> tuple[int, slice, slice, np.random.Generator]:
+        """The case, rows and columns of a crop, and the generator for any further choice about it."""
+        lap, place = divmod(number, len(self.cases))
+        if lap != self._lap:
+            self._lap, self._order = lap, np.random.default_rng([self.seed, 0, lap]).permutation(self.cases)
+        random = np.random.default_rng([self.seed, 1, number])
+        row, column = random.integers(0, self.shape - self.size + 1, size=2)
+        return int(self._order[place]), slice(row, row + self.size[0]), slice(column, column + self.size[1]), random
+
+
+class Samples(Dataset[Batch]):
+    """The crops of ``windows``, mirrored at random if the settings say so."""
+
+    def __init__(self, archive: Archive, windows: np.ndarray, settings: SampleSettings, seed: int) -> None:
+        self.archive, self.flips = archive, settings.flips
+        self.crops = Crops(windows, archive.grid.shape, settings.crop, seed)
 
     def __getitem__(self, number: int) -> Batch:
-        first, rows, columns, mirrored = self.choose(number)
+        first, rows, columns, random = self.crops.choose(number)
+        mirrored = tuple(axis for axis in (-2, -1) if self.flips and random.random() < 0.5)
         past, motion, sun, altitude, future, weight = (
             torch.from_numpy(np.flip(array, mirrored).copy()) for array in self.archive.read(first, rows, columns)
         )

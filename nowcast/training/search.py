@@ -1,7 +1,6 @@
 """A search space over dotted settings, and Optuna's choice of the next point in it."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import reduce
 from typing import Any, Self
 
 import numpy as np
@@ -11,11 +10,8 @@ from pydantic import model_validator
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.settings import Settings
+from nowcast.training.dotted import setting
 
-DEFAULT_SPACE = {
-    "fit.learning_rate": {"low": 3e-4, "high": 1e-2, "log": True},
-    "fit.weight_decay": {"low": 1e-3, "high": 0.3, "log": True},
-}
 _RANDOM_TRIALS = 5  # Optuna's ten would be most of a study in which each trial takes minutes.
 
 
@@ -50,7 +46,15 @@ def parse_space(sections: Sequence[Any], owner: str) -> Space:
                 "as {low: 1e-4, high: 1e-2, log: true}."
             )
         space[key] = Range.parse(value, f"{owner}, {place}") if isinstance(value, Mapping) else list(value)
-    return space or {key: Range.parse(value, owner) for key, value in DEFAULT_SPACE.items()}
+    return space
+
+
+def default_space(fit: str) -> Space:
+    """For a configuration without a ``search`` section; ``fit`` names the section with the optimiser's settings."""
+    return {
+        f"{fit}.learning_rate": Range(low=3e-4, high=1e-2, log=True),
+        f"{fit}.weight_decay": Range(low=1e-3, high=0.3, log=True),
+    }
 
 
 def _entries(section: Any, place: str) -> Iterator[tuple[str, Any]]:
@@ -59,18 +63,6 @@ def _entries(section: Any, place: str) -> Iterator[tuple[str, Any]]:
             yield from _entries(inner, f"{place}.{name}")
     else:
         yield place, section
-
-
-def nested(key: str, value: Any) -> dict[str, Any]:
-    """``a.b`` and 1 become ``{"a": {"b": 1}}``."""
-    return reduce(lambda inner, name: {name: inner}, reversed(key.split(".")), value)
-
-
-def setting(configuration: Mapping[str, Any], key: str) -> Any:
-    value: Any = configuration
-    for name in key.split("."):
-        value = value.get(name) if isinstance(value, Mapping) else None
-    return value
 
 
 def propose(space: Space, start: Mapping[str, Any], trials: Sequence[Mapping[str, Any]], seed: int) -> dict[str, Any]:

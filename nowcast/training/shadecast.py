@@ -3,14 +3,13 @@
 from pathlib import Path
 from typing import Any, Self
 
-import pandas as pd
 import xarray as xr
 from pydantic import field_validator, model_validator
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.progress import log
 from nowcast.core.settings import Settings
-from nowcast.io.model_folder import ModelInfo
+from nowcast.io.model_folder import ModelInfo, read_shape
 from nowcast.models.networks.shadecast.model import ShadeCast
 from nowcast.models.networks.shadecast.shape import ShadeCastShape
 from nowcast.models.trained import Trained, load_part, require_stages
@@ -75,7 +74,7 @@ class Recipe(Config):
 
     def train(self, fields: xr.Dataset, run: Run) -> Outcome:
         network = ShadeCast(self.network).requires_grad_(False)
-        parts, times = network.parts(), list[pd.Timestamp]()
+        parts, info = network.parts(), None
         weights: dict[str, Any] = {}
         records: dict[str, dict[str, Any]] = {}
         if self.reuse is not None:
@@ -84,7 +83,6 @@ class Recipe(Config):
                 load_part(parts[stage], str(self.reuse), info, stage)
                 weights[stage] = parts[stage].state_dict()
                 records[stage] = info.training.get("parts", {}).get(stage, {}) | {"reused_from": str(self.reuse)}
-            times += list(pd.to_datetime(list(info.training_period), utc=True, format="ISO8601").tz_localize(None))
             log.info("Reusing the %s of %s.", " and ".join(self.earlier), self.reuse)
         data = FieldsDataModule(fields, self.samples, run.seed)
         for stage in self.stages:
@@ -92,15 +90,14 @@ class Recipe(Config):
             task = TASKS[stage](network, getattr(self.fit, stage), self.loss)
             weights[stage], records[stage] = fit(task, data, run, stage)
             parts[stage].requires_grad_(False)
-        times += data.period
-        return Outcome(weights, records, (min(times), max(times)))
+        return Outcome(weights, records, data.times, reused=info)
 
     def _reusable(self, fields: xr.Dataset) -> ModelInfo:
         source = Trained(str(self.reuse))
         if source.info.kind != self.kind:
             raise NowcastError(f"{self.reuse} holds a {source.info.kind} model. Set reuse to a {self.kind} folder.")
         require_stages(source.path, source.info, self.earlier)
-        stored = ShadeCastShape.parse(source.info.settings, f"{self.reuse}/model.json").model_dump(mode="json")
+        stored = read_shape(source.path, source.info, ShadeCastShape).model_dump(mode="json")
         asked = self.network.model_dump(mode="json")
         for stage in self.earlier:
             for key, value in stored[stage].items():

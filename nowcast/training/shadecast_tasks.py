@@ -13,6 +13,7 @@ from nowcast.core.settings import Settings
 from nowcast.models.networks.base import Inputs
 from nowcast.models.networks.shadecast.model import ShadeCast
 from nowcast.models.networks.shadecast.samplers import NOISE_STEPS, sample, signal_shares
+from nowcast.models.networks.shadecast.vae import HALF_RANGE, TIME_STRIDE
 from nowcast.training.config import FitSettings
 from nowcast.training.samples import Batch
 from nowcast.training.task import Task
@@ -53,7 +54,7 @@ class StageTask(Task):
         frames = self.network.padded(torch.where(batch.weight > 0, batch.future, batch.inputs.past[:, -1:]))
         stride, rows, columns = self.network.shape.vae.stride, *batch.weight.shape[-2:]
         weight = torch.nn.functional.pad(batch.weight, (0, frames.shape[-1] - columns, 0, frames.shape[-2] - rows))
-        return frames, torch.nn.functional.avg_pool3d(weight[:, None], (4, stride, stride))
+        return frames, torch.nn.functional.avg_pool3d(weight[:, None], (TIME_STRIDE, stride, stride))
 
     def beside_truth(self, batch: Batch, frames: Tensor) -> Tensor:
         rows, columns = batch.future.shape[-2:]
@@ -70,7 +71,7 @@ class VaeTask(StageTask):
             vae.unit.lerp_(mean.detach().square().mean().sqrt(), 0.05)
         rebuilt = vae.frames(mean + torch.randn_like(mean) * (log_variance / 2).exp())
         rows, columns = batch.future.shape[-2:]
-        error = (rebuilt[..., :rows, :columns] - batch.future).abs() * (batch.weight > 0) / 0.575
+        error = (rebuilt[..., :rows, :columns] - batch.future).abs() * (batch.weight > 0) / HALF_RANGE
         return error.mean() + self.terms.kl * 0.5 * (mean.square() + log_variance.exp() - 1 - log_variance).mean()
 
     def picture(self, batch: Batch) -> Tensor:

@@ -32,21 +32,18 @@ def find_windows(fields: xr.Dataset, most_missing: float) -> dict[int, np.ndarra
             f"{source} has no usable window: training needs {LENGTH} daylight frames in a row, each with at least "
             f"{1 - most_missing:.0%} of its pixels. Give a longer archive, or raise samples.most_missing."
         )
-    split = _split_days(days[first], source)
+    split = split_days(days[first], f"{source} has usable windows on")
     return {part: first[split == part] for part in (TRAIN, VALIDATION, TEST)}
 
 
-def _split_days(days: np.ndarray, source: str) -> np.ndarray:
+def split_days(days: np.ndarray, subject: str) -> np.ndarray:
     """By the calendar's blocks, unless the archive is too short to reach a training and a validation day."""
-    split, distinct = split_of(days), np.unique(days)
+    split = split_of(days)
     if TRAIN in split and VALIDATION in split:
         return split
-    if len(distinct) < 2:
-        raise NowcastError(
-            f"{source} has usable windows on one day only, and training needs another to validate on. Give a longer "
-            "archive."
-        )
-    return np.where(days == distinct[-1], VALIDATION, TRAIN)
+    if days.min() == days.max():
+        raise NowcastError(f"{subject} one day only, and training needs another to validate on. Give more days.")
+    return np.where(days == days.max(), VALIDATION, TRAIN)
 
 
 def _count_observed(fields: xr.Dataset) -> np.ndarray:

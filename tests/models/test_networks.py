@@ -36,6 +36,7 @@ def predict(network, steps=8, members=2):
 
 def untrained(preset):
     recipe = parse_recipe(read_preset(preset), preset)
+    torch.manual_seed(0)
     return network_class(recipe.kind)(recipe.network)
 
 
@@ -72,6 +73,7 @@ def test_a_saved_network_forecasts_the_same(model, tmp_path):
 def test_any_grid_and_any_number_of_steps(model, shape, steps):
     index = index_of(model, sky(shape), steps=steps, members=2)
     assert index.shape == (steps, 2 if model.name == "crpsnet" else 1, *shape)
+    assert TrainedNetwork(str(model)).deterministic == (index.shape[1] == 1)
     assert 0 <= index.min() < index.max() <= 2
 
 
@@ -114,6 +116,15 @@ def test_abutting_tiles_would_have_seams():
     assert tiled[0, 0, 128, 16] == pytest.approx(5 / 9)
 
 
+def test_a_folder_without_its_days_still_forecasts(models, tmp_path):
+    described = shutil.copytree(models["crpsnet"], tmp_path / "copy") / "model.json"
+    stored = json.loads(described.read_text())
+    del stored["training_days"]
+    described.write_text(json.dumps(stored))
+    attrs = nowcast.forecast(sky(), str(described.parent), members=1).attrs
+    assert ("training_period" in attrs, "training_days" in attrs) == (True, False)
+
+
 def test_other_fields_are_refused_or_warned_of(models):
     model = models["crpsnet"]
     with pytest.raises(nowcast.NowcastError, match="trained on frames 15min apart"):
@@ -135,7 +146,10 @@ def test_other_fields_are_refused_or_warned_of(models):
         ("model.json", {"grid_spacing": None}, "no valid grid_spacing"),
         ("model.json", {"grid_spacing": [0, 0]}, "no valid grid_spacing"),
         ("model.json", {"cadence": "often"}, "no valid cadence"),
-        ("model.json", {"settings": {}}, "does not fit"),
+        ("model.json", {"training_days": "June"}, "no valid training_days"),
+        ("model.json", {"checksums": {"../weights": 0}}, "no valid checksums"),
+        ("model.json", {"settings": TINY["crpsnet"]}, "lacks the setting blocks"),
+        ("model.json", {"settings": TINY["crpsnet"] | {"blocks": 2}}, "does not fit"),
         ("weights.safetensors", None, "is missing"),
         ("weights.safetensors", 400, "cut short"),
     ],

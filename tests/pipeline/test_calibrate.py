@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import fsspec
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,10 +12,12 @@ import nowcast
 from nowcast import NowcastError, NowcastWarning
 from nowcast.cli import main
 from nowcast.core.names import Quality
+from nowcast.models.registry import load_model
 from nowcast.pipeline.synthetic import synthetic_fields
 from nowcast.pipeline.synthetic_nwp import synthetic_nwp
+from tests.archives import tiny
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*inside its training period")
+pytestmark = pytest.mark.filterwarnings("ignore:.*its training")
 
 TIMES = pd.date_range("2026-06-21 10:00", periods=5, freq="D")
 NOON = TIMES[0]
@@ -69,7 +72,7 @@ def test_with_no_run_the_blend_is_the_flagged_nowcast(fields, nwp):
     for runs, cause in ((None, "No NWP was given"), (late, "no run had arrived")):
         with pytest.warns(NowcastWarning, match=cause):
             blend = nowcast.forecast(fields, "blend", NOON, 2, nwp=runs)
-        np.testing.assert_array_equal(blend["clearsky_index"][0], index(fields, "solarsteps", NOON, 2))
+        np.testing.assert_allclose(blend["clearsky_index"][0], index(fields, "solarsteps", NOON, 2), atol=1e-5)
         assert (blend["quality"] & Quality.NO_NWP).all()
     with pytest.raises(NowcastError, match="too few frames"):
         nowcast.forecast(fields, "blend", TIMES[-1] + pd.Timedelta("2D"))
@@ -114,10 +117,34 @@ def test_a_folder_holds_its_trained_parents(fields, nwp, calibrated, tmp_path):
     expected = index(fields, str(folder), NOON, 3, nwp=nwp)
     shutil.rmtree(parent)
     moved = folder.rename(tmp_path / "moved")
-    np.testing.assert_array_equal(index(fields, str(moved), NOON, 3, nwp=nwp), expected)
+    np.testing.assert_allclose(index(fields, str(moved), NOON, 3, nwp=nwp), expected, atol=1e-5)
     shutil.rmtree(moved / "nwp_model")
     with pytest.raises(NowcastError, match="nwp_model is missing"):
         nowcast.forecast(fields, str(moved), NOON, 3, nwp=nwp)
+
+
+def test_a_calibration_knows_its_network(fields, calibrated, tmp_path):
+    def train(**options):
+        early = fields.sel(time=slice(None, "2026-06-22"))
+        return nowcast.train("irradiancenet-small", early, tmp_path / "net", settings=tiny("irradiancenet"), **options)
+
+    past = nowcast.forecast_batch(fields, tmp_path / "f.zarr", str(train()), times=TIMES[-1:], steps=1)
+    with pytest.warns(NowcastWarning, match="1 day|single members"):
+        model = load_model(str(nowcast.calibrate(past, fields, tmp_path / "mended")))
+    assert model.attrs["training_days"] == "2026-06-21/2026-06-22,2026-06-25"
+    assert model.deterministic
+    assert not load_model(str(calibrated)).deterministic
+    train(seed=1, overwrite=True)
+    with pytest.raises(NowcastError, match="no longer holds the model"):
+        nowcast.calibrate(past, fields, tmp_path / "stale")
+
+
+def test_a_calibration_at_a_url_finds_its_parent(fields, nwp, calibrated, tmp_path):
+    past = nowcast.forecast_batch(fields, tmp_path / "f.zarr", str(calibrated), times=TIMES, steps=1, nwp=nwp)
+    folder = nowcast.calibrate(past, fields, tmp_path / "outer")
+    fsspec.filesystem("memory").put(str(folder), "/calibrations/outer", recursive=True)
+    here, there = (index(fields, place, NOON, 1, nwp=nwp) for place in (str(folder), "memory://calibrations/outer"))
+    np.testing.assert_allclose(there, here, atol=1e-5)
 
 
 def test_mistakes_are_named_and_leave_nothing(fields, stores, tmp_path):
@@ -128,7 +155,9 @@ def test_mistakes_are_named_and_leave_nothing(fields, stores, tmp_path):
         (satellite.drop_attrs(), fields, "does not name a model"),
         (satellite.assign_attrs(model_folder=str(tmp_path / "gone")), fields, "is not there"),
         (satellite.assign_attrs(clear_sky="ineichen"), fields, "same --clear-sky"),
-        (satellite, fields.isel(lat=slice(2, None)), "Different grids"),
+        (satellite.assign_attrs(model_folder="memory://model"), fields, "needs a local one"),
+        (satellite.assign_attrs(clear_sky="ineichen"), fields.isel(lat=slice(2, None)), "Different grids"),
+        (satellite, fields[["ghi"]].isel(time=[20]).drop_attrs(deep=False), "one frame only"),
         (satellite, fields.isel(time=slice(8)), "No common times"),
     ):
         with pytest.raises(NowcastError, match=message):

@@ -11,8 +11,10 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import nowcast
 from nowcast.cli import main
 from nowcast.pipeline.synthetic import synthetic_fields
+from tests.archives import assert_trained_alike
 
 CONF = """
 kind: crpsnet
@@ -66,6 +68,7 @@ def test_a_run_writes_a_model_that_forecasts_and_its_logs(command, inputs, tmp_p
     assert [picture.step for picture in events.Images("sample")] == [4, 8, 12]
     forecast = ["--model", tmp_path / "m", "--time", "2026-06-23T12:00Z", "--out", tmp_path / "f.zarr"]
     assert run("forecast", inputs / "sky.nc", *forecast) == 0
+    assert nowcast.open_forecast(tmp_path / "f.zarr").attrs["training_days"] == "2026-06-21/2026-06-22"
 
 
 def test_resuming_after_sigkill_equals_an_unbroken_run(command, tmp_path, capsys):
@@ -73,15 +76,16 @@ def test_resuming_after_sigkill_equals_an_unbroken_run(command, tmp_path, capsys
     assert killed.returncode == -signal.SIGKILL
     for flags, message in [
         ([], "Pass --resume"),
-        (["--resume", "--set", "network.blocks=2"], "network changed"),
+        (["--resume", "--set", "network.blocks=2"], "network.blocks changed"),
         (["--resume", "--clear-sky", "ineichen"], "--data changed"),
+        (["--resume", "--seed", "1"], "--seed changed"),
     ]:
         assert run(*command, *flags) == 2
         assert message in capsys.readouterr().err
     assert run(*command, "--resume") == 0
     assert "resuming from step 4" in capsys.readouterr().err
     assert run(*command[:-1], tmp_path / "whole") == 0
-    assert (tmp_path / "m/weights.safetensors").read_bytes() == (tmp_path / "whole/weights.safetensors").read_bytes()
+    assert_trained_alike(tmp_path / "m", tmp_path / "whole")
 
 
 @pytest.mark.parametrize(
@@ -90,7 +94,9 @@ def test_resuming_after_sigkill_equals_an_unbroken_run(command, tmp_path, capsys
         (["--set", "fit.step=3"], "did you mean 'steps'"),
         (["--set", "fit.learning_rate=1e30"], "NaN or infinite"),
         (["--set", "machine.nodes=2"], "needs a launcher"),
-        (["--seed", "-1"], "out of range"),
+        (["--set", "samples.crop=[1,16]"], "greater than or equal to 2"),
+        (["--seed", "-1"], "0 or more"),
+        (["--out", "memory://model"], "local folder"),
     ],
 )
 def test_a_mistake_gives_one_message_and_no_output(command, tmp_path, capsys, flags, message):
@@ -99,11 +105,13 @@ def test_a_mistake_gives_one_message_and_no_output(command, tmp_path, capsys, fl
     assert not list(tmp_path.iterdir())
 
 
-def test_an_archive_without_a_window_is_refused(command, tmp_path, capsys):
-    synthetic_fields(start="2026-06-21T10:00", days=0.1, shape=(24, 24)).to_netcdf(tmp_path / "short.nc")
+@pytest.mark.parametrize(("rows", "message"), [(24, "no usable window"), (1, "needs 2 x 2")])
+def test_an_archive_that_is_too_small_is_refused(command, tmp_path, capsys, rows, message):
+    sky = synthetic_fields(start="2026-06-21T10:00", days=0.1, shape=(24, 24))
+    sky.isel(lat=slice(rows)).to_netcdf(tmp_path / "short.nc")
     command[3] = tmp_path / "short.nc"
     assert run(*command) == 2
-    assert "no usable window" in capsys.readouterr().err
+    assert message in capsys.readouterr().err
     assert not list(tmp_path.glob("m*"))
 
 

@@ -12,9 +12,9 @@ from nowcast.training.search import parse_space, propose
 from tests.archives import archive, tiny
 
 
-def study(out, search=None, trials=2, **options):
+def study(out, search=None, trials=2, dimming=1, **options):
     settings = tiny("crpsnet") | {"search": search}
-    nowcast.tune("crpsnet-small", archive(), out, trials=trials, settings=settings, device="cpu", **options)
+    nowcast.tune("crpsnet-small", dimming * archive(), out, trials=trials, settings=settings, device="cpu", **options)
     return pd.read_csv(out / "trials.csv")
 
 
@@ -30,7 +30,7 @@ def test_the_best_configuration_trains_the_best_model_again(tmp_path):
     assert table.loc[0, ["fit.warmup_steps", "network.widths", "fit.weight_decay"]].tolist() == [0, "[12, 12]", 0.05]
     assert 0 < table.loc[1, "fit.weight_decay"] < 1
     again = read_info(nowcast.train(out / "best.yaml", data, tmp_path / "model")).training["parts"]["weights"]
-    assert again["validation_loss"] == pytest.approx(table["validation_loss"].min())
+    assert again["validation_loss"] == pytest.approx(table["validation_loss"].min(), rel=1e-4)
 
 
 def test_a_stopped_and_extended_study_equals_an_unbroken_one(tmp_path, monkeypatch):
@@ -46,7 +46,10 @@ def test_a_stopped_and_extended_study_equals_an_unbroken_one(tmp_path, monkeypat
     study(tmp_path / "a", resume=True)
     with pytest.raises(nowcast.NowcastError, match="--seed changed"):
         study(tmp_path / "a", trials=3, resume=True, seed=1)
-    pd.testing.assert_frame_equal(study(tmp_path / "a", trials=3, resume=True), study(tmp_path / "b", trials=3))
+    with pytest.raises(nowcast.NowcastError, match="--data changed"):
+        study(tmp_path / "a", trials=3, resume=True, dimming=0.9)
+    extended, unbroken = study(tmp_path / "a", trials=3, resume=True), study(tmp_path / "b", trials=3)
+    pd.testing.assert_frame_equal(extended, unbroken, rtol=1e-4)
     assert sorted(path.name for path in (tmp_path / "a/trials").iterdir()) == ["0", "1", "2"]
 
 

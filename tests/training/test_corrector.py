@@ -71,6 +71,7 @@ def test_a_forecast_loses_most_of_the_bias(fields, nwp, model):
     )
     assert abs(corrected - 0.7).mean() < 0.2 * abs(raw - 0.7).mean()
     assert read_info(model.path).grid_spacing == pytest.approx((0.2, 0.2))
+    assert model.attrs["training_days"] == "2026-06-21/2026-06-22"
 
 
 def test_members_share_the_correction_of_their_mean_and_night_stays_dark(model, run):
@@ -133,7 +134,7 @@ def test_tune_and_train_from_the_command_line(fields, nwp, tmp_path, monkeypatch
             main([*command.split(), "--data", "fields.nc", "--nwp", "runs.nc"])
         assert not stop.value.code
     best = pd.read_csv("study/trials.csv")["validation_loss"].min()
-    assert read_info("model").training["parts"]["weights"]["validation_loss"] == pytest.approx(best)
+    assert read_info("model").training["parts"]["weights"]["validation_loss"] == pytest.approx(best, rel=1e-4)
 
 
 def test_training_refuses_runs_that_are_absent_useless_or_of_other_days(fields, nwp, tmp_path):

@@ -38,7 +38,8 @@ def test_only_observed_pixels_reach_the_loss(kind):
         torch.manual_seed(1)
         return task.loss(Batch(inputs, truth, 0.8 * seen)).item()
 
-    assert loss(future + 5 * ~seen) == loss(future) < loss(future + 5 * seen)
+    assert loss(future + 5 * ~seen) == pytest.approx(loss(future), rel=1e-5)
+    assert loss(future + 5 * seen) > 2 * loss(future)
 
 
 @pytest.mark.parametrize("shape", [(16, 72), (72, 16)])

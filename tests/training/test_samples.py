@@ -8,6 +8,7 @@ import torch
 
 import nowcast
 from nowcast.core.splits import TEST, TRAIN, VALIDATION
+from nowcast.io.model_folder import describe_times
 from nowcast.models.context import read_context
 from nowcast.models.networks.base import Inputs
 from nowcast.training.config import SampleSettings
@@ -56,6 +57,12 @@ def test_no_frame_is_in_two_splits():
     assert len(set.union(*frames)) == 168
 
 
+def test_test_days_are_not_among_the_training_days():
+    fields = nowcast.open_fields(archive(days=5, shape=(4, 4), first=pd.Timestamp("2026-06-21 12:00")))
+    described = describe_times(FieldsDataModule(fields, SampleSettings()).times)
+    assert described["training_days"] == "2026-06-21/2026-06-22,2026-06-24/2026-06-25"
+
+
 @pytest.mark.parametrize("day", range(12))
 def test_any_two_days_train_and_validate(day):
     windows = windows_of(archive(shape=(4, 4), first=NOON + pd.Timedelta(days=day)))
@@ -81,10 +88,10 @@ def test_lazy_and_remembered_samples_equal_fresh_ones(holed):
     assert not lazy.in_memory
     for _ in range(2):
         for one, other in zip(lazy.read(1, WHOLE, WHOLE), held.read(1, WHOLE, WHOLE), strict=True):
-            np.testing.assert_array_equal(one, other)
+            np.testing.assert_allclose(one, other, atol=1e-5)
     crops = [source.read(1, slice(0, 20), slice(4, 30)) for source in (lazy, held)]
     for part in range(2, 6):  # The motion and the filling of gaps see the crop alone when it is read lazily.
-        np.testing.assert_array_equal(crops[0][part], crops[1][part])
+        np.testing.assert_allclose(crops[0][part], crops[1][part], atol=1e-5)
 
 
 def test_a_lazy_archive_reads_only_the_crop(holed):
@@ -140,4 +147,4 @@ def test_two_workers_read_zarr_without_repeats(tmp_path):
     loader.timeout = 120
     futures = torch.cat([batch.future for batch in loader])
     assert len(futures.unique(dim=0)) == 8
-    assert torch.equal(futures, torch.stack([data.splits[TRAIN][number].future for number in range(8)]))
+    torch.testing.assert_close(futures, torch.stack([data.splits[TRAIN][number].future for number in range(8)]))

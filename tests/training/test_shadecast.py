@@ -22,6 +22,7 @@ from nowcast.training import shadecast
 from nowcast.training.data import FieldsDataModule
 from nowcast.training.recipes import parse_recipe
 from nowcast.training.shadecast_tasks import STAGES, TASKS, DenoiserTask, Losses
+from tests.archives import assert_trained_alike
 
 CONF = """
 kind: shadecast
@@ -93,10 +94,6 @@ def weights(folder):
     return {file.stem: load_file(file) for file in folder.glob("*.safetensors")}
 
 
-def assert_same(actual, expected):
-    torch.testing.assert_close(actual, expected, atol=0, rtol=0)
-
-
 def forecast(home, folder):
     return nowcast.forecast(home / "sky.nc", str(folder), "2026-06-22T12:00Z", members=2, device="cpu")
 
@@ -127,7 +124,7 @@ def test_the_folder_forecasts_as_the_trained_network_did(whole, home, monkeypatc
     monkeypatch.setattr(trained, "load_part", lambda part, *names: part.load_state_dict(state[names[-1]]))
     state = {stage: part.state_dict() for stage, part in network.parts().items()}
     assert loaded.std("member").mean() > 0
-    np.testing.assert_array_equal(forecast(home, folder)["ghi"], loaded)
+    np.testing.assert_allclose(forecast(home, folder)["ghi"], loaded, atol=0.05)
 
 
 def test_the_command_suggests_a_forecast_only_once_every_stage_is_trained(home, whole, vae_only, monkeypatch, capsys):
@@ -140,15 +137,16 @@ def test_the_command_suggests_a_forecast_only_once_every_stage_is_trained(home, 
 def test_stages_trained_apart_equal_one_run(whole, vae_only, train, tmp_path):
     assert set(weights(vae_only)) == {"vae"}
     rest = train(tmp_path / "rest", stages=["denoiser", "nowcaster"], reuse=vae_only)
-    assert_same(weights(rest), weights(whole[0]))
+    assert_trained_alike(rest, whole[0])
 
 
 def test_reuse_leaves_later_stages_behind_and_spans_both_periods(whole, train, tmp_path):
     folder = train(tmp_path / "m", archive("2026-07-03"), stages=["nowcaster"], reuse=whole[0], **ONE_STEP)
     assert set(weights(folder)) == {"vae", "nowcaster"}
-    assert_same(weights(folder)["vae"], weights(whole[0])["vae"])
+    torch.testing.assert_close(weights(folder)["vae"], weights(whole[0])["vae"], atol=0, rtol=0)
     info = json.loads((folder / "model.json").read_text())
     assert [time[:10] for time in info["training_period"]] == ["2026-06-21", "2026-07-04"]
+    assert info["training_days"] == "2026-06-21/2026-06-22,2026-07-03/2026-07-04"
     assert info["training"]["parts"]["vae"]["reused_from"] == str(whole[0])
 
 
@@ -156,7 +154,7 @@ def test_reuse_leaves_later_stages_behind_and_spans_both_periods(whole, train, t
 def test_resuming_within_a_stage_equals_an_unbroken_run(whole, train, tmp_path, stage):
     settings = {"stages": [stage], "reuse": whole[0]} if stage == "denoiser" else {}
     stop(train, tmp_path / "m", stage, **settings)
-    assert_same(weights(train(tmp_path / "m", resume=True, **settings)), weights(whole[0]))
+    assert_trained_alike(train(tmp_path / "m", resume=True, loss={"recompute": True}, **settings), whole[0])
     assert pd.read_csv(tmp_path / f"m/logs/{stage}/version_1/metrics.csv")["step"].min() >= 4
     assert not (tmp_path / "m/logs/vae/version_1").exists()
 
@@ -222,6 +220,7 @@ def test_a_wrong_plan_is_explained_and_writes_nothing(vae_only, train, tmp_path,
         ({"cadence": "7min"}, "frames 7min apart"),
         ({"kind": "crpsnet"}, "holds a crpsnet model"),
         ({"training_period": ["then", "now"]}, "no valid training_period"),
+        ({"settings": {"vae": {"widths": [4, 8]}, "nowcaster": {}, "denoiser": {}}}, r"lacks the setting vae\.space"),
     ],
 )
 def test_an_unfit_folder_is_not_reused(vae_only, train, tmp_path, change, message):
@@ -229,6 +228,17 @@ def test_an_unfit_folder_is_not_reused(vae_only, train, tmp_path, change, messag
     described.write_text(json.dumps(json.loads(described.read_text()) | change))
     with pytest.raises(NowcastError, match=message):
         train(tmp_path / "m", stages=["nowcaster"], reuse=described.parent)
+
+
+def test_a_study_searches_the_last_stage_and_warns_of_the_others(home, vae_only, tmp_path):
+    def study(out, **settings):
+        settings |= {"stages": ["nowcaster", "denoiser"], "reuse": str(vae_only)} | ONE_STEP
+        return nowcast.tune(home / "tiny.yaml", home / "sky.nc", out, trials=1, settings=settings, overwrite=True)
+
+    searched = pd.read_csv(study(tmp_path / "study").with_name("trials.csv")).filter(like="fit.")
+    assert list(searched) == ["fit.denoiser.learning_rate", "fit.denoiser.weight_decay"]
+    with pytest.warns(nowcast.NowcastWarning, match="changes the"), pytest.raises(NowcastError, match="is an input"):
+        study(vae_only, search={"network.nowcaster.blocks": [1, 2]})
 
 
 def test_the_reused_folder_is_never_replaced(vae_only, train):

@@ -41,6 +41,7 @@ class Network(nn.Module):
 
     Shape: ClassVar[type[Settings]]
     Sampling: ClassVar[type[Settings]] = Settings
+    deterministic: ClassVar[bool] = False  # It gives one member, however many are asked for.
 
     def __init__(self, shape: Any) -> None:
         super().__init__()

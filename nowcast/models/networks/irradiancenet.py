@@ -41,6 +41,7 @@ class Tiling(Settings):
 
 class IrradianceNet(Network):
     Shape, Sampling = IrradianceNetShape, Tiling
+    deterministic = True
 
     def __init__(self, shape: IrradianceNetShape) -> None:
         super().__init__(shape)
