@@ -25,7 +25,7 @@ def with_settings(base: Mapping[str, Any], dotted: Mapping[str, Any]) -> dict[st
 
 def flattened(configuration: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Every setting by its dotted name."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in configuration.items():
         flat |= flattened(value, f"{prefix}{name}.") if isinstance(value, Mapping) else {f"{prefix}{name}": value}
     return flat

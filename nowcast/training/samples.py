@@ -91,7 +91,7 @@ class Crops:
         if lap != self._lap:
             self._lap, self._order = lap, np.random.default_rng([self.seed, 0, lap]).permutation(self.cases)
         random = np.random.default_rng([self.seed, 1, number])
-        row, column = random.integers(0, self.shape - self.size + 1, size=2)
+        row, column = random.integers(0, np.subtract(self.shape, self.size) + 1, size=2)
         return int(self._order[place]), slice(row, row + self.size[0]), slice(column, column + self.size[1]), random
 
 
