@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from reference import DATA, print_table
 
-from nowcast.site.elm import Elm
-from nowcast.site.elm_draws import random_draws
-from nowcast.site.elm_inputs import raw_samples, raw_state
+from nowcast.site.methods.elm import Elm
+from nowcast.site.methods.elm.draws import random_draws
+from nowcast.site.methods.raw_lags import raw_samples, raw_state
 
 PAPER = Elm()
 

@@ -7,7 +7,7 @@ import pandas as pd
 from reference import DATA, print_table
 
 import nowcast.site
-from nowcast.site.registry import METHODS
+from nowcast.site.methods.registry import METHODS
 
 FOLDER = DATA / "sites/surfrad"
 STATIONS = ["bon", "dra", "fpk", "psu", "tbl"]

@@ -70,7 +70,7 @@ def benchmark(
 
     A setting names its model: --set cliper.index=clearness.
     """
-    evaluation = nowcast.site.benchmark(
+    result = nowcast.site.benchmark(
         files,
         test_from=test_from,
         horizons=horizons,
@@ -83,7 +83,7 @@ def benchmark(
         overwrite=overwrite,
         **options,
     )
-    print(f"{evaluation!r}\nThe report is {Path(out, 'report.html')}.")
+    print(f"{result!r}\nThe report is {Path(out, 'report.html')}.")
 
 
 @command(site)
@@ -121,5 +121,5 @@ def forecast(
 
     The file is read as the fit's was; give input flags only where it differs.
     """
-    table = nowcast.site.forecast(file, model, out, quantiles=quantiles, overwrite=overwrite, **options)
+    table = nowcast.site.forecast(file, model, out=out, quantiles=quantiles, overwrite=overwrite, **options)
     print(f"Wrote {out}: {len(table)} horizon{'s' * (len(table) > 1)} from {table['init_time'][0]:%Y-%m-%dT%H:%MZ}.")

@@ -19,7 +19,6 @@ FORMAT_VERSION = 1
 KIND = "site"
 
 _INFO, _STATE = "model.json", "state.safetensors"
-_COMPLEX = "complex"  # safetensors has no complex128, so such an array is stored as its two parts.
 
 Arrays = list[dict[str, dict[str, np.ndarray]]]  # By horizon, part and name.
 
@@ -47,19 +46,21 @@ class SiteInfo(BaseModel):
 
 
 def write_site_model(folder: Path, info: SiteInfo, arrays: Arrays) -> None:
-    flat = {}
-    for number, parts in enumerate(arrays):
-        for part, state in parts.items():
-            for name, value in state.items():
-                array = np.asarray(value)
-                form = _COMPLEX if np.iscomplexobj(array) else "real"
-                stored = np.stack([array.real, array.imag]) if form == _COMPLEX else array
-                flat[f"{number}/{part}/{form}/{name}"] = np.array(stored, order="C")
+    flat = {
+        f"{number}/{part}/{name}": np.array(value, order="C")
+        for number, parts in enumerate(arrays)
+        for part, state in parts.items()
+        for name, value in state.items()
+    }
     content = save(flat)
     folder.mkdir()
     (folder / _STATE).write_bytes(content)
     described = info.model_dump(mode="json") | {"checksum": _checksum(info, content)}
     (folder / _INFO).write_text(json.dumps(described, indent=1), encoding="utf-8")
+
+
+def model_files(path: StrPath) -> list[Path]:
+    return [Path(path, name) for name in (_INFO, _STATE)]
 
 
 def read_site_model(path: StrPath) -> tuple[SiteInfo, Arrays]:
@@ -72,8 +73,8 @@ def read_site_model(path: StrPath) -> tuple[SiteInfo, Arrays]:
         raise _damaged(path, f"{_STATE} or {_INFO} was changed or cut short")
     arrays: Arrays = [{"method": {}} for _ in info.horizon_steps]  # A method may have learned nothing.
     for key, array in load(content).items():
-        number, part, form, name = key.split("/", 3)
-        arrays[int(number)].setdefault(part, {})[name] = array[0] + 1j * array[1] if form == _COMPLEX else array
+        number, part, *_, name = key.split("/")
+        arrays[int(number)].setdefault(part, {})[name] = array
     return info, arrays
 
 

@@ -21,9 +21,9 @@ from nowcast.pipeline.synthetic_nwp import synthetic_nwp
 from nowcast.pipeline.synthetic_power import synthetic_production
 from nowcast.power.interpolation import Bilinear
 from nowcast.report.demo import write_demo_page
+from nowcast.site.result import SiteBenchmark
 from nowcast.solar.position import solar_position
 from nowcast.solar.shading import horizon_at
-from nowcast.verify.series import SiteEvaluation
 
 _MODELS = ("solarsteps", "blend", "advection", "persistence")  # The tour shows the first.
 _DAY = pd.Timestamp("2026-06-21")  # The first day that is forecast, and the one that the tour shows.
@@ -103,7 +103,7 @@ def demo(out: str | os.PathLike[str] = "demo", *, overwrite: bool = False) -> Pa
     return Path(out).expanduser() / "scores" / "report.html"
 
 
-def _benchmark_site(folder: Path) -> SiteEvaluation:
+def _benchmark_site(folder: Path) -> SiteBenchmark:
     path = folder / "greensboro.csv"
     path.write_bytes((files("pvlib") / "data" / _SITE_FILE).read_bytes())
     with warnings.catch_warnings():

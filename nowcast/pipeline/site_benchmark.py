@@ -3,30 +3,28 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
+from datetime import date
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
+import numpy as np
 import pandas as pd
 
-from nowcast.core.errors import NowcastError
+from nowcast.core.errors import NowcastError, warn
 from nowcast.core.progress import log, track
 from nowcast.core.quantiles import Quantiles, listed
 from nowcast.core.times import show_time, to_utc
 from nowcast.io.csv_out import write_csv
 from nowcast.io.output import atomic_output
-from nowcast.io.site import SiteSource
+from nowcast.io.site import SiteKeywords, SiteSource, given_keywords
 from nowcast.io.stations import read_stations
 from nowcast.io.text import StrPath
-from nowcast.site.base import Method
-from nowcast.site.model import fit_frame, forecast_frame, in_utc, read_frame
-from nowcast.site.registry import METHODS, load_method
-from nowcast.site.request import (
-    Horizons,
-    check_seed,
-    check_training,
-    parse_horizons,
-    parse_quantiles,
-)
+from nowcast.site.fitted import fit_frame, forecast_frame, in_utc
+from nowcast.site.frame import read_frame
+from nowcast.site.methods.base import Method
+from nowcast.site.methods.registry import METHODS, load_method
+from nowcast.site.request import Horizons, check_seed, check_training, parse_horizons, parse_quantiles
+from nowcast.site.result import SiteBenchmark
 from nowcast.verify.series import SiteEvaluation, combine, score_site
 
 _MODELS = ("per", "cliper", "artu", "best")
@@ -35,7 +33,7 @@ _MODELS = ("per", "cliper", "artu", "best")
 def benchmark(
     data: SiteSource | Sequence[SiteSource] | Mapping[str, SiteSource],
     *,
-    test_from: Any,
+    test_from: str | date | np.datetime64,
     horizons: Horizons,
     models: str | Iterable[str] | None = None,
     out: StrPath | None = None,
@@ -44,15 +42,19 @@ def benchmark(
     seed: int = 0,
     settings: Mapping[str, Any] | None = None,
     overwrite: bool = False,
-    **options: Any,
-) -> SiteEvaluation:
+    **reading: Unpack[SiteKeywords],
+) -> SiteBenchmark:
     """Fit each of ``models`` on the stamps before ``test_from`` (UTC), and score its forecasts of the others.
 
     ``data`` is one site's file, Series or DataFrame, or a list of them, or a mapping from sites' names. Places that the
     files do not give come from ``stations``, whose ids are the sites' names or their first words. ``models`` are names,
-    or ``"all"``; ``settings`` has a section for each, as in ``{"cliper": {"index": "clearness"}}``. ``options`` are as
-    for :func:`fit`. The folder ``out`` gets ``scores.csv``, ``report.html`` and ``forecasts.parquet``.
+    or ``"all"``; ``settings`` has a section for each, as in ``{"cliper": {"index": "clearness"}}``. ``reading`` takes
+    the keywords of :func:`fit`, such as ``lat`` and ``lon``.
+
+    The result holds the scores and the forecasts. The folder ``out`` gets them as ``scores.csv`` and
+    ``forecasts.parquet``, with ``report.html``.
     """
+    options = given_keywords(reading, benchmark)
     names = listed(_MODELS if models is None else models)
     methods, leads, levels = _methods(names, settings or {}), parse_horizons(horizons), parse_quantiles(quantiles)
     start, sources = to_utc(test_from), _name_sites(data)
@@ -73,9 +75,13 @@ def benchmark(
             tables[site].append(forecast_frame(model, frame, levels)[frame.index >= start])
         forecasts = {site: pd.concat(parts, ignore_index=True) for site, parts in tables.items()}
         evaluation = combine([score_site(frames[site], forecasts[site], test_from=start, site=site) for site in frames])
+        for scored in evaluation.sites:
+            for warning in scored.warnings:
+                warn(warning)
+        result = _result(evaluation, forecasts)
         if partial is not None:
-            _write(partial, evaluation, forecasts)
-    return evaluation
+            _write(partial, result, evaluation)
+    return result
 
 
 def _methods(names: list[str], settings: Mapping[str, Any]) -> dict[str, Method]:
@@ -107,18 +113,17 @@ def _name_sites(data: SiteSource | Sequence[SiteSource] | Mapping[str, SiteSourc
 
 
 def _read_sites(
-    sources: Mapping[str, SiteSource], stations: StrPath | pd.DataFrame | None, options: Mapping[str, Any]
+    sources: Mapping[str, SiteSource], stations: StrPath | pd.DataFrame | None, options: dict[str, Any]
 ) -> dict[str, pd.DataFrame]:
-    of_one_place = [name for name in ("lat", "lon", "altitude", "clear_file") if options.get(name) is not None]
+    of_one_place = [name for name in ("lat", "lon", "altitude", "clear_file") if name in options]
     if of_one_place and len(sources) > 1:
         raise NowcastError(
             f"--{of_one_place[0].replace('_', '-')} describes one site, but {len(sources)} were given. Remove it; "
             "places can come from --stations FILE, and clear sky from --clear-column."
         )
     table = None if stations is None else read_stations(stations)
-    given = {name: value for name, value in options.items() if value is not None}
     return {
-        site: read_frame(source, given if table is None else _place(site, table) | given)
+        site: read_frame(source, options if table is None else _place(site, table) | options)
         for site, source in sources.items()
     }
 
@@ -150,11 +155,21 @@ def _check_split(frame: pd.DataFrame, start: pd.Timestamp, leads: list[pd.Timede
     check_training(frame[frame.index < start], leads, period=f" before {show_time(start)}")
 
 
-def _write(folder: Path, evaluation: SiteEvaluation, forecasts: Mapping[str, pd.DataFrame]) -> None:
+def _result(evaluation: SiteEvaluation, forecasts: Mapping[str, pd.DataFrame]) -> SiteBenchmark:
+    tables = [table.assign(site=site) if len(forecasts) > 1 else table for site, table in forecasts.items()]
+    return SiteBenchmark(
+        scores=evaluation.scores,
+        forecasts=in_utc(pd.concat(tables, ignore_index=True)),
+        differences=evaluation.differences,
+        spread=evaluation.spread,
+        between_sites=evaluation.between_sites,
+    )
+
+
+def _write(folder: Path, result: SiteBenchmark, evaluation: SiteEvaluation) -> None:
     from nowcast.report.site import write_site_report
 
     folder.mkdir()
-    tables = [table.assign(site=site) if len(forecasts) > 1 else table for site, table in forecasts.items()]
-    in_utc(pd.concat(tables, ignore_index=True)).to_parquet(folder / "forecasts.parquet", index=False)
-    write_csv(evaluation.scores, folder / "scores.csv", float_format="%.6g")
+    result.forecasts.to_parquet(folder / "forecasts.parquet", index=False)
+    write_csv(result.scores, folder / "scores.csv", float_format="%.6g")
     write_site_report(folder / "report.html", evaluation)

@@ -16,8 +16,8 @@ from nowcast.report.charts import clock_axis, draw_fan
 from nowcast.report.images import snapshot, to_gif, to_svg
 from nowcast.report.page import picture, write_page
 from nowcast.report.style import INK, MUTED, SKY, WIDE, figure, model_colours
+from nowcast.site.result import SiteBenchmark
 from nowcast.verify.pixels import ideal_picp
-from nowcast.verify.series import SiteEvaluation
 
 _PAST_FRAMES = 4
 _KW_PER_MW = 1000
@@ -34,7 +34,7 @@ def write_demo_page(
     fitted: pd.DataFrame,
     history_days: int,
     scored_days: int,
-    site: SiteEvaluation,
+    site: SiteBenchmark,
 ) -> None:
     """Write ``index.html`` and ``nowcast.gif``.
 
@@ -63,7 +63,8 @@ def write_demo_page(
         power_error=fitted["nmae"].mean(),
         scores=summary.to_dict("records"),
         colours=model_colours(summary["model"]),
-        site=site.sites[0],
+        site_start=site.forecasts["valid_time"].min(),
+        site_models=site.scores["model"],
         site_scores=site.scores.sort_values("rmse").to_dict("records"),
     )
 

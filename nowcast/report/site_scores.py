@@ -8,13 +8,7 @@ import pandas as pd
 from nowcast.report.evaluation.scores import decimals, number
 from nowcast.verify.series import SiteEvaluation
 
-_COLOURS = (
-    "#0072b2",
-    "#009e73",
-    "#cc79a7",
-    "#e69f00",
-    "#332288",
-)  # Of the leaders: more lines could not be told apart.
+_COLOURS = ("#0072b2", "#009e73", "#cc79a7", "#e69f00", "#332288")  # Of the leaders; more could not be told apart.
 _REFERENCE_COLOUR = "#d55e00"
 GREY = "#c3cbd4"
 COVERAGE_TOLERANCE = 3  # Percentage points by which an interval may miss its promise.

@@ -8,11 +8,13 @@ if TYPE_CHECKING:
     from nowcast.pipeline.site import fit, forecast
     from nowcast.pipeline.site_benchmark import benchmark
     from nowcast.site.model import SiteModel
+    from nowcast.site.result import SiteBenchmark
 
-__all__ = ["SiteModel", "benchmark", "fit", "forecast"]
+__all__ = ["SiteBenchmark", "SiteModel", "benchmark", "fit", "forecast"]
 
 __getattr__ = lazy_exports(
     __name__,
+    SiteBenchmark="site.result",
     SiteModel="site.model",
     benchmark="pipeline.site_benchmark",
     fit="pipeline.site",

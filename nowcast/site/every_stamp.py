@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from nowcast.site.base import Method, State
+from nowcast.site.methods.base import Method, State
 from nowcast.site.residual_quantiles import quantiles_around, tabulate_errors
 
-Fitted = dict[str, State]  # For one horizon: the method's own state, and what completes it.
+HorizonState = dict[str, State]  # The method's own state, and what completes it.
 
 _DIM = 0.01  # Of the brightest light. Below it an index is mostly the sensor's offset.
 
 
-def fit_horizon(method: Method, frame: pd.DataFrame, horizon: int, seed: int) -> Fitted:
+def fit_horizon(method: Method, frame: pd.DataFrame, horizon: int, seed: int) -> HorizonState:
     observed, day = frame["value"].to_numpy(float), frame["day"].to_numpy(bool)
     sky = {"has_nights": np.array([not day.all()])}
     light, rows = _light(frame, sky), day & np.isfinite(observed)
@@ -31,7 +31,13 @@ def fit_horizon(method: Method, frame: pd.DataFrame, horizon: int, seed: int) ->
 
 
 def predict_horizon(
-    method: Method, fitted: Fitted, frame: pd.DataFrame, horizon: int, levels: Sequence[float], *, non_negative: bool
+    method: Method,
+    fitted: HorizonState,
+    frame: pd.DataFrame,
+    horizon: int,
+    levels: Sequence[float],
+    *,
+    non_negative: bool,
 ) -> np.ndarray:
     """``(row, 1 + level)``: the value, then its quantiles at the ascending ``levels``."""
     day, light = frame["day"].to_numpy(bool), _light(frame, fitted["sky"])

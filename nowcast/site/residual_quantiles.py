@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nowcast.site.base import State
+from nowcast.site.methods.base import State
 
 _GRID = np.linspace(0, 1, 201)
 _MOST_CLASSES = 10

@@ -11,15 +11,11 @@ from nowcast.core.errors import NowcastError
 from nowcast.core.splits import solar_day
 from nowcast.verify import series_compare as compare
 from nowcast.verify import series_metrics as metrics
-from nowcast.verify.series_metrics import nominal_variability
-from nowcast.verify.tables import FEWEST_BOOTSTRAP_DAYS
-
-__all__ = ["SiteEvaluation", "SiteScores", "combine", "nominal_variability", "score_site"]
 
 _REFERENCES = ("cliper", "per")  # Skill is against the first of these that was scored.
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True)
 class SiteScores:
     """One site's scores, with what ``combine`` and the report need of its data.
 
@@ -39,26 +35,12 @@ class SiteScores:
     examples: pd.DataFrame
     warnings: tuple[str, ...]
 
-    def __repr__(self) -> str:
-        return _brief(self.scores)
 
-
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True)
 class SiteEvaluation:
-    """The scores of several methods at one or more sites. docs/site-scores.md defines every column.
+    """The sites' scores and their comparison, as the report needs them. ``SiteBenchmark`` describes the tables.
 
-    ``scores``
-        A row for each ``site``, ``model`` and ``lead_minutes``, and a column for each score: scores.csv.
-    ``differences``
-        ``site, lead_minutes, metric, model, other, difference, low, high, days``, for RMSE, MAE and CRPS. The
-        difference is ``model`` minus ``other``; ``low`` and ``high`` bound 95 % of a bootstrap over days, and are NaN
-        with too few.
-    ``spread``
-        nRMSE across the sites: ``lead_minutes, model, mean, std, min, median, max, sites``.
-    ``between_sites``
-        The differences in mean nRMSE across the sites, with ``p_value`` of a Mann-Whitney test on the sites' nRMSE.
-
-    The last two are empty for one site, and cover the methods and horizons that every site has.
+    ``spread`` and ``between_sites`` cover the methods and horizons that every site has.
     """
 
     scores: pd.DataFrame
@@ -66,9 +48,6 @@ class SiteEvaluation:
     spread: pd.DataFrame
     between_sites: pd.DataFrame
     sites: tuple[SiteScores, ...]
-
-    def __repr__(self) -> str:
-        return _brief(self.scores)
 
 
 def score_site(frame: pd.DataFrame, forecasts: pd.DataFrame, *, test_from: Any, site: str) -> SiteScores:
@@ -112,13 +91,13 @@ def score_site(frame: pd.DataFrame, forecasts: pd.DataFrame, *, test_from: Any, 
             daily.append(sums.assign(lead_minutes=lead, model=model))
     if not rows:
         raise NowcastError(f"There are no forecasts to score for {source}. Name at least one method and one horizon.")
-    if scored["date"].nunique() < FEWEST_BOOTSTRAP_DAYS:
-        warnings.append(f"{site}: fewer than {FEWEST_BOOTSTRAP_DAYS} days were scored, too few to say what is sure.")
+    if scored["date"].nunique() < compare.FEWEST_DAYS:
+        warnings.append(f"{site}: fewer than {compare.FEWEST_DAYS} days were scored, too few to say what is sure.")
 
     table = pd.DataFrame(rows)
     reference = next((name for name in _REFERENCES if name in set(table["model"])), None)
     index = (test["value"] / test["clear"]).where(test["day"]) if "clear" in test else None
-    variability = np.nan if index is None else nominal_variability(index)
+    variability = np.nan if index is None else metrics.nominal_variability(index)
     return SiteScores(
         site=site,
         source=source,
@@ -141,7 +120,7 @@ def combine(sites: Sequence[SiteScores]) -> SiteEvaluation:
         raise NowcastError(f"Give one or more sites, each with a name of its own; got {names}.")
     scores = pd.concat([site.scores for site in sites], ignore_index=True)
     daily = {site.site: site.daily for site in sites}
-    spread, between = compare.across_sites(daily) if len(sites) > 1 else (pd.DataFrame(), pd.DataFrame())
+    spread, between = compare.across_sites(daily)
     return SiteEvaluation(scores, compare.differences(daily), spread, between, tuple(sites))
 
 
@@ -208,10 +187,3 @@ def _examples(test: pd.DataFrame, index: pd.Series | None, forecasts: pd.DataFra
     rows = test[test["date"].isin(list(kinds)) & test["day"]]
     shown = pd.DataFrame({"observed": rows["value"], "kind": rows["date"].map(kinds), "date": rows["date"]})
     return forecasts[forecasts["valid_time"].isin(shown.index)].join(shown, on="valid_time").reset_index(drop=True)
-
-
-def _brief(scores: pd.DataFrame) -> str:
-    columns = ["site", "lead_minutes", "model", "rmse", "mae", "mbe", "rmse_skill", "crps", "picp_80"]
-    table = scores.reindex(columns=columns).dropna(axis=1, how="all").sort_values(["site", "lead_minutes", "rmse"])
-    shares = dict.fromkeys(("rmse_skill", "picp_80"), "{:z.1%}".format)
-    return table.to_string(index=False, formatters=shares, float_format=lambda value: f"{value:.4g}")

@@ -10,9 +10,11 @@ import pandas as pd
 from scipy.stats import mannwhitneyu
 
 from nowcast.verify.sums import ratio
-from nowcast.verify.tables import FEWEST_BOOTSTRAP_DAYS
 
+FEWEST_DAYS = 5  # For a bootstrap.
 _RESAMPLES = 2000
+_SPREAD = ["lead_minutes", "model", "mean", "std", "min", "median", "max", "sites"]
+_BETWEEN = ["lead_minutes", "model", "other", "difference", "low", "high", "days", "p_value"]
 
 
 def differences(daily: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
@@ -35,7 +37,7 @@ def across_sites(daily: Mapping[str, pd.DataFrame]) -> tuple[pd.DataFrame, pd.Da
     for lead, at_lead in pd.concat(daily, names=["site", "row"]).groupby("lead_minutes"):
         sites = [own for _, own in at_lead.groupby("site")]
         models = [name for name in at_lead["model"].unique() if all((own["model"] == name).any() for own in sites)]
-        if len(sites) < len(daily) or not models:
+        if len(sites) < max(len(daily), 2) or not models:
             continue
         days = np.unique(at_lead["day"])
         weights = _weights(len(days))  # One draw of dates for all sites, since neighbours share their weather.
@@ -48,8 +50,8 @@ def across_sites(daily: Mapping[str, pd.DataFrame]) -> tuple[pd.DataFrame, pd.Da
         gaps = _gaps(nrmse.mean(axis=0), models, min(own["day"].nunique() for own in sites))
         between.append(gaps.assign(lead_minutes=lead, p_value=_p_values(sample)))
     if not spread:
-        return pd.DataFrame(), pd.DataFrame()
-    return pd.concat(spread, ignore_index=True), pd.concat(between, ignore_index=True)
+        return pd.DataFrame(columns=_SPREAD), pd.DataFrame(columns=_BETWEEN)
+    return pd.concat(spread, ignore_index=True)[_SPREAD], pd.concat(between, ignore_index=True)[_BETWEEN]
 
 
 def _weights(days: int) -> np.ndarray:
@@ -70,7 +72,7 @@ def _resampled(sums: pd.DataFrame, days: np.ndarray, models: list[str], weights:
 def _gaps(scores: np.ndarray, models: Sequence[str], days: int) -> pd.DataFrame:
     first, second = np.triu_indices(len(models), 1)
     gaps, names = scores[first] - scores[second], np.array(models, dtype=object)
-    enough = days >= FEWEST_BOOTSTRAP_DAYS and len(gaps)
+    enough = days >= FEWEST_DAYS and len(gaps)
     low, high = np.quantile(gaps[:, 1:], [0.025, 0.975], axis=1) if enough else np.full((2, len(gaps)), np.nan)
     return pd.DataFrame(
         {

@@ -1,3 +1,4 @@
+import inspect
 import json
 import shutil
 
@@ -7,7 +8,9 @@ import pytest
 
 import nowcast
 from nowcast.cli import main
+from nowcast.cli.site import fit as fit_command
 from nowcast.io.power_store import PowerFolder
+from nowcast.io.site import SiteKeywords, SiteOptions
 from nowcast.models.registry import load_model
 from tests.site_samples import PLACE, sunlight, temperature
 
@@ -141,3 +144,47 @@ def test_forecast_warns_when_a_predictor_stops_short():
     model = nowcast.site.fit(data, "per", horizons="1h", predictors="nwp", **PLACE)
     with pytest.warns(nowcast.NowcastWarning, match="no nwp for 2025-05-01T11:00Z"):
         nowcast.site.forecast(data[:"2025-05-01 10:00"], model)
+
+
+def test_a_sensor_offset_at_night_does_not_hold_the_forecast_at_dusk(folder):
+    series = sunlight(40)[:"2025-05-10 03:00"]
+    table = nowcast.site.forecast(series.where(series > 0, -7.0), folder / "model")
+    assert set(table["init_time"]) == {pd.Timestamp("2025-05-10T03:00Z")}
+    assert table["value"].iloc[-1] > 0
+
+
+def test_a_spike_by_day_is_passed_over(folder):
+    series = sunlight(40)[:"2025-05-10 10:00"]
+    series.iloc[-1] = 9999
+    assert set(nowcast.site.forecast(series, folder / "model")["init_time"]) == {pd.Timestamp("2025-05-10T09:00Z")}
+
+
+def test_every_reading_option_is_a_keyword_a_flag_and_documented():
+    names = set(SiteOptions.model_fields)
+    assert set(SiteKeywords.__annotations__) == names
+    assert names <= set(inspect.signature(fit_command).parameters)
+    assert all(f"``{name}``" in nowcast.site.fit.__doc__ for name in names)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "meant"), [({"latitude": 47}, "lat"), ({"colum": None}, "column"), ({"model": "per"}, "models")]
+)
+def test_a_misspelt_keyword_is_named(keywords, meant):
+    with pytest.raises(nowcast.NowcastError, match=rf"benchmark\(\) has no argument .* Did you mean '{meant}'"):
+        nowcast.site.benchmark(temperature(40), test_from="2025-05-05", horizons="1h", **keywords)
+
+
+def test_a_benchmark_returns_its_tables():
+    with pytest.warns(nowcast.NowcastWarning, match="under a year|too few") as caught:
+        result = nowcast.site.benchmark(sunlight(36), test_from="2025-05-05", horizons="1h", models="per,clim", **PLACE)
+    assert any("too few" in str(warning.message) for warning in caught)
+    assert isinstance(result, nowcast.site.SiteBenchmark)
+    assert set(vars(result)) == {"scores", "forecasts", "differences", "spread", "between_sites"}
+    assert len(result.forecasts) == 2 * 2 * 24
+    assert result.spread["mean"].empty
+    assert "clim" in repr(result)
+
+
+def test_a_model_comes_only_from_a_fit_or_a_folder(folder):
+    with pytest.raises(nowcast.NowcastError, match=r"SiteModel\.load"):
+        nowcast.site.SiteModel(folder / "model")

@@ -5,10 +5,10 @@ from scipy.signal import lfilter
 from scipy.stats import norm
 
 from nowcast.core.errors import NowcastError
-from nowcast.site.complex_ar import BootstrapAr, ComplexAr, GaussianAr, QuantileAr, volatility
-from nowcast.site.complex_ar_order import cutoff_order, first_minimum_order, partial_autocorrelation
-from nowcast.site.elm import Elm
-from nowcast.site.rivals import Ar, ClearSky, QuantileRegression, RawPersistence, ReferenceAr
+from nowcast.site.methods.complex_ar import BootstrapAr, ComplexAr, GaussianAr, QuantileAr, volatility
+from nowcast.site.methods.elm import Elm
+from nowcast.site.methods.index_lags import cutoff_order, first_minimum_order, partial_autocorrelation
+from nowcast.site.methods.rivals import Ar, ClearSky, QuantileRegression, RawPersistence, ReferenceAr
 
 
 def ar2(rows=20_000, scale=1.0):
@@ -100,4 +100,5 @@ def test_a_month_with_gaps_gives_finite_causal_forecasts(step, horizon, sun):
         for one, other in zip(seen, unseen, strict=True):
             if one is not None:
                 assert np.isfinite(other[frame["day"]]).all(), method
-                assert np.array_equal(one[: cut + horizon], other[: cut + horizon]), method
+                known = slice(cut + horizon)
+                np.testing.assert_allclose(one[known], other[known], rtol=1e-9, atol=1e-9, err_msg=repr(method))

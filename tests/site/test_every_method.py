@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nowcast.site.model import SiteModel, fit_frame, forecast_frame, read_frame
-from nowcast.site.registry import METHODS, load_method
+from nowcast.site.fitted import fit_frame, forecast_frame
+from nowcast.site.frame import read_frame
+from nowcast.site.methods.registry import METHODS, load_method
+from nowcast.site.model import SiteModel
 from nowcast.site.request import parse_quantiles
 from tests.site_samples import PLACE, sunlight, temperature
 
@@ -57,7 +59,7 @@ def test_later_observations_change_no_earlier_forecast(name, kind):
 def test_every_stamp_gets_a_sound_forecast(name, kind):
     frame, model = frame_of(kind), fitted(name, kind)
     # The method's own, since the wrapper would cover a hole with persistence.
-    own = model._method.predict(model._fitted[0]["method"], frame, 1, list(LEVELS.values()))
+    own = model.method.predict(model.states[0]["method"], frame, 1, list(LEVELS.values()))
     assert np.isfinite(own.value[frame["day"]]).all()
     values = numbers(forecast_frame(model, frame, LEVELS)).reshape(len(LEADS), len(frame), -1)
     assert np.isfinite(values).all()
@@ -79,6 +81,6 @@ def test_a_few_recent_rows_suffice(name, kind):
 
 def test_a_saved_model_forecasts_the_same(name, kind, tmp_path):
     model = fitted(name, kind)
-    model.save(tmp_path / "model")
-    loaded = forecast_frame(SiteModel.load(tmp_path / "model"), frame_of(kind), LEVELS)
+    SiteModel._of(model).save(tmp_path / "model")
+    loaded = forecast_frame(SiteModel.load(tmp_path / "model")._fitted, frame_of(kind), LEVELS)
     pd.testing.assert_frame_equal(loaded, forecast_frame(model, frame_of(kind), LEVELS))

@@ -91,6 +91,16 @@ def test_a_wrong_clock_is_reported(sky):
     assert any("noon 60 min after" in str(warning.message) for warning in caught)
 
 
+def test_a_longitude_of_the_wrong_sign_is_refused_where_no_clock_explains_it(sky):
+    far_west = sky["ghi"].shift(freq="6h")  # As at 110 degrees west.
+    with pytest.raises(NowcastError, match="give --lon -110"):
+        build(far_west, label="end", **PLACE | {"lon": 110.0})
+    with pytest.warns(NowcastWarning, match="noon|impossible"):
+        build(far_west.shift(freq="-7h"), label="end", **PLACE | {"lon": -110.0})  # Local time, read as UTC.
+    with pytest.warns(NowcastWarning, match="noon|impossible"):
+        build(sky["ghi"], label="end", **PLACE | {"lon": 20.0})
+
+
 @pytest.mark.parametrize(("label", "shift"), [("end", 0), ("start", -1), ("instant", -0.5)])
 def test_averaging_keeps_values_and_clear_sky_together(sky, label, shift):
     values = sky["ghi"].shift(freq=shift * STEP).drop(sky.index[50] + shift * STEP)

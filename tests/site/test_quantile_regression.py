@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import linprog, minimize
 from scipy.stats import norm
 
-from nowcast.site.quantile_regression import LEVELS, at_levels, fit_quantiles
+from nowcast.site.methods.quantile_regression import LEVELS, at_levels, fit_quantiles
 
 
 @pytest.fixture

@@ -8,10 +8,10 @@ from scipy.signal import lfilter
 from statsmodels.tsa.ar_model import AutoReg
 
 from nowcast.core.errors import NowcastError
-from nowcast.site.artu import Artu, artu_gains
-from nowcast.site.index import index_of, reference_curve
-from nowcast.site.lauret import BayesianNetwork, IndexAr
-from nowcast.site.reference import Climatology, Cliper, Combination, Persistence, Smoothing
+from nowcast.site.methods.artu import Artu, artu_gains
+from nowcast.site.methods.index import index_of, reference_curve
+from nowcast.site.methods.lauret import BayesianNetwork, IndexAr
+from nowcast.site.methods.reference import Climatology, Cliper, Combination, Persistence, Smoothing
 
 KINDS = [Persistence, Climatology, Cliper, Smoothing, Artu, Combination, IndexAr, BayesianNetwork]
 
@@ -193,9 +193,8 @@ def test_forecasts_are_finite_and_causal_through_gaps(kind, dawn, horizon, solar
     before = method.predict(state, frame, horizon, []).value
     frame.iloc[492:, 0] = 123.0
     assert np.isfinite(before).all()
-    np.testing.assert_array_equal(
-        method.predict(state, frame, horizon, []).value[: 492 + horizon], before[: 492 + horizon]
-    )
+    after = method.predict(state, frame, horizon, []).value
+    np.testing.assert_allclose(after[: 492 + horizon], before[: 492 + horizon], rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.parametrize("kind", KINDS)

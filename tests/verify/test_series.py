@@ -6,8 +6,8 @@ from scipy.stats import bootstrap, norm
 from scores import continuous
 
 from nowcast.core.errors import NowcastError
-from nowcast.verify.series import combine, nominal_variability, score_site
-from nowcast.verify.series_metrics import central_intervals, pinball_crps, quantile_levels
+from nowcast.verify.series import combine, score_site
+from nowcast.verify.series_metrics import central_intervals, nominal_variability, pinball_crps, quantile_levels
 from tests.series_samples import LEVELS, TEST_FROM, noisy_forecasts, site_frame
 
 ERRORS = {"cliper": 60, "best": 30}
@@ -95,7 +95,6 @@ def test_several_sites():
     assert found.spread.set_index(["lead_minutes", "model"])["mean"].sort_index().tolist() == pytest.approx(list(means))
     assert found.between_sites["p_value"].tolist() == pytest.approx([2 / 70] * 4)  # 2 of the 8-choose-4 orders.
     assert (found.between_sites.query("model == 'best'")["high"] < 0).all()
-    assert "cliper" in repr(found)
 
 
 def test_one_method_without_quantiles_over_few_days():

@@ -1,12 +1,54 @@
 """What the user may say about a site and its file."""
 
+from collections.abc import Callable, Mapping, Sequence
+from datetime import timedelta
+from difflib import get_close_matches
+from inspect import signature
 from os import PathLike, fspath
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypedDict
 
 from pydantic import Field, field_validator, model_validator
 
+from nowcast.core.errors import NowcastError
 from nowcast.core.settings import Settings
 from nowcast.core.times import Label, find_zone, show_duration, to_duration
+from nowcast.io.text import StrPath
+
+_OTHER_NAMES = {"latitude": "lat", "longitude": "lon", "elevation": "altitude", "tz": "timezone"}
+
+
+class SiteKeywords(TypedDict, total=False):
+    """The fields of :class:`SiteOptions` as the public functions take them, for editors and type checkers."""
+
+    lat: float | None
+    lon: float | None
+    altitude: float | None
+    column: str | None
+    clear_column: str | None
+    clear_file: StrPath | None
+    label: str | None
+    timezone: str | None
+    date_order: str | None
+    decimal: str | None
+    time_column: str | None
+    units: str | None
+    quantity: str | None
+    predictors: str | Sequence[str] | None
+    max_zenith: float | None
+    step: str | timedelta | None
+    clear_sky: str | None
+
+
+def given_keywords(keywords: Mapping[str, Any], function: Callable[..., object]) -> dict[str, Any]:
+    """Those of ``function``'s reading keywords that are not None. A name that it does not know is refused."""
+    own = [name for name, p in signature(function).parameters.items() if p.kind != p.VAR_KEYWORD and name != "self"]
+    for name in keywords:
+        if name not in SiteOptions.model_fields:
+            known = [*own, *SiteOptions.model_fields]
+            close = [_OTHER_NAMES[name]] if name in _OTHER_NAMES else get_close_matches(name, known, n=1)
+            fix = f"Did you mean {close[0]!r}?" if close else f"It takes {', '.join(known)}."
+            raise NowcastError(f"{function.__name__}() has no argument {name!r}. {fix}")
+    return {name: value for name, value in keywords.items() if value is not None}
 
 
 class SiteOptions(Settings):

@@ -7,9 +7,9 @@ import pandas as pd
 from numpy.polynomial import Polynomial
 from pydantic import Field
 
-from nowcast.site.base import Forecast, State
 from nowcast.site.diagnostics import autocorrelation
-from nowcast.site.index import IndexMethod, index_of, reference_curve
+from nowcast.site.methods.base import Forecast, State
+from nowcast.site.methods.index import IndexMethod, index_of, reference_curve
 
 
 def artu_gains(rho_h: float, rho_2h: float, noise: float) -> tuple[float, float]:

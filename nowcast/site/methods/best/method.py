@@ -8,10 +8,10 @@ import xgboost
 from pydantic import Field, PositiveInt
 from scipy.special import ndtri
 
-from nowcast.site.base import Forecast, Method, State
-from nowcast.site.best import perceptrons
-from nowcast.site.best.features import pose, typical_index
-from nowcast.site.best.perceptrons import LEVELS
+from nowcast.site.methods.base import Forecast, Method, State
+from nowcast.site.methods.best import perceptrons
+from nowcast.site.methods.best.features import pose, typical_index
+from nowcast.site.methods.best.perceptrons import LEVELS
 
 _TREES = {
     "eta": 0.03,

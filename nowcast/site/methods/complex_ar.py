@@ -10,11 +10,11 @@ from pydantic import Field
 from scipy.optimize import least_squares
 from scipy.special import erfinv, ndtri
 
-from nowcast.site.base import Forecast, State, lagged
-from nowcast.site.complex_ar_linear import IndexAr
 from nowcast.site.diagnostics import autocorrelation
-from nowcast.site.index import index_of, reference_curve
-from nowcast.site.quantile_regression import COVERAGES, at_levels, fit_quantiles, interval_table, table_offsets
+from nowcast.site.methods.base import Forecast, State, lagged
+from nowcast.site.methods.index import index_of, reference_curve
+from nowcast.site.methods.index_lags import LagRegression
+from nowcast.site.methods.quantile_regression import COVERAGES, at_levels, fit_quantiles, interval_table, table_offsets
 
 RIDGE = 3.74
 TREND_WINDOW = 11  # The paper's n = 5 on either side.
@@ -22,7 +22,7 @@ CALMEST = 0.05  # Of the mean volatility. A linear forecast of it can fall to ze
 BLOCK = 4096
 
 
-class DaylightAr(IndexAr):
+class DaylightAr(LagRegression):
     """The paper drops the nights, so that a morning's lags are those of the evening before."""
 
     dawn: Literal["mean", "step-back"] = "step-back"
@@ -54,7 +54,7 @@ class ComplexAr(DaylightAr):
         state["weights"] = np.linalg.lstsq(adjoint @ lags + self.ridge * np.eye(order), adjoint @ target)[0]
         centre, width = _parts(state, lags @ state["weights"])
         table = _gaussian_table(index) if self.correction == "none" else interval_table((index[known] - centre) / width)
-        weights = np.stack([state["weights"].real, state["weights"].imag])  # Not every store holds complex numbers.
+        weights = np.stack([state["weights"].real, state["weights"].imag])  # A state is real.
         return state | {"weights": weights, "table": _exponential(table) if self.correction == "exponential" else table}
 
     def predict(self, state: State, frame: pd.DataFrame, horizon: int, levels: Sequence[float]) -> Forecast:

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from nowcast.core.errors import NowcastError
-from nowcast.site.base import Method, State, lagged, step_of
 from nowcast.site.diagnostics import seasonality_test
+from nowcast.site.methods.base import Method, State, lagged, step_of
 
 DAY = pd.Timedelta(days=1)
 YEAR = pd.Timedelta(days=365.2425)

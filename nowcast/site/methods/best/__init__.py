@@ -1,5 +1,5 @@
 """Our own forecaster for one site; models/site-best/README.md explains it."""
 
-from nowcast.site.best.method import Best
+from nowcast.site.methods.best.method import Best
 
 __all__ = ["Best"]

@@ -9,10 +9,10 @@ import pandas as pd
 from pydantic import Field
 from scipy.optimize import minimize
 
-from nowcast.site.base import Forecast, Method, State
-from nowcast.site.elm_draws import Draws, best_draw, fit_draws, fit_one, random_draws, respond
-from nowcast.site.elm_inputs import raw_lags, raw_samples, raw_state, unscaled, with_constant
-from nowcast.site.quantile_regression import interval_table, table_offsets
+from nowcast.site.methods.base import Forecast, Method, State
+from nowcast.site.methods.elm.draws import Draws, best_draw, fit_draws, fit_one, random_draws, respond
+from nowcast.site.methods.quantile_regression import interval_table, table_offsets
+from nowcast.site.methods.raw_lags import raw_lags, raw_samples, raw_state, unscaled, with_constant
 
 SIZING_REACH = 4  # Nelder-Mead looks this many times above and below the sizes it starts from.
 SIZING_DRAWS = 2
@@ -28,9 +28,7 @@ class Elm(Method):
     ridge: float = Field(default=0.2, ge=1e-6)
     sigmoid_share: float = Field(default=0.6, ge=0, le=1)
     ranking_rows: int | None = Field(default=2048, ge=100)  # None ranks every draw on every row.
-    sizing_trials: int = Field(
-        default=0, ge=0
-    )  # Sizes that Nelder-Mead may try, starting from ``inputs`` and ``units``.
+    sizing_trials: int = Field(default=0, ge=0)  # Sizes that Nelder-Mead may try, from ``inputs`` and ``units``.
 
     def fit(self, frame: pd.DataFrame, horizon: int, seed: int) -> State:
         state = raw_state(frame)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from nowcast.core.errors import warn
+from nowcast.core.errors import NowcastError, warn
 from nowcast.core.progress import log
 from nowcast.core.times import centre_offset, show_time
 from nowcast.io.site import Place, SiteData
@@ -13,6 +13,7 @@ from nowcast.solar.timing import noon_offset
 _LOWEST = -4.0  # W m-2
 _SUN_SPEED = 2 * np.pi / 86400  # Radians a second: the cosine of the zenith angle changes no faster.
 _NOON_TOLERANCE = pd.Timedelta("25min")
+_SURELY_WRONG = pd.Timedelta("4h")
 _MANY = 0.01  # As a share of the readings.
 
 
@@ -60,16 +61,25 @@ def mask_impossible(values: pd.Series, data: SiteData, label: str) -> pd.Series:
 
 
 def check_noon(values: pd.Series, data: SiteData, label: str) -> None:
-    """Warn if the middle of the series' daylight is not solar noon."""
+    """Warn if the middle of the series' daylight is not solar noon; refuse a longitude that has the wrong sign."""
     if data.place is None or not data.follows_sun:
         return
-    offset = noon_offset(values.shift(freq=centre_offset(data.interval, label)), data.place.lat, data.place.lon)
-    if offset is not None and abs(offset) > max(_NOON_TOLERANCE, data.interval / 3):
-        minutes = round(offset / pd.Timedelta("1min"))
-        warn(
-            f"{data.source}: the series has its noon {abs(minutes)} min {'after' if minutes > 0 else 'before'} the "
-            "sun's. Check --timezone, --label and the sign of --lon (east is positive)."
+    lat, lon, _ = data.place
+    centred = values.shift(freq=centre_offset(data.interval, label))
+    offset, tolerance = noon_offset(centred, lat, lon), max(_NOON_TOLERANCE, data.interval / 3)
+    if offset is None or abs(offset) <= tolerance:
+        return
+    minutes = round(offset / pd.Timedelta("1min"))
+    side = "after" if minutes > 0 else "before"
+    cause = f"{data.source}: the series has its noon {abs(minutes)} min {side} the sun's"
+    mirrored = noon_offset(centred, lat, -lon)
+    # Near Greenwich, local time read as UTC looks just like the wrong sign, so only a large offset settles it.
+    if abs(offset) > _SURELY_WRONG and mirrored is not None and abs(mirrored) <= tolerance:
+        raise NowcastError(
+            f"{cause} at longitude {lon:g}, but agrees with the sun at {-lon:g}. East is positive: give "
+            f"--lon {-lon:g}, or else the --timezone of its clock."
         )
+    warn(f"{cause}. Check --timezone, --label and the sign of --lon (east is positive).")
 
 
 def check_level(values: pd.Series, clear: np.ndarray, source: str) -> None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import silu, softplus
 
-from nowcast.site.base import State
+from nowcast.site.methods.base import State
 
 LEVELS = np.array([0.01, 0.025, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.975, 0.99])
 _BATCH, _RATE, _DECAY = 256, 6e-3, 2.0

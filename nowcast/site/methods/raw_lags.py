@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from nowcast.core.errors import NowcastError
-from nowcast.site.base import State, step_of
+from nowcast.site.methods.base import State, step_of
 
 SLOTS = 96  # Of the mean day.
 FEWEST_ROWS = 10

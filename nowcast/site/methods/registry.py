@@ -6,7 +6,7 @@ from importlib import import_module
 from typing import Any
 
 from nowcast.core.errors import NowcastError
-from nowcast.site.base import Method
+from nowcast.site.methods.base import Method
 
 # Imported on demand: nobody waits for torch in order to run persistence.
 METHODS = {
@@ -38,4 +38,4 @@ def load_method(name: str, settings: Mapping[str, Any] | None = None) -> Method:
         hint = f"Did you mean {close[0]}? " if close else ""
         raise NowcastError(f"Unknown site model {name!r}. {hint}Choose from {', '.join(METHODS)}.")
     module, kind = METHODS[name].split(":")
-    return getattr(import_module(f"nowcast.site.{module}"), kind).parse(settings, f"Model {name}")
+    return getattr(import_module(f"nowcast.site.methods.{module}"), kind).parse(settings, f"Model {name}")

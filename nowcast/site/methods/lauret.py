@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, PositiveInt, field_validator
 
-from nowcast.site.base import Forecast, State
-from nowcast.site.index import IndexMethod, index_of, reference_curve
+from nowcast.site.methods.base import Forecast, State
+from nowcast.site.methods.index import IndexMethod, index_of, reference_curve
 
 MOST_SAMPLES = 20_000  # A year of daylight at 15 minutes; more costs time and tells so few weights little.
 WARM_UP = 5  # Steps before the evidence sets the penalty: it would shrink a random network to nothing.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from nowcast.site.base import lagged, step_of
+from nowcast.site.methods.base import lagged, step_of
 
 _LAGS = 6
 _WINDOWS = (3, 6, 12)  # Rows.

@@ -1,6 +1,8 @@
-"""From a site's measurements to the frame that every method is given (see :mod:`nowcast.site.base`)."""
+"""From a site's measurements to the frame that every method is given (see :mod:`nowcast.site.methods.base`)."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,10 +10,10 @@ import pandas as pd
 from nowcast.core.errors import NowcastError
 from nowcast.core.progress import log
 from nowcast.core.times import centre_offset, sample_offsets, show_duration, to_duration
-from nowcast.io.site import Place, SiteData, SiteOptions
-from nowcast.site import limits
-from nowcast.site.clear import fill_from_days_before, fill_from_model, resample_file
-from nowcast.site.steps import average, on_even_step
+from nowcast.io.site import Place, SiteData, SiteOptions, SiteSource, read_site
+from nowcast.site.frame import limits
+from nowcast.site.frame.clear import fill_from_days_before, fill_from_model, resample_file
+from nowcast.site.frame.steps import average, on_even_step
 from nowcast.solar.clearsky import clear_sky
 from nowcast.solar.position import cos_zenith, solar_position
 from nowcast.solar.timing import infer_label
@@ -21,11 +23,18 @@ _LONGEST_CUT = pd.Timedelta("3h")  # The sun in the middle of a longer interval 
 _MARKS = {"instant": "instants", "start": "the start of each interval", "end": "the end of each interval"}
 
 
-def build_frame(data: SiteData, options: SiteOptions | None = None, *, ahead: int = 0) -> pd.DataFrame:
-    """The frame from the first observation to ``ahead`` rows past the last. No row depends on a later value.
+def read_frame(data: SiteSource, options: Mapping[str, Any], *, ahead: int = 0) -> pd.DataFrame:
+    """The frame of a file or a pandas object. ``options`` are fields of :class:`SiteOptions`."""
+    parsed = SiteOptions.parse(options, "Input options")
+    return build_frame(read_site(data, parsed), parsed, ahead=ahead)
 
-    Its ``attrs`` are ``source``, ``units``, ``label`` and ``step`` (of the frame, after any averaging),
-    ``non_negative``, ``clear_source`` (column, file, pvlib or empty) and ``options``, which read another file alike.
+
+def build_frame(data: SiteData, options: SiteOptions | None = None, *, ahead: int = 0) -> pd.DataFrame:
+    """The frame from the first observation to ``ahead`` rows past the last, even if that is masked.
+
+    No row depends on a later value. Its ``attrs`` are ``source``, ``units``, ``label`` and ``step`` (of the frame,
+    after any averaging), ``non_negative``, ``clear_source`` (column, file, pvlib or empty) and ``options``, which
+    read another file alike.
     """
     options = options or SiteOptions()
     if data.kind == "ghi" and data.place is None and data.clear is None:
@@ -37,11 +46,11 @@ def build_frame(data: SiteData, options: SiteOptions | None = None, *, ahead: in
     table = on_even_step(_gather(data, step), data.interval, data.source)
     label = own_label = data.label or _infer_label(table["value"], data)
     limits.check_noon(table["value"], data, label)
-    last, late = table["value"].last_valid_index(), pd.Timedelta(0)
-    table["value"] = limits.mask_impossible(table["value"], data, label)
+    table = table.assign(unmasked=table["value"], value=limits.mask_impossible(table["value"], data, label))
+    late = pd.Timedelta(0)
     if step != data.interval:
         table, label, late = average(table, data.interval, label, step, data.source)
-        last = table["value"].last_valid_index()
+    last = table.pop("unmasked").last_valid_index()
     if table["value"].count() < 2:
         raise NowcastError(
             f"{data.source} has fewer than two usable values at a step of {show_duration(step)}. "

@@ -8,10 +8,10 @@ import pandas as pd
 from pydantic import Field
 from scipy.signal import lfilter
 
-from nowcast.site.artu import Artu
-from nowcast.site.base import Forecast, State, step_of
 from nowcast.site.diagnostics import autocorrelation
-from nowcast.site.index import IndexMethod, index_of, reference_curve
+from nowcast.site.methods.artu import Artu
+from nowcast.site.methods.base import Forecast, State, step_of
+from nowcast.site.methods.index import IndexMethod, index_of, reference_curve
 
 
 class Persistence(IndexMethod):

@@ -22,7 +22,7 @@ import pandas as pd
 
 from nowcast.core.settings import Settings
 
-State = dict[str, np.ndarray]  # All that a method learned, as numeric arrays, so that it is saved without pickle.
+State = dict[str, np.ndarray]  # All that a method learned, as real arrays, so that it is saved without pickle.
 
 
 class Forecast(NamedTuple):

@@ -8,12 +8,11 @@ from pydantic import Field
 from scipy.linalg import cholesky, solve_triangular
 
 from nowcast.core.errors import NowcastError
-from nowcast.site.base import Forecast, Method, State
-from nowcast.site.complex_ar_linear import IndexAr
-from nowcast.site.complex_ar_order import first_minimum_order
-from nowcast.site.elm_inputs import raw_lags, raw_samples, raw_state, unscaled
-from nowcast.site.index import reference_curve
-from nowcast.site.quantile_regression import at_levels, fit_quantiles
+from nowcast.site.methods.base import Forecast, Method, State
+from nowcast.site.methods.index import reference_curve
+from nowcast.site.methods.index_lags import LagRegression, first_minimum_order
+from nowcast.site.methods.quantile_regression import at_levels, fit_quantiles
+from nowcast.site.methods.raw_lags import raw_lags, raw_samples, raw_state, unscaled
 
 
 class RawPersistence(Method):
@@ -74,7 +73,7 @@ class QuantileRegression(Ar):
         return Forecast(*at_levels(_weigh_lags(state, frame, horizon), levels))
 
 
-class ReferenceAr(IndexAr):
+class ReferenceAr(LagRegression):
     """The paper's rAR: least squares on lags of the index, up to the first minimum of its partial autocorrelation."""
 
     def choose_order(self, history: np.ndarray) -> int:
