@@ -29,3 +29,9 @@ def assert_reads_as(fields, expected):
     np.testing.assert_array_equal(fields.time.values, expected.time.values)
     for axis in ("lat", "lon"):
         np.testing.assert_allclose(fields[axis], expected[axis], rtol=0, atol=1e-5)
+
+
+def assert_same_fields(fields, expected):
+    """Equal in all but their source, up to the rounding of a clear sky that each computed for itself."""
+    xr.testing.assert_allclose(fields, expected, rtol=1e-5)
+    assert fields.attrs | {"source": ""} == expected.attrs | {"source": ""}

@@ -2,9 +2,9 @@
 
 import math
 import os
+import re
 import warnings
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import rasterio
@@ -17,11 +17,11 @@ from rasterio.windows import Window
 from nowcast.core.errors import NowcastError, warn
 from nowcast.core.grid import Grid
 from nowcast.io.fields.axes import find_layout
-from nowcast.io.fields.containers import Contents, NetcdfFile
+from nowcast.io.fields.containers import NETCDF_MAGIC, Contents, NetcdfFile
 from nowcast.io.fields.parts import select
 from nowcast.io.fields.quantities import unpack
 from nowcast.io.remote import local_copy
-from nowcast.solar.tables import table_altitude
+from nowcast.solar.tables import filled_from_table
 
 Box = tuple[float, float, float, float]
 
@@ -30,6 +30,7 @@ _HEIGHT_NAMES = ("elevation", "altitude", "height", "dem", "orography", "orog", 
 _HEIGHT_STANDARD_NAMES = ("surface_altitude", "height_above_mean_sea_level", "altitude")
 _METRES = dict.fromkeys(("", "m", "meter", "meters", "metre", "metres", "gpm"), 1.0)
 _METRES |= dict.fromkeys(("ft", "foot", "feet", "us survey foot"), 0.3048) | {"km": 1000.0, "m2 s-2": 1 / 9.80665}
+_ABOVE_THE_SEA = re.compile(r"[ _]?(a\.?m?\.?s\.?l\.?|msl|above.*)$")
 _LOWEST, _HIGHEST = -450, 9000  # Anything beyond is sea floor, or a fill value that the file does not declare.
 _SAMPLES_PER_CELL = 16
 _MOST_SAMPLES = 4096
@@ -49,18 +50,18 @@ def read_dem(path: str | os.PathLike[str], box: Box, *, max_side: int | None = N
 
     Only that window is read. It is reduced to at most ``max_side`` pixels a side, if that is given.
     """
-    name = str(local_copy(path))
-    if not Path(name).is_file():
-        raise NowcastError(f"The elevation model {path} is not a file. Give --dem a local GeoTIFF or NetCDF file.")
-    with Path(name).open("rb") as file:
-        if not file.read(4).startswith((b"CDF", b"\x89HDF")):
-            return _read_with_gdal(name, name, box, max_side)
-    with NetcdfFile(name).open() as contents:
+    local, name = local_copy(path), os.fspath(path)
+    if not local.is_file():
+        raise NowcastError(f"The elevation model {name} is not a file. Give --dem a GeoTIFF or NetCDF file.")
+    with local.open("rb") as file:
+        if not file.read(4).startswith(NETCDF_MAGIC):
+            return _read_with_gdal(str(local), name, box, max_side)
+    with NetcdfFile(str(local)).open() as contents:
         key = _height_variable(contents, name)
         mapping = contents.variables.get(contents.variables[key].text("grid_mapping"))
         if mapping is None or mapping.text("grid_mapping_name") == "latitude_longitude":
             return _read_geographic(contents, key, name, box, max_side)
-    return _read_with_gdal(f'NETCDF:"{name}":{key}', name, box, max_side)
+    return _read_with_gdal(f'NETCDF:"{local}":{key}', name, box, max_side)
 
 
 def mean_heights(path: str | os.PathLike[str], grid: Grid) -> np.ndarray:
@@ -78,10 +79,9 @@ def mean_heights(path: str | os.PathLike[str], grid: Grid) -> np.ndarray:
         if raster is not None:
             cells = Affine(lon_step, 0, west, 0, -lat_step, box[3])
             heights[:, columns] = _averaged(raster, cells, (len(grid.lat), len(lon)))[::-1]
-    unknown = np.isnan(heights)
-    if unknown.all():
+    if np.isnan(heights).all():
         warn(f"{path} has no height inside the grid ({grid}), so pvlib's altitude table is used. Check --dem.")
-    return np.where(unknown, table_altitude(grid.lat[:, None], grid.lon[None, :]), heights).astype(np.float32)
+    return filled_from_table(heights, grid)
 
 
 def _averaged(raster: Raster, cells: Affine, shape: tuple[int, int]) -> np.ndarray:
@@ -174,7 +174,7 @@ def _window(transform: Affine, shape: tuple[int, int], bounds: Box) -> Window | 
 
 
 def _in_metres(heights: np.ndarray, units: str, name: str) -> np.ndarray:
-    factor = _METRES.get(units.lower().replace("*", ""))
+    factor = _METRES.get(_ABOVE_THE_SEA.sub("", units.lower()).replace("*", "").replace("^", ""))
     if factor is None:
         raise NowcastError(f"{name} is in {units!r}, which is not a height. Give --dem an elevation model in metres.")
     heights = heights * np.float32(factor)

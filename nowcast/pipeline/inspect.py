@@ -1,6 +1,7 @@
 """What a set of fields, a weather model's files or a forecast holds."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 
 from nowcast.core.grid import Grid
 from nowcast.core.times import show_duration, show_time
-from nowcast.io.fields.dataset import open_frames
+from nowcast.io.fields.dataset import FieldOptions, open_frames
 from nowcast.io.fields.frames import Frames
 from nowcast.io.fields.parts import IsForecast
 from nowcast.io.fields.sources import as_list, describe_source, find_sources
@@ -25,31 +26,50 @@ _CLEAR_SKIES = {"file": "the file's own", "solis": "simplified Solis", "ineichen
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """Facts about a source. ``times`` are its frames, runs or init times, and ``facts`` the lines it prints."""
+    """What :func:`inspect` returns. Its three fields are public."""
 
     source: str
     kind: str
-    grid: Grid | None
-    times: pd.DatetimeIndex
     facts: dict[str, str]
 
     def __repr__(self) -> str:
         return "\n".join([f"{self.source}: {self.kind}", *(f"  {key:<11}{text}" for key, text in self.facts.items())])
 
 
-def inspect(path: Any, **options: Any) -> Summary:
-    """Summarise fields, read with the ``options`` of :func:`open_fields`, NWP or a forecast. Print the result."""
-    path = as_list(path)
-    if not (options.get("variable") or options.get("units")) and holds_nwp(path):
-        return _of_nwp(path)
-    try:
-        frames = open_frames(path, **options)
-    except IsForecast:
-        if len(find_sources(path)) > 1:
-            raise
-        return _of_forecast(path[0])
+def inspect(
+    source: Any,
+    *,
+    variable: str | None = None,
+    units: str | None = None,
+    label: str | None = None,
+    clear_sky: str = "auto",
+    dem: str | os.PathLike[str] | None = None,
+    bbox: Sequence[float] | None = None,
+    coarsen: int = 1,
+) -> Summary:
+    """Say what fields, a weather model's files or one forecast hold. The arguments are those of :func:`open_fields`.
+
+    Returns:
+        A summary that prints as a table. Its ``source`` names what was read, and its ``kind`` is ``fields``, ``NWP`` or
+        ``forecast``. ``facts`` holds the table's lines by their headings; they are for people, and may be reworded.
+    """
+    items, options = as_list(source), FieldOptions(variable, units, label, clear_sky, dem, bbox, coarsen)
+    if not (variable or units) and holds_nwp(items):
+        kind, facts = "NWP", _of_nwp(items)
+    else:
+        try:
+            kind, facts = "fields", _of_fields(items, options)
+        except IsForecast:
+            if len(find_sources(items)) > 1:
+                raise
+            kind, facts = "forecast", _of_forecast(items[0])
+    return Summary(describe_source(items), kind, facts)
+
+
+def _of_fields(source: Any, options: FieldOptions) -> dict[str, str]:
+    frames = open_frames(source, options)
     times, observed = pd.DatetimeIndex(frames.times), frames.parts[0].observed
-    told = "as given" if options.get("label") else "from the file" if frames.parts[0].label else "assumed; see --label"
+    told = "as given" if options.label else "from the file" if frames.parts[0].label else "assumed; see --label"
     facts = {
         "variable": f"{observed.variable}, read as {frames.quantity}",
         "units": observed.units or "none stated",
@@ -65,11 +85,11 @@ def inspect(path: Any, **options: Any) -> Summary:
         "altitude": f"{frames.altitude.min():.0f} to {frames.altitude.max():.0f} m",
         "label": f"{frames.label} ({told})",
     }
-    return Summary(describe_source(path), "fields", frames.grid, times, {k: text for k, text in facts.items() if text})
+    return {heading: text for heading, text in facts.items() if text}
 
 
-def _of_forecast(path: Any) -> Summary:
-    forecast = open_forecast(path)
+def _of_forecast(source: Any) -> dict[str, str]:
+    forecast = open_forecast(source)
     grid = Grid.of(forecast) if {"lat", "lon"} <= set(forecast.dims) else None
     times, leads = pd.DatetimeIndex(forecast["init_time"]), forecast["lead_time"].values
     facts = {
@@ -85,11 +105,11 @@ def _of_forecast(path: Any) -> Summary:
         facts["quantiles"] = ", ".join(f"{level:g}" for level in forecast["quantile"].values) + of
     if "seed" in forecast.attrs:
         facts["seed"] = str(forecast.attrs["seed"])
-    return Summary(describe_source(path), "forecast", grid, times, facts)
+    return facts
 
 
-def _of_nwp(path: Any) -> Summary:
-    archive = open_nwp(path)
+def _of_nwp(source: Any) -> dict[str, str]:
+    archive = open_nwp(source)
     runs, newest = archive.runs, archive.runs[-1]
     members, areas = archive.members(newest), archive.areas(newest)
     steps = archive.steps(newest).total_seconds().to_numpy().astype(int)
@@ -106,7 +126,7 @@ def _of_nwp(path: Any) -> Summary:
     }
     for number, area in enumerate(areas, 1):
         facts[f"area {number}" if len(areas) > 1 else "area"] = f"{area}; {_spacing(area)}".rstrip("; ")
-    return Summary(archive.source, "NWP", areas[0], runs, facts)
+    return facts
 
 
 def _ranges(values: np.ndarray, show: Callable[[int], str]) -> str:

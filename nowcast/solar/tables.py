@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nowcast.core.grid import Grid
 from nowcast.solar.position import as_times
 
 _CELLS_PER_DEGREE = 12
@@ -16,6 +17,13 @@ def table_altitude(latitude: ArrayLike, longitude: ArrayLike) -> np.ndarray:
     """Metres above sea level, float32, as ``pvlib.location.lookup_altitude`` gives them; 0 at sea."""
     code = _look_up("Altitude.h5", "Altitude", latitude, longitude)
     return np.where(code == 255, 0, code.astype(np.float32) * 28 - 450)
+
+
+def filled_from_table(heights: np.ndarray, grid: Grid) -> np.ndarray:
+    """The float32 ``heights`` of a grid in metres, with the table's in place of those that are missing."""
+    if not (unknown := np.isnan(heights)).any():
+        return heights
+    return np.where(unknown, table_altitude(grid.lat[:, None], grid.lon[None, :]), heights)
 
 
 def linke_turbidity(times: Any, latitude: ArrayLike, longitude: ArrayLike) -> np.ndarray:

@@ -1,3 +1,4 @@
+import fsspec
 import numpy as np
 import pytest
 import rasterio
@@ -67,6 +68,20 @@ def test_models_that_do_not_help(tmp_path):
     for name, cause in (("cut.tif", "truncated"), ("none.tif", "not a file")):
         with pytest.raises(NowcastError, match=f"{name}.*{cause}"):
             read_dem(tmp_path / name, (20, 49, 21, 50))
+
+
+@pytest.mark.parametrize("name", ["dem.tif", "dem.nc"])
+def test_a_model_at_a_url(tmp_path, name):
+    heights = slope(GRID.lat[:, None], GRID.lon)
+    geotiff(tmp_path / "dem.tif", "EPSG:4326", 6.9, 46.4, 0.005, 120)
+    model = xr.DataArray(heights, {"lat": GRID.lat, "lon": GRID.lon}, name="height", attrs={"units": "m a.s.l."})
+    save(model, tmp_path / "dem.nc")
+    memory, url = fsspec.filesystem("memory"), f"memory://{tmp_path.name}/{name}"
+    memory.pipe(url, (tmp_path / name).read_bytes())
+    np.testing.assert_allclose(open_fields(sample(), dem=url).altitude, heights, atol=3)
+    memory.pipe(url, b"an error page")
+    with pytest.raises(NowcastError, match=f"{url} cannot be read"):
+        open_fields(sample(), dem=url)
 
 
 def test_real_models(data):

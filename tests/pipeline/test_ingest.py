@@ -1,10 +1,12 @@
+import shutil
+
 import numpy as np
 import pytest
 import xarray as xr
 import zarr
 
 from nowcast import NowcastError, ingest, open_fields
-from tests.field_samples import assert_reads_as, sample, save
+from tests.field_samples import assert_reads_as, assert_same_fields, sample, save
 
 
 def with_clear_sky(dataset):
@@ -27,7 +29,7 @@ def as_index(dataset):
 )
 def test_an_archive_opens_as_its_source_does(tmp_path, source, options, stored):
     archive = ingest(source, tmp_path / "a.zarr", **options)
-    xr.testing.assert_identical(open_fields(archive), open_fields(source, **options).assign_attrs(source=str(archive)))
+    assert_same_fields(open_fields(archive), open_fields(source, **options))
     assert set(xr.open_dataset(archive, engine="zarr")) == {*stored, "valid_pixels"}
 
 
@@ -45,7 +47,7 @@ def test_appending_in_any_order_equals_ingesting_at_once(tmp_path):
     archive = ingest(empty, tmp_path / "a.zarr", append=True, **options)
     for frames in ([6], [0, 1, 2], [2, 3, 4, 5, 7], range(8)):
         ingest(source.isel(time=list(frames)), archive, append=True)
-    xr.testing.assert_identical(open_fields(archive), open_fields(source, **options).assign_attrs(source=str(archive)))
+    assert_same_fields(open_fields(archive), open_fields(source, **options))
     assert zarr.open_group(archive)["time"].shape == (8,)
 
 
@@ -97,3 +99,42 @@ def test_an_append_that_dies_before_its_commit_changes_nothing(tmp_path, monkeyp
     fields = open_fields(ingest(longer, archive, append=True))
     assert_reads_as(fields, longer)
     assert fields.attrs["cadence"] == "15min"
+
+
+def with_an_empty_frame():
+    source = with_clear_sky(sample())
+    source.SIS[1] = np.nan
+    return source
+
+
+def test_an_archive_that_lacks_any_file_is_refused_or_reads_the_same(tmp_path):
+    source = with_an_empty_frame()
+    archive = ingest(source, tmp_path / "a.zarr", label="end")
+    whole, refused = open_fields(archive).load(), set()
+    for file in sorted(path for path in archive.rglob("*") if path.is_file()):
+        content = file.read_bytes()
+        file.unlink()
+        try:
+            assert_same_fields(open_fields(archive).load(), whole)
+        except NowcastError:
+            refused.add(file.relative_to(archive).as_posix())
+        file.write_bytes(content)
+    assert refused >= {"ghi/0.0.0", "ghi/1.0.0", "ghi_clear/3.0.0", "time/0", "altitude/0.0", ".zattrs", ".zmetadata"}
+    shutil.rmtree(archive / "ghi")
+    with pytest.raises(NowcastError, match=r"a\.zarr.*chunk ghi/2\.0\.0 is missing"):
+        open_fields(archive).ghi[2].load()
+
+
+def test_a_copy_saved_with_xarray_is_read_but_not_added_to(tmp_path):
+    source, copy = with_an_empty_frame(), tmp_path / "copy.zarr"
+    xr.open_zarr(ingest(source, tmp_path / "a.zarr")).load().to_zarr(copy, zarr_format=2)
+    assert not (copy / "ghi" / "1.0.0").exists()
+    assert_reads_as(open_fields(copy), source)
+    with pytest.raises(NowcastError, match="not an archive as"):
+        ingest(with_clear_sky(sample(frames=6)), copy, append=True)
+
+
+def test_opened_fields_protect_all_their_files(tmp_path):
+    paths = [save(sample().isel(time=[frame]), tmp_path / str(frame) / "a.nc") for frame in range(2)]
+    with pytest.raises(NowcastError, match="an input of this job"):
+        ingest(open_fields(paths), tmp_path / "1", overwrite=True)

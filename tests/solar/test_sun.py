@@ -48,7 +48,7 @@ def test_clear_sky_is_pvlibs_at_every_point(ours, theirs):
 def test_a_grid_larger_than_one_block_equals_its_points():
     lat, lon = np.linspace(40, 50, 300), np.linspace(0, 10, 300)
     grid = clear_sky(TIMES[:3], lat[:, None], lon, 500)
-    np.testing.assert_allclose(grid[:, -1, -1], clear_sky(TIMES[:3], 50, 10, 500), atol=1e-3)
+    np.testing.assert_allclose(grid[:, -1, -1], clear_sky(TIMES[:3], 50, 10, 500), rtol=1e-5, atol=1e-3)
 
 
 @pytest.mark.parametrize(("label", "first"), [("end", "04:00:30"), ("start", "05:00:30")])

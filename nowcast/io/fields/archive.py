@@ -2,7 +2,8 @@
 
 It stores what was observed, and a file's own clear sky; a modelled clear sky is stored as the model's name. Frames lie
 in the order of their arrival. Readers go by the consolidated metadata, which is replaced in one step after the frames
-are written, so an interrupted append leaves the archive as it was.
+are written, so an interrupted append leaves the archive as it was. Every chunk is written, even an empty one, so
+that half a copy can be told from missing data.
 """
 
 from collections.abc import Iterator, Mapping
@@ -21,12 +22,14 @@ from nowcast.core.executor import Executor
 from nowcast.core.names import ATTRS, FIELD_DIMS
 from nowcast.core.progress import track
 from nowcast.core.times import show_duration
+from nowcast.io.fields.chunks import ARCHIVE_TIME_KEYS, is_archive
 from nowcast.io.fields.containers import ZarrStore
-from nowcast.io.fields.dataset import attributes, coordinates
+from nowcast.io.fields.dataset import FieldOptions, attributes, coordinates
 from nowcast.io.fields.frames import Frames
 from nowcast.io.fields.parts import ARCHIVE_FORMAT, ARCHIVE_VERSION, check_format
 from nowcast.io.fields.stamps import smallest_gap
 
+_REMEMBERED = ("variable", "units", "label", "bbox", "coarsen")  # The other options show in what is stored.
 _TILE = 256
 _PIXELS_AT_ONCE = 2**22
 _STAMPS_PER_CHUNK = 2**16
@@ -34,11 +37,12 @@ _COMPRESSOR: Any = {"id": "blosc", "cname": "zstd", "clevel": 1, "shuffle": 1}
 _TIME_ATTRS = ATTRS["time"] | {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
 
 
-def create_archive(path: Path, frames: Frames, options: Mapping[str, Any], executor: Executor) -> int:
+def create_archive(path: Path, frames: Frames, options: FieldOptions, executor: Executor) -> int:
     """Write ``frames`` to a new archive, which remembers the ``options`` that they were read with."""
     attrs = {"Conventions": "CF-1.10", "format": ARCHIVE_FORMAT, "format_version": ARCHIVE_VERSION}
-    skeleton = xr.Dataset(coords=coordinates(frames.grid, frames.altitude), attrs=attrs | attributes(frames))
-    skeleton.assign_attrs(options=dict(options)).to_zarr(path, mode="w-", zarr_format=2, consolidated=False)
+    attrs |= attributes(frames) | {"options": {name: getattr(options, name) for name in _REMEMBERED}}
+    skeleton = xr.Dataset(coords=coordinates(frames.grid, frames.altitude), attrs=attrs)
+    skeleton.to_zarr(path, mode="w-", zarr_format=2, consolidated=False, write_empty_chunks=True)
     group = _group(path)
 
     def add(name: str, dtype: str, attrs: Mapping[str, Any], shape: tuple[int, ...] = ()) -> None:
@@ -49,6 +53,7 @@ def create_archive(path: Path, frames: Frames, options: Mapping[str, Any], execu
             dtype=dtype,
             fill_value=np.nan if shape else None,
             compressors=_COMPRESSOR,
+            chunk_key_encoding=ARCHIVE_TIME_KEYS if name == "time" else None,
             attributes={**attrs, "_ARRAY_DIMENSIONS": list(FIELD_DIMS[: 1 + len(shape)])},
         )
 
@@ -59,18 +64,19 @@ def create_archive(path: Path, frames: Frames, options: Mapping[str, Any], execu
     return _write(path, frames, np.empty(0, dtype="M8[ns]"), np.empty(0, dtype=int), None, executor)
 
 
-def read_recipe(path: Path) -> dict[str, Any]:
-    """The attributes of an archive, which say how to read what is added to it."""
+def read_options(path: Path) -> FieldOptions:
+    """The options that an archive was made with, which say how to read what is added to it."""
     attrs: dict[str, Any] = {}
     if (path / ".zmetadata").is_file():
         with ZarrStore(str(path)).open() as contents:
             check_format(contents, str(path))
             attrs = dict(contents.attrs)
-    if attrs.get("format") != ARCHIVE_FORMAT:
+    if attrs.get("format") != ARCHIVE_FORMAT or not is_archive(_group(path)):
         raise NowcastError(
-            f"{path} is not an archive from `nowcast ingest`, so it cannot be added to. Choose another --out."
+            f"{path} is not an archive as `nowcast ingest` wrote it, so it cannot be added to. Ingest it and the new "
+            "files together into another --out."
         )
-    return attrs
+    return FieldOptions(**attrs["options"])
 
 
 def extend_archive(path: Path, archive: Frames, frames: Frames, executor: Executor) -> int:
@@ -101,7 +107,7 @@ def _write(
 ) -> int:
     """Write ``frames`` after what is committed (its ``times``, ``counts`` of pixels and ``cadence``), then commit."""
     group = _group(path)
-    arrays: dict[str, Any] = {name: group[name] for name in _stored(group.attrs)}
+    arrays = {name: _array(group, name) for name in _stored(group.attrs)}
     fresh = np.flatnonzero(~np.isin(frames.times, times))
     held, places = np.intersect1d(frames.times, times, return_indices=True)[1:]
     # Frames as full as any in the archive are not read again.
@@ -122,7 +128,7 @@ def _write(
             counts[places[fuller]], mended = count, mended + 1
 
     for name, column in (("time", times.astype("M8[s]").astype(np.int64)), ("valid_pixels", counts)):
-        array = group[name]
+        array = _array(group, name)
         array.resize((len(times),))
         array[:] = column
     zarr.consolidate_metadata(path, zarr_format=2)
@@ -152,7 +158,7 @@ def _open_for_writing(path: Path, frames: Frames) -> tuple[dict[str, Any], Frame
     if not path.is_dir():
         raise NowcastError(f"A worker cannot see {path}. Put --out, or NOWCAST_SCRATCH for a URL, on a shared disk.")
     group = _group(path)
-    return {name: group[name] for name in _stored(group.attrs)}, frames
+    return {name: _array(group, name) for name in _stored(group.attrs)}, frames
 
 
 def _write_batch(shared: tuple[dict[str, Any], Frames], task: tuple[slice, np.ndarray]) -> tuple[slice, np.ndarray]:
@@ -187,3 +193,9 @@ def _tile_side(size: int) -> int:
 
 def _group(path: Path) -> Any:
     return zarr.open_group(path, mode="r+", zarr_format=2, use_consolidated=False)
+
+
+def _array(group: Any, name: str) -> Any:
+    """Open to write empty chunks too, which is a setting of each handle and not of the store."""
+    array = group[name]
+    return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config={"write_empty_chunks": True}))

@@ -1,5 +1,6 @@
 """Finding latitude and longitude, and mapping them onto an ascending regular grid."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -34,6 +35,11 @@ def find_layout(contents: Contents, key: str, name: str) -> Layout:
     lon_dim, lon = _find_axis(contents, key, "longitude", name)
     if lat_dim == lon_dim:
         raise NowcastError(f"{name}: {key} is a list of points, not a grid. {_REGRID}")
+    return layout_of(lat, lon, name, lat_dim, lon_dim)
+
+
+def layout_of(lat: np.ndarray, lon: np.ndarray, name: str, lat_dim: str = "lat", lon_dim: str = "lon") -> Layout:
+    """From float64 axes in degrees, in the file's order."""
     try:
         return _layout(lat_dim, lon_dim, lat.tobytes(), lon.tobytes())
     except NowcastError as error:
@@ -119,7 +125,7 @@ def _regular(values: np.ndarray, axis: str) -> np.ndarray:
     return values
 
 
-def crop(grid: Grid, bbox: tuple[float, ...] | None, coarsen: int, name: str) -> tuple[Grid, np.ndarray, np.ndarray]:
+def crop(grid: Grid, bbox: Sequence[float] | None, coarsen: int, name: str) -> tuple[Grid, np.ndarray, np.ndarray]:
     """The grid of block centres inside ``bbox``, and the rows and columns of ``grid`` that make up its blocks."""
     rows, columns, lon = np.arange(len(grid.lat)), np.arange(len(grid.lon)), grid.lon
     if bbox is not None:

@@ -22,10 +22,17 @@ import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from nowcast.core.errors import NowcastError
+from nowcast.io.fields.chunks import checked_store
 from nowcast.io.fields.classic import promised_size
 
 _UNPACKERS: dict[bytes, Any] = {b"BZ": bz2.decompress, b"\x1f\x8b": gzip.decompress}
 _HDF5 = b"\x89HDF"
+NETCDF_MAGIC = (b"CDF", _HDF5)
+_OTHER_FORMATS = {
+    b"GRIB": "is GRIB, which only --nwp reads. Give fields as NetCDF or Zarr",
+    b"PK\x03\x04": "is a zip archive. Unpack it first",
+}
+UNNAMED = "__xarray_dataarray_variable__"  # What xarray calls an array without a name when it saves one.
 
 
 class Unreadable(NowcastError):
@@ -84,7 +91,7 @@ class InMemory(Container):
     name = "the dataset in memory"
 
     def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
-        self.dataset = data if isinstance(data, xr.Dataset) else data.to_dataset(name=data.name or "unnamed")
+        self.dataset = data if isinstance(data, xr.Dataset) else data.to_dataset(name=data.name or UNNAMED)
 
     @contextmanager
     def _open(self) -> Iterator[Contents]:
@@ -99,7 +106,7 @@ class ZarrStore(Container):
     def _dataset(self) -> xr.Dataset:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*onsolidated metadata")
-            return xr.open_dataset(self.name, engine="zarr", decode_cf=False, cache=False)
+            return xr.open_dataset(checked_store(self.name), engine="zarr", decode_cf=False, cache=False)
 
     @contextmanager
     def _open(self) -> Iterator[Contents]:
@@ -114,31 +121,29 @@ class NetcdfFile(Container):
         self.name = name
 
     def revision(self) -> Any:
-        if "://" in self.name:
-            return None
-        status = Path(self.name).stat()
-        return status.st_size, status.st_mtime_ns
+        return None if "://" in self.name else local_revision(self.name)
 
     @contextmanager
     def _open(self) -> Iterator[Contents]:
         remote, memory = "://" in self.name, None
-        with (
-            fsspec.filesystem(self.name.partition("://")[0]).open(self.name)
-            if remote
-            else Path(self.name).open("rb") as file
-        ):
+        with open_bytes(self.name) as file:
             magic = file.read(4)
             file.seek(0)
+            if magic in _OTHER_FORMATS:
+                raise NowcastError(f"{self.name} {_OTHER_FORMATS[magic]}.")
             if remote and magic == _HDF5:  # The one format that can be read in parts from afar.
                 with xr.open_dataset(file, engine="h5netcdf", decode_cf=False, cache=False) as dataset:
                     yield _view(dataset)
                 return
             if magic[:2] in _UNPACKERS or remote:
-                memory = _whole(self.name, self.revision()) if not remote else _unpacked(file.read())
+                memory = _unpacked(file.read()) if remote else _whole(self.name, self.revision())
+                if memory.startswith(b"GRIB"):
+                    raise NowcastError(f"{self.name} is compressed GRIB. Unpack it first, and give it to --nwp.")
             self._check_length(file if memory is None else io.BytesIO(memory))
         # The NetCDF library is not thread-safe, and xarray may be using it too.
         with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(self.name if memory is None else "memory", memory=memory) as root:
             root.set_auto_maskandscale(False)
+            root.set_auto_chartostring(False)
             variables = {name: Variable(v.dimensions, v.shape, v.__dict__, v) for name, v in root.variables.items()}
             yield Contents(variables, root.__dict__)
 
@@ -148,6 +153,19 @@ class NetcdfFile(Container):
             raise Unreadable(
                 f"{self.name} is truncated: it has {actual} of {promised} bytes. Download it again, or leave it out."
             )
+
+
+def open_bytes(name: str, *, read_ahead: int | None = None) -> Any:
+    """A local or remote file to read. From afar, each request fetches ``read_ahead`` bytes more than was asked."""
+    if "://" not in name:
+        return Path(name).open("rb", buffering=-1 if read_ahead is None else 0)
+    options = {} if read_ahead is None else {"block_size": read_ahead, "cache_type": "readahead"}
+    return fsspec.filesystem(name.partition("://")[0]).open(name, **options)
+
+
+def local_revision(path: str) -> tuple[int, int]:
+    status = Path(path).stat()
+    return status.st_size, status.st_mtime_ns
 
 
 @lru_cache(maxsize=4)
@@ -164,7 +182,9 @@ def _view(dataset: xr.Dataset) -> Contents:
     for name, variable in dataset.variables.items():
         if isinstance(variable.dtype, pd.DatetimeTZDtype):
             variable = xr.Variable(variable.dims, variable.to_index().tz_convert(None), variable.attrs)
-        attrs = dict(variable.attrs)
+        # With decode_coords="all", xarray moves these two out of the attributes.
+        attrs = {key: variable.encoding[key] for key in ("bounds", "grid_mapping") if key in variable.encoding}
+        attrs |= variable.attrs
         if {"scale_factor", "add_offset"} & variable.encoding.keys():  # Already unpacked, but its limits are not.
             attrs = {key: value for key, value in attrs.items() if not key.startswith("valid_")}
         variables[str(name)] = Variable(tuple(map(str, variable.dims)), variable.shape, attrs, variable)

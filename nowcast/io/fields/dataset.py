@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import xarray as xr
 
 from nowcast.core.errors import NowcastError, warn
 from nowcast.core.grid import Grid
-from nowcast.core.limits import check_grid
+from nowcast.core.limits import check_grid, whole_number
 from nowcast.core.names import ATTRS, FIELD_DIMS
 from nowcast.core.progress import track
 from nowcast.core.times import LABELS, show_duration, show_time, to_duration
@@ -20,9 +21,27 @@ from nowcast.io.fields.parts import Part, scan
 from nowcast.io.fields.sources import as_list, describe_source, find_sources
 from nowcast.io.fields.stamps import is_strided, smallest_gap, steady
 from nowcast.solar.clearsky import MODELS
-from nowcast.solar.tables import table_altitude
+from nowcast.solar.tables import filled_from_table, table_altitude
 
 _VARIABLES = ("ghi", "ghi_clear", "clearsky_index")
+
+
+@dataclass(frozen=True)
+class FieldOptions:
+    """The keywords of :func:`open_fields`, checked. ``bbox`` becomes a tuple of floats."""
+
+    variable: str | None = None
+    units: str | None = None
+    label: str | None = None
+    clear_sky: str = "auto"
+    dem: str | os.PathLike[str] | None = None
+    bbox: Sequence[float] | None = None
+    coarsen: int = 1
+
+    def __post_init__(self) -> None:
+        check_options(self.label, self.clear_sky, self.coarsen)
+        object.__setattr__(self, "coarsen", int(self.coarsen))
+        object.__setattr__(self, "bbox", checked_box(self.bbox))
 
 
 def open_fields(
@@ -52,14 +71,14 @@ def open_fields(
         Float32 ``ghi`` and ``ghi_clear`` (W m-2) and ``clearsky_index`` on ascending ``(time, lat, lon)``, in UTC, with
         ``altitude`` (m) and the attributes ``source``, ``cadence``, ``label``, ``clear_sky`` and ``quantity``.
     """
-    as_it_is = all(option is None for option in (variable, units, label, dem, bbox)) and clear_sky == "auto"
-    if as_it_is and coarsen == 1 and _is_open(source):
+    options = FieldOptions(variable, units, label, clear_sky, dem, bbox, coarsen)
+    if options == FieldOptions() and _is_open(source):
         return _with_current_cadence(source)
-    source = as_list(source)
-    frames = open_frames(
-        source, variable=variable, units=units, label=label, clear_sky=clear_sky, dem=dem, bbox=bbox, coarsen=coarsen
-    )
-    return as_dataset(frames, describe_source(source))
+    items = as_list(source)
+    fields = as_dataset(open_frames(items, options), describe_source(items))
+    # What a job that is given these fields must never overwrite.
+    fields.encoding["source"] = [os.fspath(item) for item in (*items, dem) if isinstance(item, str | os.PathLike)]
+    return fields
 
 
 def as_dataset(frames: Frames, source: str) -> xr.Dataset:
@@ -68,25 +87,22 @@ def as_dataset(frames: Frames, source: str) -> xr.Dataset:
     return xr.Dataset({name: frames.variable(name) for name in _VARIABLES}, coords, attrs)
 
 
-def open_frames(
-    source: Any,
-    *,
-    variable: str | None = None,
-    units: str | None = None,
-    label: str | None = None,
-    clear_sky: str = "auto",
-    dem: str | os.PathLike[str] | None = None,
-    bbox: Sequence[float] | None = None,
-    coarsen: int = 1,
-) -> Frames:
+def open_frames(source: Any, options: FieldOptions) -> Frames:
     """What stands behind :func:`open_fields`, and still knows its files."""
-    check_options(label, clear_sky, coarsen)
-    box, name, containers = checked_box(bbox), describe_source(source), find_sources(source)
+    containers = find_sources(source)
     parts = [
-        scan(container, variable, units, own_clear_sky=clear_sky == "auto")
+        scan(container, options.variable, options.units, own_clear_sky=options.clear_sky == "auto")
         for container in track(containers, "Opening files", len(containers))
     ]
-    return join_parts(parts, name, label=label, clear_sky=clear_sky, dem=dem, box=box, coarsen=coarsen)
+    return join_parts(
+        parts,
+        describe_source(source),
+        label=options.label,
+        clear_sky=options.clear_sky,
+        dem=options.dem,
+        box=options.bbox,
+        coarsen=options.coarsen,
+    )
 
 
 def join_parts(
@@ -96,7 +112,7 @@ def join_parts(
     label: str | None,
     clear_sky: str,
     dem: str | os.PathLike[str] | None,
-    box: tuple[float, ...] | None,
+    box: Sequence[float] | None,
     coarsen: int,
     earlier: Frames | None = None,
 ) -> Frames:
@@ -112,9 +128,9 @@ def join_parts(
 
         altitude = mean_heights(dem, grid)
     elif parts[0].altitude is not None:
-        altitude = block_mean(parts[0].altitude[np.ix_(rows, columns)], coarsen)
+        altitude = filled_from_table(block_mean(parts[0].altitude[np.ix_(rows, columns)], coarsen), grid)
     else:
-        altitude = table_altitude(grid.lat[:, None], grid.lon[None, :]).astype(np.float32)
+        altitude = table_altitude(grid.lat[:, None], grid.lon[None, :])
     model = _common_clear_sky(parts) if clear_sky == "auto" else clear_sky
     label = label or _common_label(parts)
     return Frames(parts, times, copies, first_copy, grid, rows, columns, coarsen, altitude, model, cadence, label)
@@ -147,8 +163,7 @@ def check_options(label: str | None, clear_sky: str, coarsen: int) -> None:
         raise NowcastError(f"Unknown --label {label!r}. Choose from {', '.join(LABELS)}.")
     if clear_sky not in ("auto", *MODELS):
         raise NowcastError(f"Unknown --clear-sky {clear_sky!r}. Choose from auto, {', '.join(MODELS)}.")
-    if not isinstance(coarsen, int | np.integer) or coarsen < 1:
-        raise NowcastError(f"--coarsen {coarsen} is not a block size. Give a whole number, 1 or more.")
+    whole_number("coarsen", coarsen, 1)
 
 
 def _check_alike(parts: list[Part]) -> None:

@@ -20,6 +20,8 @@ FORECAST_FORMAT = "solar-nowcast forecast"
 
 # Values beyond these are fill values that the file does not declare.
 _POSSIBLE = {"ghi": (-50.0, 3000.0), "clearsky_index": (-0.5, 50.0)}
+# No true valid range is narrower than these.
+_ORDINARY = {"ghi": (10.0, 1000.0), "clearsky_index": (0.1, 1.0)}
 
 
 class IsForecast(NowcastError):
@@ -64,7 +66,7 @@ class Part:
             if self.container.revision() != self.revision:
                 self._check_unmoved(contents)
             variable = contents.variables[layer.variable]
-            values = unpack(select(variable, wanted), variable.attrs, layer.factor)
+            values = unpack(select(variable, wanted), variable.attrs, layer.factor, ordinary=_ORDINARY[layer.quantity])
         low, high = _POSSIBLE[layer.quantity]
         if (impossible := (values < low) | (values > high)).any():
             values[impossible] = np.nan
@@ -99,10 +101,7 @@ def scan(container: Container, variable: str | None, units: str | None, *, own_c
         cadence = to_duration(contents.attrs["cadence"]) if ours and "cadence" in contents.attrs else None
         if contents.attrs.get("format") != ARCHIVE_FORMAT and is_strided(stamps, cadence):
             cadence = None
-        altitude = None
-        if ours and "altitude" in contents.variables:
-            pixels: dict[str | None, np.ndarray] = {layout.lat_dim: layout.rows, layout.lon_dim: layout.columns}
-            altitude = select(contents.variables["altitude"], pixels).astype(np.float32)
+        altitude = _altitude(contents, layout) if ours else None
 
         usable = ~np.isnat(stamps)
         status = contents.variables.get("record_status")
@@ -134,6 +133,13 @@ def _coordinates(contents: Contents, key: str, name: str) -> tuple[Layout, str |
                 "Select one of its entries first, or give it CF time units."
             )
     return layout, time_dim, stamps, label
+
+
+def _altitude(contents: Contents, layout: Layout) -> np.ndarray | None:
+    variable = contents.variables.get("altitude")
+    if variable is None or not {layout.lat_dim, layout.lon_dim} <= set(variable.dims):
+        return None
+    return unpack(select(variable, {layout.lat_dim: layout.rows, layout.lon_dim: layout.columns}), variable.attrs)
 
 
 def _layer(contents: Contents, key: str, units: str | None, name: str) -> Layer:

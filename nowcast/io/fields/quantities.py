@@ -8,7 +8,7 @@ import numpy as np
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.names import ATTRS
-from nowcast.io.fields.containers import Contents, Variable
+from nowcast.io.fields.containers import UNNAMED, Contents, Variable
 
 _STANDARD_NAMES = {
     "ghi": (ATTRS["ghi"]["standard_name"], "surface_downwelling_shortwave_flux", "downwelling_shortwave_flux_in_air"),
@@ -20,7 +20,8 @@ _KNOWN_NAMES = {
     "ghi_clear": ("ghi_clear", "sisc", "sis_clear", "sds_cs", "clearsky_ghi", "ghi_cs", "rsdscs"),
     "clearsky_index": ("clearsky_index", "clear_sky_index", "csi", "kc", "ki"),
 }
-_FLUX = re.compile(r"(k|kilo)?(?:w|watts?)(?:m-2|/m2|perm2|/?(?:per)?squaremet(?:er|re)s?|met(?:er|re)s?-2)")
+PER_SQUARE_METRE = r"(?:m-2|/m2|perm2|/?(?:per)?squaremet(?:er|re)s?|met(?:er|re)s?-2|(?:/|per)met(?:er|re)s?2)"
+_FLUX = re.compile(rf"(k|kilo)?(?:(?:w|watts?|js-1|j/s){PER_SQUARE_METRE}|j{PER_SQUARE_METRE}(?:s-1|/s))")
 _ENERGY = re.compile(r"(k|m|kilo|mega)?(j|joules?|wh|watthours?|ws)(/|per|c?m)")
 _RATIOS = {"1": 1.0, "-": 1.0, "none": 1.0, "unitless": 1.0, "dimensionless": 1.0, "%": 0.01, "percent": 0.01}
 
@@ -28,7 +29,9 @@ _RATIOS = {"1": 1.0, "-": 1.0, "none": 1.0, "unitless": 1.0, "dimensionless": 1.
 def find_variable(contents: Contents, wanted: str | None, name: str) -> str:
     """The variable asked for, else the one that CF attributes point to, else one with a known name."""
     maps = _maps(contents)
-    choices = f"Its maps are {', '.join(maps)}." if maps else "It holds no map at all."
+    if not maps:
+        raise NowcastError(f"{name} holds no map outside a group. Give a file with irradiance on (time, lat, lon).")
+    choices = f"Its maps are {', '.join(maps)}."
     if wanted is not None:
         if wanted not in maps:
             raise NowcastError(f"{name} has no map called {wanted!r}. {choices} Choose one with --variable.")
@@ -38,8 +41,8 @@ def find_variable(contents: Contents, wanted: str | None, name: str) -> str:
     found = _candidates(maps, "ghi") or _candidates(maps, "clearsky_index")
     if len(found) == 1:
         return found[0]
-    if list(maps) == ["unnamed"]:
-        return "unnamed"
+    if list(maps) == [UNNAMED]:
+        return UNNAMED
     fault = "several variables may be" if found else "no variable is recognised as"
     raise NowcastError(f"{name}: {fault} irradiance or a clear-sky index. {choices} Choose one with --variable.")
 
@@ -52,7 +55,9 @@ def find_clear_sky(contents: Contents, variable: str) -> str | None:
 
 def _maps(contents: Contents) -> dict[str, Variable]:
     return {
-        name: v for name, v in contents.variables.items() if len(v.dims) > 1 and not name.endswith(("bnds", "bounds"))
+        name: variable
+        for name, variable in contents.variables.items()
+        if len(variable.dims) > 1 and variable.data.dtype != "S1" and not name.endswith(("bnds", "bounds"))
     }
 
 
@@ -73,15 +78,15 @@ def interpret_units(key: str, variable: Variable, override: str | None, name: st
         units = ATTRS[key]["units"]
     if not units and key.lower() in _KNOWN_NAMES["clearsky_index"]:
         units = "1"
-    plain = re.sub(r"[\s.*^{}()\[\]_·]", "", units.lower().translate(str.maketrans("²⁻−", "2--")))  # noqa: RUF001
+    plain, flux = plain_units(units), flux_factor(units)
     summed = override is None and re.search(r"time:\s*sum", variable.text("cell_methods"))
-    if _ENERGY.match(plain) or summed:
+    if summed or (_ENERGY.match(plain) and not flux):
         raise NowcastError(
             f"{name}: {key} is accumulated energy ({units}), not irradiance. Convert it to the mean W m-2 of each "
             "interval first; if only the attribute is wrong, give --units 'W m-2'."
         )
-    if flux := _FLUX.fullmatch(plain):
-        return "ghi", 1000.0 if flux[1] else 1.0
+    if flux:
+        return "ghi", flux
     ratio = _RATIOS.get("1" if units == "1.0" else plain)
     if ratio and (override is not None or not _candidates({key: variable}, "ghi")):
         return "clearsky_index", ratio
@@ -91,8 +96,29 @@ def interpret_units(key: str, variable: Variable, override: str | None, name: st
     )
 
 
-def unpack(raw: np.ndarray, attrs: Mapping[str, Any], factor: float = 1.0, dtype: Any = np.float32) -> np.ndarray:
-    """A new array of physical values, NaN where CF says that they are missing."""
+def plain_units(units: str) -> str:
+    """In lower case and without punctuation, so that ``W m**-2`` and ``W.m^-2`` are both ``wm-2``."""
+    return re.sub(r"[\s.*^{}()\[\]_·]", "", units.lower().translate(str.maketrans("²⁻−", "2--")))  # noqa: RUF001
+
+
+def flux_factor(units: str) -> float | None:
+    """What brings these units to W m-2, or None if they are not of a flux."""
+    flux = _FLUX.fullmatch(plain_units(units))
+    return None if flux is None else 1000.0 if flux[1] else 1.0
+
+
+def unpack(
+    raw: np.ndarray,
+    attrs: Mapping[str, Any],
+    factor: float = 1.0,
+    dtype: Any = np.float32,
+    ordinary: tuple[float, float] = (np.inf, -np.inf),
+) -> np.ndarray:
+    """A new array of physical values, NaN where CF says that they are missing.
+
+    Tools that pack or unpack a variable leave its valid range as it was. So a limit that would cut into the
+    ``ordinary`` range of physical values is taken for such a leftover, and ignored.
+    """
     missing = np.zeros(raw.shape, dtype=bool)
     for key in ("_FillValue", "missing_value"):
         for fill in np.ravel(attrs[key] if attrs.get(key) is not None else []).astype(float):
@@ -100,19 +126,20 @@ def unpack(raw: np.ndarray, attrs: Mapping[str, Any], factor: float = 1.0, dtype
     unsigned = raw.dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
     if unsigned:
         raw = raw.astype(f"u{raw.dtype.itemsize}")
-    scale, offset = (
-        float(np.ravel(attrs.get(key, unset))[0]) for key, unset in (("scale_factor", 1), ("add_offset", 0))
-    )
+    scale = float(np.ravel(attrs.get("scale_factor", 1))[0])
+    offset = float(np.ravel(attrs.get("add_offset", 0))[0])
     values = raw if (scale, offset) == (1, 0) else raw.astype(float) * scale + offset
 
-    low, high = attrs.get("valid_min"), attrs.get("valid_max")
+    limits = attrs.get("valid_min"), attrs.get("valid_max")
     if np.size(attrs.get("valid_range", ())) == 2:
-        low, high = attrs["valid_range"]
-    for limit, beyond in ((low, np.less), (high, np.greater)):
+        limits = tuple(attrs["valid_range"])
+    for limit, beyond, usual in zip(limits, (np.less, np.greater), ordinary, strict=True):
         if isinstance(limit, int | float | np.number) and not unsigned:
             # CF wants limits in the packed type; those of another type describe the unpacked values.
             packed = raw.dtype.kind == "f" or isinstance(limit, int | np.integer)
-            missing |= beyond(raw if packed else values, limit)
+            physical = (float(limit) * scale + offset if packed else float(limit)) * factor
+            if not beyond(usual, physical):
+                missing |= beyond(raw if packed else values, limit)
 
     with np.errstate(over="ignore"):
         values = np.array(values if factor == 1 else values * factor, dtype=dtype, order="C")

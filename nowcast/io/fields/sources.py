@@ -2,24 +2,46 @@
 
 import glob
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 from fsspec.implementations.local import LocalFileSystem
 
 from nowcast.core.errors import NowcastError
 from nowcast.io.fields.containers import Container, InMemory, NetcdfFile, ZarrStore
-from nowcast.io.remote import locate
+from nowcast.io.remote import ZARR_MARKERS, locate
 
-_NETCDF_ENDINGS = tuple(
-    f"{end}{packed}" for end in (".nc", ".nc4", ".cdf", ".netcdf") for packed in ("", ".bz2", ".gz")
+_STORE_MARKERS = {*ZARR_MARKERS, ".zmetadata"}
+_LISTS = (list, tuple, Iterator, np.ndarray, pd.Series, pd.Index)
+
+
+@dataclass(frozen=True)
+class FileKinds:
+    """The files that are taken from a folder or a glob: those with one of the ``endings``, or the right content."""
+
+    description: str
+    endings: tuple[str, ...]
+    by_content: Callable[[str], bool] | None = None
+
+    def by_name(self, name: str) -> bool:
+        return name.lower().endswith(self.endings)
+
+    def include(self, address: str) -> bool:
+        return self.by_name(address) or (self.by_content is not None and self.by_content(address))
+
+
+NETCDF = FileKinds(
+    "NetCDF file (.nc, .nc4, .nc.bz2, .nc.gz)",
+    tuple(end + packed for end in (".nc", ".nc4", ".cdf", ".netcdf") for packed in ("", ".bz2", ".gz")),
 )
-_ZARR_MARKERS = {"zarr.json", ".zgroup", ".zmetadata"}
 
 
-def find_sources(source: Any) -> list[Container]:
+def find_sources(source: Any, kinds: FileKinds = NETCDF) -> list[Container]:
     """Every container that ``source`` names, once each: in the order given, and by name within a folder or glob."""
     found: dict[Any, Container] = {}
     for item in as_list(source):
@@ -28,7 +50,7 @@ def find_sources(source: Any) -> list[Container]:
         elif isinstance(item, Container):
             found[id(item)] = item
         else:
-            found |= {container.name: container for container in _expand(os.fspath(item))}
+            found |= {container.name: container for container in _expand(os.fspath(item), kinds)}
     return list(found.values())
 
 
@@ -43,7 +65,9 @@ def describe_source(source: Any) -> str:
 
 def as_list(source: Any) -> list[Any]:
     """The items of a source, which can then be gone through twice even if they came from ``Path.glob``."""
-    items = list(source) if isinstance(source, list | tuple | Iterator) else [source]
+    if isinstance(source, set):
+        source = sorted(source, key=str)
+    items = list(source) if isinstance(source, _LISTS) else [source]
     if not items or not all(
         isinstance(item, str | os.PathLike | xr.Dataset | xr.DataArray | Container) for item in items
     ):
@@ -53,7 +77,7 @@ def as_list(source: Any) -> list[Any]:
     return items
 
 
-def _expand(text: str) -> list[Container]:
+def _expand(text: str, kinds: FileKinds) -> list[Container]:
     try:
         system, path = locate(text) if "://" in text else _local(text)
         # A name with brackets in it is a name first and a pattern second.
@@ -61,16 +85,17 @@ def _expand(text: str) -> list[Container]:
             matches = [path]
         elif glob.has_magic(path):
             matches = [match for match in sorted(system.glob(path)) if not _is_scratch(match)]
-            matches = [match for match in matches if _is_netcdf(match) or system.isdir(match)] or matches
+            likely = [m for m in matches if kinds.by_name(m) or system.isdir(m) or kinds.include(_address(system, m))]
+            matches = likely or matches
         else:
             raise NowcastError(f"{text} does not exist. Check the path.")
-        found = [container for match in matches for container in _containers(system, match)]
+        found = [container for match in matches for container in _containers(system, match, kinds)]
     except NowcastError:
         raise
     except Exception as error:  # Each file system raises its own kinds.
         raise NowcastError(f"{text} cannot be reached ({error}). Check the address and your access to it.") from error
     if not found:
-        raise NowcastError(f"{text} holds no NetCDF file (.nc, .nc4, .nc.bz2, .nc.gz) or Zarr store. Check the path.")
+        raise NowcastError(f"{text} holds no {kinds.description} or Zarr store. Check the path.")
     return found
 
 
@@ -79,18 +104,18 @@ def _local(text: str) -> tuple[Any, str]:
     return system, system._strip_protocol(text)
 
 
-def _containers(system: Any, path: str) -> Iterator[Container]:
-    if path.rstrip("/").endswith(".zarr") and any(system.exists(f"{path}/{marker}") for marker in _ZARR_MARKERS):
+def _containers(system: Any, path: str, kinds: FileKinds) -> Iterator[Container]:
+    if path.rstrip("/").endswith(".zarr") and any(system.exists(f"{path}/{marker}") for marker in _STORE_MARKERS):
         yield ZarrStore(_address(system, path))  # Found without a listing, which web servers do not give.
-    elif (isinstance(system, LocalFileSystem) or not _is_netcdf(path)) and system.isdir(path):
-        yield from _walk(system, path)
+    elif (isinstance(system, LocalFileSystem) or not kinds.by_name(path)) and system.isdir(path):
+        yield from _walk(system, path, kinds)
     else:
         yield NetcdfFile(_address(system, path))
 
 
-def _walk(system: Any, folder: str) -> Iterator[Container]:
+def _walk(system: Any, folder: str, kinds: FileKinds) -> Iterator[Container]:
     entries = {entry["name"].rstrip("/"): entry for entry in system.ls(folder, detail=True)}
-    if any(name.rpartition("/")[2] in _ZARR_MARKERS for name in entries):
+    if any(name.rpartition("/")[2] in _STORE_MARKERS for name in entries):
         yield ZarrStore(_address(system, folder))
         return
     for name, entry in sorted(entries.items()):
@@ -98,19 +123,15 @@ def _walk(system: Any, folder: str) -> Iterator[Container]:
             continue
         if entry.get("islink") and Path(name).is_dir():
             if not any(Path(name).samefile(above) for above in Path(name).parents):
-                yield from _walk(system, name)
+                yield from _walk(system, name, kinds)
         elif entry["type"] == "directory":
-            yield from _walk(system, name)
-        elif _is_netcdf(name):
-            yield NetcdfFile(_address(system, name))
+            yield from _walk(system, name, kinds)
+        elif kinds.include(address := _address(system, name)):
+            yield NetcdfFile(address)
 
 
 def _address(system: Any, path: str) -> str:
     return path if isinstance(system, LocalFileSystem) else system.unstrip_protocol(path)
-
-
-def _is_netcdf(path: str) -> bool:
-    return path.lower().endswith(_NETCDF_ENDINGS)
 
 
 def _is_scratch(path: str) -> bool:

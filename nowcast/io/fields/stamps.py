@@ -20,18 +20,27 @@ _TIME_NAMES = ("valid_time", "time", "t", "datetime", "timestamp", "times", "dat
 
 def find_times(contents: Contents, key: str, dims: list[str], name: str) -> tuple[str | None, np.ndarray, str | None]:
     """Among ``dims``, the one of time (None for a lone frame); its stamps; and their label, if the file says."""
+    variables = {other: _joined_letters(variable) for other, variable in contents.variables.items()}
     ranked = [
         (variable.shape > (1,), rank, other)
-        for other, variable in contents.variables.items()
+        for other, variable in variables.items()
         if len(variable.dims) < 2 and set(variable.dims) <= set(dims) and (rank := _likeness(other, variable))
     ]
     if ranked:
-        clock = contents.variables[max(ranked)[2]]
-        stamps = _decode(clock, clock, name).ravel()
+        clock = variables[max(ranked)[2]]
+        stamps = decode_times(clock, clock, name).ravel()
         return next(iter(clock.dims), None), stamps, _label(contents, key, clock, stamps, name)
     if "time_coverage_start" in contents.attrs:
         return None, np.array([to_utc(contents.attrs["time_coverage_start"])], dtype="M8[ns]"), None
     raise NowcastError(f"{name}: {key} has no time. Add a time coordinate with units like 'minutes since 2026-01-01'.")
+
+
+def _joined_letters(variable: Variable) -> Variable:
+    """Classic NetCDF stores a text as a dimension of single letters."""
+    if not (variable.data.dtype == "S1" and len(variable.dims) in (1, 2) and variable.shape[-1]):
+        return variable
+    texts = np.ascontiguousarray(variable.read()).view(f"S{variable.shape[-1]}")[..., 0]
+    return Variable(variable.dims[:-1], variable.shape[:-1], variable.attrs, texts)
 
 
 def _likeness(key: str, variable: Variable) -> int:
@@ -41,7 +50,7 @@ def _likeness(key: str, variable: Variable) -> int:
     return 100 * by_cf + 2 * by_name + dated
 
 
-def _decode(variable: Variable, clock: Variable, name: str) -> np.ndarray:
+def decode_times(variable: Variable, clock: Variable, name: str) -> np.ndarray:
     """Stamps in the units of ``clock``, NaT where they are missing."""
     raw = variable.read()
     units, calendar = clock.text("units"), clock.text("calendar").lower() or "standard"
@@ -49,7 +58,8 @@ def _decode(variable: Variable, clock: Variable, name: str) -> np.ndarray:
         if raw.dtype.kind == "M":
             return raw.astype("M8[ns]")
         if raw.dtype.kind in "OSU":
-            texts = [item if isinstance(item, pd.Timestamp) else str(item) for item in raw.ravel().astype(object)]
+            items = (raw.astype(str) if raw.dtype.kind == "S" else raw).ravel().astype(object)
+            texts = [item if isinstance(item, pd.Timestamp) else str(item) for item in items]
             return np.array([to_utc(text) for text in texts], dtype="M8[ns]").reshape(raw.shape)
         values = unpack(raw, variable.attrs, dtype=float).ravel()
         known = np.abs(values) < 9e18  # Unwritten records hold a huge default.
@@ -99,7 +109,7 @@ def _label(contents: Contents, key: str, clock: Variable, stamps: np.ndarray, na
     bounds = contents.variables.get(clock.text("bounds") or "time_bnds")
     if bounds is None or np.prod(bounds.shape) != 2 * len(stamps):
         return None
-    edges = _decode(bounds, bounds if " since " in bounds.text("units") else clock, name)
+    edges = decode_times(bounds, bounds if " since " in bounds.text("units") else clock, name)
     edges = (edges.T if bounds.dims[-1:] == clock.dims else edges).reshape(-1, 2)
     known = ~np.isnat(stamps)
     at_start, at_end = (np.abs(edges - stamps[:, None])[known] <= np.timedelta64(2, "s")).all(axis=0)

@@ -129,7 +129,7 @@ class NwpArchive:
 
 
 def open_nwp(source: Any) -> NwpArchive:
-    """Open ``ssrd`` in GRIB, NetCDF or Zarr: a file, folder, glob, xarray dataset or a list of those.
+    """Open ``ssrd`` in GRIB, NetCDF or Zarr: a file, folder, glob, URL, xarray dataset or a list of those.
 
     No map is read until it is asked for, and nothing is written beside the data.
     """

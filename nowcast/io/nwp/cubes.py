@@ -1,6 +1,6 @@
 """Runs in NetCDF, Zarr or memory, under the names of cfgrib, the Climate Data Store or CF."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -9,10 +9,10 @@ import pandas as pd
 
 from nowcast.core.errors import NowcastError
 from nowcast.io.fields.axes import Layout, find_layout
-from nowcast.io.fields.containers import Container, Contents, Variable
-from nowcast.io.fields.parts import select
+from nowcast.io.fields.containers import UNNAMED, Container, Contents, Variable
+from nowcast.io.fields.parts import FORECAST_FORMAT, select
 from nowcast.io.fields.quantities import unpack
-from nowcast.io.fields.stamps import find_times
+from nowcast.io.fields.stamps import decode_times
 from nowcast.io.nwp.maps import PREVIOUS_STEP, Maps, Units, interpret_units, no_ssrd
 
 # The first of each is also the CF standard name.
@@ -92,15 +92,19 @@ def scan_cube(container: Container) -> Cube:
 
 def is_nwp(contents: Contents) -> bool:
     """Whether there is an ``ssrd`` that has runs or steps, which observed fields have not."""
-    variables = contents.variables
-    timed = _find(variables, _RUN) or _find(variables, _STEP)
-    return bool(timed) and any(key.lower() in _NAMES for key in variables)
+    variables, step = contents.variables, _find(contents.variables, _STEP)
+    if any(key.lower() in _NAMES for key in variables):
+        return bool(step or _find(variables, _RUN))
+    # A nowcast has the same standard name, and some tools give observed fields a single step.
+    nowcast = contents.attrs.get("format") == FORECAST_FORMAT or "ghi" in variables
+    by_cf = any(variable.text("standard_name") in _STANDARD_NAMES for variable in variables.values())
+    return by_cf and not nowcast and step is not None and bool(step.dims)
 
 
 def _find_ssrd(contents: Contents, name: str) -> str:
     maps = {key: variable for key, variable in contents.variables.items() if len(variable.dims) > 1}
     found = [key for key in maps if key.lower() in _NAMES]
-    found = found or [key for key in maps if key == "unnamed" or maps[key].text("standard_name") in _STANDARD_NAMES]
+    found = found or [key for key in maps if key == UNNAMED or maps[key].text("standard_name") in _STANDARD_NAMES]
     if len(found) > 1:
         raise NowcastError(f"{name}: any of {', '.join(found)} may be ssrd. Keep one of them.")
     if not found:
@@ -140,10 +144,7 @@ def _clock(coordinates: dict[str, Variable], dims: tuple[str, ...], name: str) -
 
 
 def _dates(variable: Variable, dims: tuple[str, ...], name: str) -> np.ndarray:
-    values = variable.read().ravel()
-    attrs = {key: value for key, value in variable.attrs.items() if key != "bounds"}
-    flat = replace(variable, dims=("time",), shape=values.shape, attrs=attrs, data=values)
-    stamps = find_times(Contents({"time": flat}, {}), "time", ["time"], name)[1]
+    stamps = decode_times(variable, variable, name)
     if np.isnat(stamps).any():
         raise NowcastError(f"{name}: some of its times are missing. Drop those entries.")
     return _aligned((stamps.astype(np.int64) + 5 * 10**8) // 10**9 * 10**9, variable, dims)
@@ -171,6 +172,8 @@ def _members(coordinates: dict[str, Variable], sizes: dict[str, int], name: str)
     dims = tuple(sizes)
     if variable := _find(coordinates, _MEMBER):
         numbers = variable.read()
+        if numbers.dtype.kind in "OUT" and all(str(text).isdecimal() for text in numbers.ravel()):
+            numbers = numbers.astype(int)
         if numbers.dtype.kind not in "iuf" or not np.all((numbers >= 0) & (numbers % 1 == 0)):
             raise NowcastError(f"{name}: its members are not numbered. Number them from 1, with the control as 0.")
         return _aligned(numbers.astype(int), variable, dims)

@@ -5,17 +5,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from nowcast.core.errors import NowcastError
-from nowcast.io.fields.axes import Layout, find_layout
-from nowcast.io.fields.containers import Contents, Variable
+from nowcast.io import remote
+from nowcast.io.fields.axes import Layout, layout_of
+from nowcast.io.fields.containers import NETCDF_MAGIC, local_revision, open_bytes
 from nowcast.io.nwp.maps import Maps, count, interpret_units, no_ssrd
 from nowcast.io.nwp.messages import Message, walk_messages
 
+ENDINGS = (".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2")
+
+_SCAN_AHEAD = 2**22  # Bytes fetched at once from a URL, while going through a file.
 _LOCK = threading.RLock()  # Not every build of ecCodes is thread-safe.
 _LAYOUTS: dict[str, tuple[Layout, bool]] = {}  # By checksum of the grid section; an archive has few.
 _STATISTICS = ("em", "es")  # The ensemble's mean and spread are not members.
@@ -23,20 +26,32 @@ _STATISTICS = ("em", "es")  # The ensemble's mean and spread are not members.
 
 @dataclass(frozen=True)
 class GribFile:
-    path: Path
-    revision: tuple[int, int]
+    """``name`` is an absolute path or a URL."""
+
+    name: str
+    revision: Any
     runs: list[int]
 
     def maps(self, run: int) -> list[Maps]:
-        return _index(self.path, self.revision, run)
+        return _index(self.name, self.revision, run)
 
 
-def scan_grib(path: Path) -> GribFile:
+def is_grib(name: str) -> bool:
+    """By content first, since ECMWF disseminates files without an ending and downloads get the wrong one."""
+    with _reading(name, read_ahead=1) as file:
+        head = file.read(8)
+    if head.startswith(NETCDF_MAGIC):
+        return False
+    return (head[:4] == b"GRIB" and head[7:] in (b"\x01", b"\x02")) or name.lower().endswith(ENDINGS)
+
+
+def scan_grib(name: str) -> GribFile:
     """Find the runs that have ``ssrd``, decoding each only as far as its first such message."""
-    revision, runs = _revision(path), set()
+    runs = set()
     others: dict[str, set[int]] = {}
-    with _opened(path, revision) as (codes, file):
-        for message in walk_messages(file, str(path)):
+    with _reading(name, _SCAN_AHEAD) as file, _eccodes(name) as codes:
+        revision = _revision(name)
+        for message in walk_messages(file, name):
             if message.run not in runs:
                 with _decoded(codes, file, message) as handle:
                     if _is_ssrd(codes, handle):
@@ -45,15 +60,15 @@ def scan_grib(path: Path) -> GribFile:
                         others.setdefault(_parameter(codes, handle), set()).add(_member(codes, handle))
     if not runs:
         members = set().union(*others.values())
-        raise no_ssrd(str(path), f"{', '.join(others)} for {count(len(members), 'member')}")
-    return GribFile(path, revision, sorted(runs))
+        raise no_ssrd(name, f"{', '.join(others)} for {count(len(members), 'member')}")
+    return GribFile(name, revision, sorted(runs))
 
 
 @lru_cache(maxsize=256)
-def _index(path: Path, revision: tuple[int, int], run: int) -> list[Maps]:
+def _index(name: str, revision: Any, run: int) -> list[Maps]:
     groups: dict[tuple[str, str], list[tuple[int, ...]]] = {}
-    with _opened(path, revision) as (codes, file):
-        for message in walk_messages(file, str(path)):
+    with _reading(name, _SCAN_AHEAD, revision) as file, _eccodes(name) as codes:
+        for message in walk_messages(file, name):
             if message.run != run:
                 continue
             with _decoded(codes, file, message) as handle:
@@ -61,21 +76,21 @@ def _index(path: Path, revision: tuple[int, int], run: int) -> list[Maps]:
                     continue
                 area, units = codes.codes_get(handle, "md5GridSection"), codes.codes_get(handle, "units")
                 if area not in _LAYOUTS:
-                    _LAYOUTS[area] = _layout(codes, handle, str(path))
+                    _LAYOUTS[area] = _layout(codes, handle, name)
                 row = (_member(codes, handle), *_period(codes, handle), message.offset, message.length)
                 groups.setdefault((area, units), []).append(row)
     found = []
     for (area, units), rows in groups.items():
         table, (layout, by_column) = np.array(rows), _LAYOUTS[area]
-        read = partial(_read, path, revision, layout, by_column, table[:, 3:])
+        read = partial(_read, name, revision, layout, by_column, table[:, 3:])
         members, begins, steps = table[:, :3].T
-        found.append(Maps(str(path), layout.grid, interpret_units(units, str(path)), members, begins, steps, read))
+        found.append(Maps(name, layout.grid, interpret_units(units, name), members, begins, steps, read))
     return found
 
 
 def _read(
-    path: Path,
-    revision: tuple[int, int],
+    name: str,
+    revision: Any,
     layout: Layout,
     by_column: bool,
     extents: np.ndarray,
@@ -84,7 +99,7 @@ def _read(
     columns: np.ndarray,
 ) -> np.ndarray:
     values = np.empty((len(maps), len(rows), len(columns)))
-    with _opened(path, revision) as (codes, file):
+    with _reading(name, 1, revision) as file, _eccodes(name) as codes:
         for target, (offset, length) in zip(values, extents[maps].tolist(), strict=True):
             with _decoded(codes, file, Message(offset, length, 0)) as handle:
                 codes.codes_set(handle, "missingValue", 1e30)  # The default, 9999, is a likely number of joules.
@@ -130,40 +145,40 @@ def _layout(codes: Any, handle: Any, name: str) -> tuple[Layout, bool]:
     lat, lon = (
         _as_map(codes, handle, codes.codes_get_array(handle, k), by_column) for k in ("latitudes", "longitudes")
     )
-    axes = {"lat": lat[:, 0].round(6), "lon": lon[0].round(6)}
-    variables = {key: Variable((key,), axis.shape, {}, axis) for key, axis in axes.items()}
-    variables["ssrd"] = Variable(("lat", "lon"), lat.shape, {}, None)
-    return find_layout(Contents(variables, {}), "ssrd", name), by_column
+    return layout_of(lat[:, 0].round(6), lon[0].round(6), name), by_column
 
 
 def _as_map(codes: Any, handle: Any, values: np.ndarray, by_column: bool) -> np.ndarray:
     return values.reshape(codes.codes_get(handle, "Nj"), -1, order="F" if by_column else "C")
 
 
-def _revision(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns
+def _revision(name: str) -> Any:
+    return remote.revision(name) if "://" in name else local_revision(name)
 
 
 @contextmanager
-def _opened(path: Path, revision: tuple[int, int]) -> Iterator[tuple[Any, BinaryIO]]:
+def _reading(name: str, read_ahead: int, revision: Any = None) -> Iterator[BinaryIO]:
+    """The file's bytes, provided that it is still at ``revision``."""
+    with remote.reaching(name):
+        if revision is not None and _revision(name) != revision:
+            raise NowcastError(f"{name} was rewritten after it was opened. Open the NWP again.")
+        with open_bytes(name, read_ahead=read_ahead) as file:
+            yield file
+
+
+@contextmanager
+def _eccodes(name: str) -> Iterator[Any]:
     try:
         import eccodes
     except (ImportError, RuntimeError) as error:  # The second when the bindings find no library.
         raise NowcastError(
-            f"{path} is GRIB, which needs ecCodes ({error}). Install it with: pip install 'solar-nowcast[grib]'"
+            f"{name} is GRIB, which needs ecCodes ({error}). Install it with: pip install 'solar-nowcast[grib]'"
         ) from error
     try:
-        if _revision(path) != revision:
-            raise NowcastError(f"{path} was rewritten after it was opened. Open the NWP again.")
-        with _LOCK, path.open("rb", buffering=0) as file:
-            yield eccodes, file
-    except OSError as error:
-        raise NowcastError(
-            f"{path} cannot be opened ({error.strerror}). Check the path and its permissions."
-        ) from error
+        with _LOCK:
+            yield eccodes
     except eccodes.CodesInternalError as error:
-        raise NowcastError(f"{path} is damaged: ecCodes says {error}. Download it again, or leave it out.") from error
+        raise NowcastError(f"{name} is damaged: ecCodes says {error}. Download it again, or leave it out.") from error
 
 
 @contextmanager

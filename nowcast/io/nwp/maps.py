@@ -9,12 +9,12 @@ import numpy as np
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.grid import Grid
+from nowcast.io.fields.quantities import PER_SQUARE_METRE, flux_factor, plain_units
 
 HOUR = 3600
 PREVIOUS_STEP = -1
 
-_ENERGY = re.compile(r"(k|m)?(j|joules?|ws|wh)(?:m-2|/m2|perm2)|wm-2s")
-_FLUX = re.compile(r"(k)?(?:w|watts?)(?:m-2|/m2|perm2)")
+_ENERGY = re.compile(rf"(k|m)?(j|joules?|ws|wh){PER_SQUARE_METRE}|wm-2s")
 _PREFIXES = {None: 1.0, "k": 1e3, "m": 1e6}
 
 
@@ -61,11 +61,10 @@ class Part(Protocol):
 
 
 def interpret_units(text: str, name: str) -> Units:
-    plain = re.sub(r"[\s.*^{}()\[\]_·]", "", text.lower().translate(str.maketrans("²⁻−", "2--")))  # noqa: RUF001
-    if energy := _ENERGY.fullmatch(plain):
+    if energy := _ENERGY.fullmatch(plain_units(text)):
         return Units(text, True, _PREFIXES[energy[1]] * (HOUR if energy[2] == "wh" else 1))
-    if flux := _FLUX.fullmatch(plain):
-        return Units(text, False, _PREFIXES[flux[1]])
+    if factor := flux_factor(text):
+        return Units(text, False, factor)
     fault = f"has the unknown units {text!r}" if text else "has no units"
     raise NowcastError(
         f"{name}: ssrd {fault}. Set its units attribute to 'J m-2' if it accumulates from the start of the run, "

@@ -10,7 +10,7 @@ import xarray as xr
 
 from nowcast import NowcastError, NowcastWarning, open_fields
 from nowcast.io.fields.parts import Part
-from tests.field_samples import assert_reads_as, sample, save
+from tests.field_samples import assert_reads_as, assert_same_fields, sample, save
 
 pytestmark = pytest.mark.filterwarnings("error::nowcast.NowcastWarning")
 
@@ -41,6 +41,8 @@ SPELLINGS = {
     "one level": lambda d: d.expand_dims(height=[2.0], axis=1),
     "2-D axes": two_dimensional_axes,
     "kilowatts": lambda d: with_attrs(d / 1000, units="kW m**-2"),
+    "joules a second": lambda d: with_attrs(d, units="J m-2 s-1"),
+    "units in words": lambda d: with_attrs(d, units="watts/meter^2"),
     "text times": lambda d: d.assign_coords(time=[f"2024-06-01T12:{m:02}+02:00" for m in (0, 15, 30, 45)]),
     "zoned units": lambda d: d.assign_coords(
         time=("time", [0, 15, 30, 45], {"units": "minutes since 2024-06-01 12:00:00+02:00"})
@@ -78,10 +80,22 @@ def test_float_zarr_3_with_a_fill_value(tmp_path):
 
 
 def test_values_outside_the_valid_or_the_possible_range_are_missing():
-    source = with_attrs(sample(), units="W m-2", valid_max=290)
-    source.SIS[0, 0, 0] = -999
+    source = with_attrs(sample(), units="W m-2", valid_max=1500)
+    source.SIS[0, 0, 0], source.SIS[-1, -1, -1] = -999, 2000
     with pytest.warns(NowcastWarning, match="read as missing"):
         assert np.flatnonzero(open_fields(source).ghi.isnull()).tolist() == [0, 191]
+
+
+@pytest.mark.parametrize("packing", [{"scale_factor": 0.1}, {"scale_factor": 0.01, "add_offset": 200.0}, None])
+def test_a_valid_range_left_from_another_packing_hides_nothing(tmp_path, packing):
+    source = with_attrs(sample(), units="W m-2", valid_range=np.int16([0, 1500 if packing else 250]))
+    encoding = {"SIS": {"dtype": "int16", "_FillValue": -32768, **packing}} if packing else {}
+    assert_reads_as(open_fields(save(source, tmp_path / "a.nc", encoding=encoding)), sample())
+
+
+def test_text_times_in_classic_netcdf_and_an_array_without_a_name(tmp_path):
+    source = SPELLINGS["text times"](sample()).SIS.rename(None)
+    assert_reads_as(open_fields(save(source, tmp_path / "a.nc", format="NETCDF3_CLASSIC")), sample())
 
 
 def test_across_the_date_line():
@@ -110,7 +124,7 @@ def test_linked_folders_and_generators(tmp_path):
     (tmp_path / "all").mkdir()
     (tmp_path / "all" / "2024").symlink_to(tmp_path / "disk")
     (tmp_path / "disk" / "loop").symlink_to(tmp_path / "all")
-    for source in (tmp_path / "all", tmp_path.glob("disk/*.nc")):
+    for source in (tmp_path / "all", tmp_path.glob("disk/*.nc"), pd.Series([tmp_path / "all"]), {tmp_path / "all"}):
         assert_reads_as(open_fields(source), sample())
 
 
@@ -153,6 +167,19 @@ def test_bounds_give_the_label_and_move_the_clear_sky(tmp_path, shifts, label):
     fields = open_fields(save(source, tmp_path / "a.nc"))
     assert fields.attrs["label"] == label
     np.testing.assert_allclose(fields.ghi_clear, middle.ghi_clear, rtol=2e-3)
+
+
+def test_bounds_that_xarray_has_decoded_still_give_the_label(tmp_path):
+    source = with_attrs(sample(), "time", bounds="span")
+    source["span"] = ("time", "nv"), source.time.values[:, None] + pd.to_timedelta([-15, 0], unit="min").values
+    path = save(source, tmp_path / "a.nc", encoding={"time": {"units": "minutes since 2024-01-01"}})
+    assert open_fields(xr.load_dataset(path, decode_coords="all")).attrs["label"] == "end"
+
+
+def test_the_table_stands_in_for_lost_heights(tmp_path):
+    fields = open_fields(sample())
+    for altitude in (fields.altitude.where(fields.lat > 46.1), 500.0):
+        assert_same_fields(open_fields(save(fields.assign_coords(altitude=altitude), tmp_path / "a.nc")), fields)
 
 
 def test_crop_and_coarsen_match_xarray():
@@ -199,7 +226,7 @@ def test_open_fields_pass_through_and_save(tmp_path):
     assert open_fields(window) is window
     assert open_fields(fields.isel(time=slice(None, None, 2))).attrs["cadence"] == "30min"
     for again in (fields.isel(lat=slice(None, None, -1)), save(fields, tmp_path / "a.nc")):
-        xr.testing.assert_identical(open_fields(again).assign_attrs(source=fields.attrs["source"]), fields)
+        assert_same_fields(open_fields(again), fields)
 
 
 REFUSALS = {
@@ -273,9 +300,17 @@ def test_truncated_files(tmp_path, kind, unlimited):
                 attempt()
 
 
-def test_a_damaged_chunk_is_named_when_it_is_read(tmp_path):
+@pytest.mark.parametrize(("content", "cause"), [(b"GRIB", "only --nwp"), (b"PK\x03\x04", "Unpack it")])
+def test_other_formats_are_not_called_damaged(tmp_path, content, cause):
+    (tmp_path / "a").write_bytes(content + bytes(100))
+    with pytest.raises(NowcastError, match=cause):
+        open_fields(tmp_path / "a")
+
+
+@pytest.mark.parametrize("kept", [0, 40, -1])
+def test_a_damaged_chunk_is_named_when_it_is_read(tmp_path, kept):
     path = save(sample(), tmp_path / "a.zarr", zarr_format=2, encoding={"SIS": {"chunks": (1, 6, 8)}})
-    (path / "SIS" / "2.0.0").write_bytes((path / "SIS" / "2.0.0").read_bytes()[:40])
+    (path / "SIS" / "2.0.0").write_bytes((path / "SIS" / "2.0.0").read_bytes()[:kept])
     fields = open_fields(path)
     assert float(fields.ghi[0, 0, 0]) == 100
     with pytest.raises(NowcastError, match=r"a\.zarr.*damaged"):

@@ -3,6 +3,7 @@
 import pickle
 import sys
 
+import fsspec
 import numpy as np
 import pandas as pd
 import pytest
@@ -100,6 +101,7 @@ LAYOUTS = {
     "empty step 0": lambda d: d.where(d.step > np.timedelta64(0, "h")),
     "shuffled": lambda d: d.isel(step=[3, 1, 9, 0, 2, 8, 4, 7, 5, 6], number=[2, 0, 1]).transpose(),
     "0 to 360": lambda d: d.assign_coords(longitude=d.longitude % 360).sortby(["longitude", "latitude"]),
+    "members as text": lambda d: d.rename(number="member").assign_coords(member=["0", "1", "2"]),
     "means": as_means,
     "Wh": lambda d: d.assign(ssrd=(d.ssrd / 3600).assign_attrs(units="Wh/m²")),
 }
@@ -223,6 +225,29 @@ def test_grib_sums_of_single_intervals(tmp_path):
 def test_what_cfgrib_opens_reads_the_same(tmp_path):
     pytest.importorskip("cfgrib")
     check(read(xr.open_dataset(write_grib(tmp_path / "ens.grib", cube()), engine="cfgrib", indexpath="")))
+
+
+def test_a_folder_a_glob_and_a_file_at_a_url(tmp_path):
+    memory, url = fsspec.filesystem("memory"), f"memory://{tmp_path.name}"
+    cube(members=[2]).to_netcdf(tmp_path / "A1E2.nc")
+    write_grib(tmp_path / "A1E0", cube(members=[0]))
+    write_grib(tmp_path / "A1E1.grib", cube(members=[1]))
+    (tmp_path / "A1E.txt").write_text("notes")
+    for path in tmp_path.iterdir():
+        memory.pipe(f"{url}/{path.name}", path.read_bytes())
+    for source in (url, f"{url}/A1E*", f"file://{tmp_path}"):
+        check(read(pickle.loads(pickle.dumps(open_nwp(source)))))
+    archive = open_nwp(f"{url}/A1E0")
+    check(read(archive), members=[0])
+    memory.pipe(f"{url}/A1E0", b"GRIB")
+    with pytest.raises(NowcastError, match="rewritten"):
+        read(archive)
+
+
+def test_inspect_knows_runs_by_their_standard_name():
+    runs = cube().rename(ssrd="flux", time="init_time", step="lead_time")
+    runs.flux.attrs["standard_name"] = "surface_downwelling_shortwave_flux_in_air"
+    assert nowcast.inspect(runs).kind == "NWP"
 
 
 def test_grib_faults(tmp_path, monkeypatch):
