@@ -34,8 +34,6 @@ def compare(
         nowcast.open_fields(source, **{name: _choice(name, given, place) for name, given in options.items()})
         for place, source in enumerate((first, second))
     ]
-    for fields, source in zip(products, (first, second), strict=True):
-        fields.encoding["source"] = source  # What --overwrite must spare.
     print(describe(nowcast.compare(*products, out=out, spacing=spacing, bbox=bbox, dem=dem, overwrite=overwrite)))
     print(f"\nOpen {out.rstrip('/')}/report.html in a browser.")
 

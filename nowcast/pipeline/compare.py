@@ -1,7 +1,7 @@
 """How two satellite products differ."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import lru_cache
 from typing import Any
@@ -23,7 +23,7 @@ from nowcast.io.output import atomic_output
 from nowcast.pipeline.compare_times import Mix, Pairing, Timeline, pair_times
 from nowcast.solar.clearsky import DAYLIGHT_CLEAR_SKY, clear_sky
 
-FORMAT_VERSION = 1
+_FORMAT = {"format": "solar-nowcast comparison", "format_version": 1}
 _PIXELS_AT_ONCE = 2**20
 _LONG_NAMES = {
     "mad": "mean absolute difference",
@@ -122,12 +122,16 @@ def _reader(values: xr.DataArray, grid: Grid) -> Callable[[Mix], np.ndarray]:
     return read
 
 
-def _daylight(timeline: Timeline, frame: int, grid: Grid, altitude: np.ndarray) -> np.ndarray:
-    """By one clear-sky model, so that neither product's own decides, sampled once an hour."""
+def _daylight(timeline: Timeline, frames: list[int], grid: Grid, altitude: np.ndarray) -> Iterator[np.ndarray]:
+    """For each frame. By one clear-sky model, so that neither product's own decides, sampled once an hour."""
     hours = max(1, round(timeline.length / 3600))
-    seconds = timeline.centres[frame] + timeline.length * ((np.arange(hours) + 0.5) / hours - 0.5)
-    clear = clear_sky(pd.to_datetime(seconds, unit="s"), grid.lat[:, None], grid.lon[None, :], np.nan_to_num(altitude))
-    return np.asarray(clear.mean(axis=0) >= DAYLIGHT_CLEAR_SKY)
+    offsets = timeline.length * ((np.arange(hours) + 0.5) / hours - 0.5)
+    size = max(1, _PIXELS_AT_ONCE // (hours * altitude.size))
+    for start in range(0, len(frames), size):
+        seconds = timeline.centres[frames[start : start + size], None] + offsets
+        times = pd.to_datetime(seconds.ravel(), unit="s")
+        clear = clear_sky(times, grid.lat[:, None], grid.lon[None, :], np.nan_to_num(altitude))
+        yield from clear.reshape(-1, hours, *grid.shape).mean(axis=1) >= DAYLIGHT_CLEAR_SKY
 
 
 def _mean_maps(timelines: list[Timeline], pairing: Pairing, grid: Grid, altitude: np.ndarray) -> xr.Dataset:
@@ -135,8 +139,9 @@ def _mean_maps(timelines: list[Timeline], pairing: Pairing, grid: Grid, altitude
     variable, names = _variable(products), [fields.attrs["source"] for fields in products]
     readers = [_reader(fields[variable], grid) for fields in products]
     sums, count, used = np.zeros((len(_LONG_NAMES), *grid.shape)), np.zeros(grid.shape, np.int32), []
-    for frame in track(pairing.frames, "Comparing", len(pairing.frames)):
-        if not (usable := _daylight(slower, frame, grid, altitude)).any():
+    daylight = _daylight(slower, pairing.frames, grid, altitude)
+    for frame, usable in zip(track(pairing.frames, "Comparing", len(pairing.frames)), daylight, strict=True):
+        if not usable.any():
             continue
         mixes = (timeline.mix(slower.centres[frame], slower.length) for timeline in timelines)
         first, second = (read(mix) for read, mix in zip(readers, mixes, strict=True))
@@ -164,6 +169,5 @@ def _mean_maps(timelines: list[Timeline], pairing: Pairing, grid: Grid, altitude
         "times": len(times),
         "period": f"{show_time(times[0])} to {show_time(times[-1])}",
         "pairing": pairing.how,
-        "nowcast_comparison_version": FORMAT_VERSION,
     }
-    return xr.Dataset(maps, coordinates(grid, altitude), attrs)
+    return xr.Dataset(maps, coordinates(grid, altitude), attrs | _FORMAT)
