@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from nowcast.core.executor import Executor, check_workers, open_executor
 from nowcast.core.grid import Grid
 from nowcast.core.names import ATTRS
 from nowcast.core.progress import track
+from nowcast.core.times import LABELS
 from nowcast.io.csv_out import write_csv
 from nowcast.io.fields import open_fields
 from nowcast.io.fields.axes import crop
@@ -82,6 +83,8 @@ def evaluate(
     if not sources:
         raise NowcastError("There is no forecast to evaluate. Give at least one.")
     check_workers(workers, scheduler)
+    if production_label is not None and str(production_label).strip().lower() not in LABELS:
+        raise NowcastError(f"--production-label cannot be {production_label!r}. Give one of {', '.join(LABELS)}.")
     options = ReadOptions(
         timezone=timezone,
         units=power_units,
@@ -92,7 +95,8 @@ def evaluate(
         time_column=time_column,
     )
     inputs = [sources, truth, production]
-    with nullcontext() if out is None else atomic_output(out, overwrite=overwrite, inputs=inputs) as folder:
+    with ExitStack() as stack:
+        folder = None if out is None else stack.enter_context(atomic_output(out, overwrite=overwrite, inputs=inputs))
         opened = [open_forecast_as_stored(source) for source in sources]
         models = dict(zip(_model_names(opened), opened, strict=True))
         reference, fields = _reference(models, reference), open_fields(truth)
@@ -102,6 +106,10 @@ def evaluate(
         cases = Cases(
             models, fields, paper_times=paper_times, hourly=hourly, common_grid=common_grid, grid_spacing=grid_spacing
         )
+        if production is not None:
+            from nowcast.pipeline.evaluate_power import add_power, open_production
+
+            metered = stack.enter_context(open_production(production, options, cases, bbox))
         with open_executor(workers, scheduler) as executor:
             tally = _score(cases, executor)
         days = day_groups(tally.moments)
@@ -110,19 +118,7 @@ def evaluate(
             warn(caution)
         evaluation = replace(_irradiance(cases, tally, days, reference), warnings=tuple(cautions))
         if production is not None:
-            from nowcast.pipeline.evaluate_power import add_power
-
-            scored = pd.DatetimeIndex(sorted(tally.scored))
-            evaluation = add_power(
-                evaluation,
-                cases,
-                production,
-                options,
-                init_times=scored,
-                day_groups=days,
-                reference=reference,
-                bbox=bbox,
-            )
+            evaluation = add_power(evaluation, cases, metered, pd.DatetimeIndex(sorted(tally.scored)), days, reference)
         if folder is not None:
             _write(folder, evaluation)
     return evaluation

@@ -20,11 +20,12 @@ from nowcast.power.fleet import some_stations
 from nowcast.power.irradiance import SampledFields
 from nowcast.power.quality import check_power
 from nowcast.solar.position import cos_zenith_from, subsolar_point
-from nowcast.solar.timing import to_minutes
+from nowcast.solar.timing import noon_offset, to_minutes
 from nowcast.verify.leads import HOUR
 from nowcast.verify.readings import Timing
 
 _LABEL_FLAG = "--production-label"  # Here, --label is that of the truth.
+_DOUBTFUL_OFFSET = pd.Timedelta("10min")  # From solar noon. Clouds show no smaller error of a clock.
 _AROUND = pd.Timedelta("7D")  # Clouds are read this far to either side of the times scored.
 _BLOCK = 64  # Stations whose readings lie side by side on disk.
 _NAMED = 5  # Kinds of doubt that get a warning of their own.
@@ -117,10 +118,11 @@ class Meters:
 
     def _on_true_clock(self, table: pd.DataFrame, site: pd.Series, step: pd.Timedelta) -> pd.DataFrame:
         station = str(site.name)
-        clock, fitted = check_clock(table["power"], site, step, self.label), self._fitted.get(station)
-        remembered = fitted.clock if fitted else ""
-        if not clock.mended and (clock.message or remembered):
-            clock = check_clock(table["power"], site, step, self.label, self._irradiance(station))
+        remembered = self._fitted[station].clock if station in self._fitted else ""
+        centred = table["power"].set_axis(table.index + centre_offset(step, self.label))
+        offset = noon_offset(centred, site["latitude"], site["longitude"])
+        in_doubt = offset is not None and (remembered or abs(offset) > _DOUBTFUL_OFFSET)
+        clock = check_clock(table["power"], site, step, self.label, self._irradiance(station) if in_doubt else None)
         if clock.message:
             self._doubts[clock.message.replace("--label", _LABEL_FLAG)].append(station)
         elif remembered:

@@ -2,9 +2,11 @@
 
 import tempfile
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +15,7 @@ import xarray as xr
 from nowcast.core.errors import NowcastError, warn
 from nowcast.core.progress import track
 from nowcast.core.times import show_duration, to_utc
-from nowcast.io.series import ReadOptions, SeriesSource, spool_series
+from nowcast.io.series import ReadOptions, Records, SeriesSource, spool_series
 from nowcast.pipeline.evaluate_meters import Meters
 from nowcast.pipeline.evaluate_stations import Dropped, PowerCases, metered_stations, shared_stations, with_power
 from nowcast.verify import tables
@@ -36,38 +38,54 @@ _FAULTS = {
 }
 
 
+class Production(NamedTuple):
+    """Meter readings that wait in ``scratch``, the models' power at the same stations, and the stations left out."""
+
+    records: Records
+    power: PowerCases
+    dropped: Dropped
+    scratch: Path
+
+
+@contextmanager
+def open_production(
+    source: SeriesSource, options: ReadOptions, cases: Cases, bbox: Sequence[float] | None
+) -> Iterator[Production]:
+    """Open it before the fields are scored, so that a mistake shows before that long work."""
+    powered = with_power(cases.forecasts)
+    dropped: Dropped = Counter()
+    stations = shared_stations(powered, bbox, dropped)
+    with tempfile.TemporaryDirectory(prefix="nowcast-") as scratch:
+        records = spool_series(source, ("power", "ghi"), options, scratch, stations=list(stations.index))
+        stations = metered_stations(stations, records.stations, records.source, dropped)
+        yield Production(records, PowerCases(cases, powered, stations), dropped, Path(scratch))
+
+
 def add_power(
     evaluation: Evaluation,
     cases: Cases,
-    production: SeriesSource,
-    options: ReadOptions,
-    *,
+    production: Production,
     init_times: pd.DatetimeIndex,
     day_groups: pd.DataFrame,
     reference: str | None,
-    bbox: Sequence[float] | None,
 ) -> Evaluation:
     """``evaluation`` with the quantities ``power`` and ``fleet``, after Lanzilao and Meyer (2026), section 5.3.
 
     ``init_times`` are those of ``cases`` whose irradiance was scored. New warnings are both raised and kept.
     """
-    powered = with_power(cases.forecasts)
-    dropped: Dropped = Counter()
-    stations = shared_stations(powered, bbox, dropped)
-    with tempfile.TemporaryDirectory(prefix="nowcast-") as scratch, Path(scratch, "days").open("w+b") as days:
-        records = spool_series(production, ("power", "ghi"), options, scratch, stations=list(stations.index))
-        stations = metered_stations(stations, records.stations, records.source, dropped)
-        power = PowerCases(cases, powered, stations)
-        times = pd.DatetimeIndex(np.unique(init_times.to_numpy()[:, None] + power.leads.to_numpy()))
-        folder = min((f.attrs["power_model"] for f in powered.values() if "power_model" in f.attrs), default=None)
-        meters = Meters(records, stations, times, power.timing, Path(scratch), models=folder, truth=cases.truth)
+    records, power, dropped, scratch = production
+    stations, powered = power.stations, power.forecasts
+    times = pd.DatetimeIndex(np.unique(init_times.to_numpy()[:, None] + power.leads.to_numpy()))
+    folder = min((f.attrs["power_model"] for f in powered.values() if "power_model" in f.attrs), default=None)
+    meters = Meters(records, stations, times, power.timing, scratch, models=folder, truth=cases.truth)
 
-        sizes, high = {name: cases.sizes[name] for name in powered}, stations["altitude"] > cases.elevation_split
+    sizes, high = {name: cases.sizes[name] for name in powered}, stations["altitude"] > cases.elevation_split
+    with (scratch / "days").open("w+b") as days:
         ledger = StationLedger(sizes, high.to_numpy(), cases.longitude, day_groups, days)
         fleet = Ledger(sizes, np.zeros(1, bool), cases.longitude)
         dropped.update(_score(power, meters, init_times, ledger, fleet))
         differences = [ledger.differences(), tables.differences(fleet, quantity="fleet")]
-        case = _with_power_case(evaluation._case, power, meters)
+    case = _with_power_case(evaluation._case, power, meters)
 
     scored = ledger.places[0, 0] > 0
     dropped.update(("stations", meters.unscored.get(s, "no forecast of power")) for s in stations.index[~scored])

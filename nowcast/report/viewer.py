@@ -32,25 +32,30 @@ def viewer_html(case: xr.Dataset, stations: pd.DataFrame, colours: dict[str, str
     """A self-contained HTML fragment that shows an evaluation's chosen forecast and its ``stations``."""
     minutes = (case["lead_time"].values // np.timedelta64(1, "m")).tolist()
     init_time = pd.Timestamp(case.attrs["init_time"])
-    names = [str(name) for name in case["model"].values]
     grid = Grid.of(case)
     layers = {"fields": _field_layer(case, grid)}
-    if "power" in case and case.sizes["station"] and len(stations):
-        layers["power"] = _power_layer(case, stations, grid)
+    powered = case.dropna("model", how="all", subset=["power"]) if "power" in case else None
+    if powered is not None:
+        layers["power"] = _power_layer(powered, stations, grid)
     labels = [f"+{lead} min, {init_time + pd.Timedelta(minutes=lead):%H:%M} UTC" for lead in minutes]
     page = environment().get_template("viewer.html")
     return Markup(
         page.render(
-            panels=[("Observed", INK), *((name, colours.get(name, MUTED)) for name in names)],
+            field_panels=_panels(case, colours),
+            power_panels=[] if powered is None else _panels(powered, colours),
             init_time=init_time,
             labels=labels,
             layers=layers,
             grid=grid,
             aspect=_aspect(grid),
             is_index=case.attrs["units"] == "1",
-            fleet=_fleet_charts(case, minutes) if "fleet" in case else None,
+            fleet=None if powered is None else _fleet_charts(powered, minutes),
         )
     )
+
+
+def _panels(case: xr.Dataset, colours: dict[str, str]) -> list[tuple[str, str]]:
+    return [("Observed", INK), *((name, colours.get(name, MUTED)) for name in map(str, case["model"].values))]
 
 
 def _aspect(grid: Grid) -> float:

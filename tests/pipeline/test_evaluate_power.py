@@ -139,6 +139,11 @@ def test_the_clouds_of_the_truth_mend_a_clock_that_the_sun_only_doubts():
         assert score(scored({"a": model()}, POWER.shift(2)), "nmae") < 1e-6
 
 
+def test_the_clouds_also_find_an_offset_that_the_sun_lets_pass():
+    with pytest.warns(NowcastWarning, match="15min ahead of the sun; the stamps were mended"):
+        assert score(scored({"a": model()}, POWER.shift(1)), "nmae") < 1e-6
+
+
 def test_a_doubt_that_stays_names_the_flag_of_the_meters():
     clear = sky(days=12)["elevation"].clip(lower=0) / 10  # No cloud of the truth shows in it.
     late = pd.DataFrame({station: size * clear.shift(2) for station, size in SIZES.items()})
@@ -178,8 +183,15 @@ def test_production_that_matches_nothing_is_refused():
         (model(), POWER.add_prefix("x"), {}, "No common stations"),
         (model(), POWER.shift(365, "D"), {}, "No common times"),
         (model(), POWER, {"bbox": (8.005, 46, 9, 48)}, "No station .* --bbox"),
+        (model(), POWER, {"label": "middle"}, "--production-label cannot"),
         (model().drop_vars("power"), POWER, {}, "no power in a"),
         (model(gain=np.nan), POWER, {}, "Nothing to score"),
     ):
         with pytest.raises(NowcastError, match=cause):
             scored({"a": forecast}, power, **changes)
+
+
+def test_a_wrong_path_shows_before_the_fields_are_scored(tmp_path):
+    unscorable = model().assign(ghi=lambda forecast: np.nan * forecast["ghi"])
+    with pytest.raises(NowcastError, match=r"absent\.csv"):
+        nowcast.evaluate(unscorable, fields(), production=tmp_path / "absent.csv")

@@ -100,6 +100,12 @@ def test_coverage_is_judged_against_the_ideal_and_not_ninety_per_cent(picp, stat
     assert f"of solarsteps is {state}" in answer(evaluation)["Calibration"]
 
 
+def test_sound_irradiance_does_not_hide_overconfident_power(full):
+    said = answer(changed(full, "quantity == 'power' and metric == 'picp' and model == 'solarsteps'", 0.45))
+    assert "of solarsteps is about right" in said["Calibration"]
+    assert "of solarsteps is too narrow: it holds 45.0 %" in said["Power"]
+
+
 def test_balanced_members_are_owned_up_to():
     assert "The members of solarsteps are balanced in threes" in verdict.balanced_note(Scores(small(), "irradiance"))
     assert not verdict.balanced_note(Scores(small({"a": 40}), "irradiance"))

@@ -25,6 +25,13 @@ def test_a_case_without_power_shows_irradiance_alone():
     assert "Station power" not in html
 
 
+def test_a_model_without_power_has_no_empty_panels():
+    case, stations = synthetic_case(["first", "second"])
+    case["power"][0] = case["fleet"][0] = float("nan")
+    html = viewer_html(case, stations, {})
+    assert (html.count(': first"'), html.count(': second"')) == (1, 3)
+
+
 def test_an_index_is_not_called_irradiance():
     case, stations = synthetic_case(["a"])
     html = viewer_html(case.assign_attrs(units="1"), stations, {})

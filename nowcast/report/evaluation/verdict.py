@@ -34,7 +34,7 @@ def findings(irradiance: Scores, power: Scores, fleet: Scores) -> list[tuple[str
     paragraphs = {
         "Accuracy": [*_accuracy(irradiance), *_exceptions(irradiance)],
         "Calibration": _calibration(irradiance),
-        "Power": _accuracy(power),
+        "Power": [*_accuracy(power), *_coverage(power)],
         "Totals": [*_daily_energy(fleet), *(_spread_of_totals(fleet) or _spread_of_totals(irradiance))],
     }
     return [(topic, " ".join(sentences)) for topic, sentences in paragraphs.items() if sentences]
@@ -42,8 +42,7 @@ def findings(irradiance: Scores, power: Scores, fleet: Scores) -> list[tuple[str
 
 def balanced_note(scores: Scores) -> str:
     """What a reader of the table of scores must know of members that are not independent."""
-    ensembles = scores.at("picp")
-    balanced = [model for model in scores.ranking() if model in ensembles and model.partition(" ")[0] in _BALANCED]
+    balanced = [model for model in _ensembles(scores) if model.partition(" ")[0] in _BALANCED]
     if not balanced:
         return ""
     return (
@@ -128,23 +127,33 @@ def _at_leads(leads: list[float], every: list[float]) -> str:
     return f"at {len(leads)} of the {len(every)} lead times"
 
 
-def _calibration(scores: Scores) -> list[str]:
+def _ensembles(scores: Scores) -> dict[str, str]:
+    """The models that have an interval, best first, and what is to be said of its width."""
     picp, ideal = scores.at("picp"), scores.at("ideal_picp")
-    ensembles = [model for model in scores.ranking() if model in ideal]
-    sentences = []
-    if ensembles:
-        first, *rest = ensembles
-        states = {model: _width(picp[model] - ideal[model]) for model in ensembles}
-        sentences.append(
-            f"The 90 % interval of {first} is {states[first]}: it holds {picp[first]:.1f} % of the observations, "
-            f"where as many perfect, independent members hold {ideal[first]:.1f} %."
-        )
-        for state in dict.fromkeys(states[model] for model in rest):
-            alike = [f"{model} ({picp[model]:.1f} %)" for model in rest if states[model] == state]
-            also = "also " * (state == states[first])
-            sentences.append(f"It is {also}{state} for {_listed(alike)}.")
-        for model in ensembles:
-            sentences += _uneven_ranks(scores, model) if states[model] == "about right" else []
+    return {model: _width(picp[model] - ideal[model]) for model in scores.ranking() if model in picp}
+
+
+def _coverage(scores: Scores) -> list[str]:
+    """Of the best ensemble."""
+    states = _ensembles(scores)
+    if (model := next(iter(states), None)) is None:
+        return []
+    return [
+        f"The 90 % interval of {model} is {states[model]}: it holds {scores.at('picp')[model]:.1f} % of the "
+        f"observations, where as many perfect, independent members hold {scores.at('ideal_picp')[model]:.1f} %."
+    ]
+
+
+def _calibration(scores: Scores) -> list[str]:
+    picp, states, sentences = scores.at("picp"), _ensembles(scores), _coverage(scores)
+    rest = list(states)[1:]
+    for state in dict.fromkeys(states[model] for model in rest):
+        alike = [f"{model} ({picp[model]:.1f} %)" for model in rest if states[model] == state]
+        also = "also " if state == next(iter(states.values())) else ""
+        sentences.append(f"It is {also}{state} for {_listed(alike)}.")
+    for model, state in states.items():
+        if state == "about right":
+            sentences += _uneven_ranks(scores, model)
     if single := [model for model in scores.ranking() if model not in picp]:
         verb, whose = ("gives", "its") if len(single) == 1 else ("give", "their")
         sentences.append(f"{_listed(single)} {verb} no interval, so {whose} CRPS is the mean absolute error.")
