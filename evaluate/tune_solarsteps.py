@@ -42,7 +42,7 @@ def read_cases(path: Path) -> list[Case]:
     for time in stamps[stamps.minute == 0]:
         window = stamps.get_indexer(time + step * np.arange(-3, STEPS + 1))
         if (window >= 0).all() and whole[window].all():
-            context = read_context(fields, time, step, STEPS)[0]
+            context = read_context(fields, time, step, STEPS)
             motion = estimate_motion(context.index, context.seen, context.grid)
             future = [fields[name].to_numpy()[window[4:]] for name in ("clearsky_index", "ghi_clear")]
             cases.append(Case(context, *map(torch.from_numpy, [motion, *future])))
@@ -51,9 +51,11 @@ def read_cases(path: Path) -> list[Case]:
 
 def statistics(model: SolarSteps, case: Case, seed: int) -> Tensor:
     """CRPS, area CRPS, coverage, area variance, area squared error, contrast and observed contrast."""
-    curve, outlook, clouds, _ = model.prepare(case.context, case.motion)
+    curve, cascade, clouds = model.prepare(case.context, case.motion)
+    outlook = cascade.outlook(range(STEPS))
+    amplitudes = clouds.amplitudes(range(STEPS), outlook.drift_share)
     part = np.s_[seed % 2 :: 3, ..., :: 1 + case.context.grid.shape[0] // 64, :]  # Some leads and rows are enough.
-    noise = torch.stack(list(clouds.fields(STREAMS, NoiseSource(seed, case.context.init_time))))[part]
+    noise = torch.stack(list(clouds.fields(amplitudes, STREAMS, NoiseSource(seed, case.context.init_time))))[part]
     noise = torch.einsum("ms,lsyx->lmyx", torch.from_numpy(MIXING), noise)
     scores = outlook.mean[part][:, None] + outlook.spread[part][:, None] * noise
     clear, observed = case.clear[part][:, None], case.observed[part][:, None]

@@ -26,6 +26,13 @@ class NoiseSource:
             self.stream(member, purpose).standard_normal(dtype=np.float32, out=values[row : row + 1])
         return values
 
+    def uniform(self, members: range, purpose: str, shape: tuple[int, ...]) -> np.ndarray:
+        """As :meth:`normal`, but uniform from 0 up to 1."""
+        values = np.empty((len(members), *shape), dtype=np.float32)
+        for row, member in enumerate(members):
+            self.stream(member, purpose).random(dtype=np.float32, out=values[row : row + 1])
+        return values
+
     def balanced(self, members: range, purpose: str, shape: tuple[int, ...]) -> np.ndarray:
         """As :meth:`normal`, but summing to zero in threes: see :func:`triplets`."""
         streams, mixing = triplets(members)

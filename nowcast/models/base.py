@@ -1,6 +1,7 @@
 """What a nowcaster is given, and what it gives back."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -9,6 +10,8 @@ import torch
 
 from nowcast.core.grid import Grid
 from nowcast.core.seeds import NoiseSource
+from nowcast.core.times import centre_offset
+from nowcast.solar.position import cos_zenith
 
 if TYPE_CHECKING:
     from nowcast.io.nwp import NwpArchive
@@ -20,10 +23,10 @@ class Context:
 
     index: np.ndarray  # (frame, lat, lon) float32 clear-sky index, oldest first, one step apart, every gap filled
     seen: np.ndarray  # (frame, lat, lon) bool: False where the index was filled in
-    cos_zenith: np.ndarray  # (1 + step, lat, lon) float32, at the init time and then at each lead time
     grid: Grid
     init_time: pd.Timestamp
     step: pd.Timedelta
+    steps: int  # Lead times to forecast, one step apart
     altitude: np.ndarray | None = None  # (lat, lon) in metres; None is sea level
     nwp: "NwpArchive | None" = None
     clear: np.ndarray | None = None  # (lead, lat, lon) in W m-2: what the predicted index will be multiplied by
@@ -31,9 +34,11 @@ class Context:
     clear_sky: str = "solis"  # The clear-sky model's name, or "file" for a product's own
     flags: np.ndarray | None = None  # (lat, lon) quality of the last frame
 
-    @property
-    def steps(self) -> int:
-        return len(self.cos_zenith) - 1
+    @cached_property
+    def cos_zenith(self) -> np.ndarray:
+        """``(1 + step, lat, lon)`` float32, at the init time and then at each lead time."""
+        instants = self.init_time + centre_offset(self.step, self.label) + self.step * np.arange(self.steps + 1)
+        return cos_zenith(instants, self.grid.lat[:, None], self.grid.lon)
 
     @property
     def valid_times(self) -> pd.DatetimeIndex:
@@ -56,6 +61,7 @@ class Nowcaster(Protocol):
     ``nwp_use``: "required" or "optional". Without it, the model is given no NWP.
     ``needs_frames``: if False, it can start at any time, and nothing is seen in its context.
     ``reads_frames``: if True, such a model is given the frames all the same, whenever there are enough.
+    ``deterministic``: if True, it gives one member, and memory is planned for one.
     ``check(fields)``: called once, to refuse or warn of fields that do not suit it.
     """
 

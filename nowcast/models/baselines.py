@@ -1,5 +1,7 @@
 """The two deterministic references."""
 
+from typing import ClassVar
+
 import torch
 
 from nowcast.core.seeds import NoiseSource
@@ -12,12 +14,16 @@ from nowcast.models.motion import estimate_motion
 class Persistence(Settings):
     """The last clear-sky index stays where it is; only the sun moves."""
 
+    deterministic: ClassVar[bool] = True
+
     def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
         return Prediction(torch.as_tensor(context.index[-1], device=device).repeat(context.steps, 1, 1, 1))
 
 
 class Advection(Settings):
     """The last clear-sky index moves with the clouds, unchanged."""
+
+    deterministic: ClassVar[bool] = True
 
     def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
         motion = torch.as_tensor(estimate_motion(context.index, context.seen, context.grid), device=device)

@@ -11,7 +11,6 @@ from nowcast.core.errors import CannotForecast
 from nowcast.core.grid import Grid
 from nowcast.core.names import QUALITY_DTYPE, Quality
 from nowcast.core.times import centre_offset, show_duration, show_time
-from nowcast.models.advect import distance_outside
 from nowcast.models.base import Context
 from nowcast.models.gaps import UNKNOWN_INDEX, fill_gaps
 from nowcast.solar.position import cos_zenith
@@ -39,8 +38,8 @@ def find_frames(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta) -> n
     return positions
 
 
-def read_context(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta, steps: int) -> tuple[Context, np.ndarray]:
-    """The context at ``time``, and the quality flags ``(lat, lon)`` of its last frame."""
+def read_context(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta, steps: int) -> Context:
+    """The context at ``time``, with every gap filled and flagged."""
     grid, positions = Grid.of(fields), find_frames(fields, time, step)
     index = np.full((FRAMES, *grid.shape), np.nan, dtype=np.float32)
     index[positions >= 0] = fields["clearsky_index"].variable[positions[positions >= 0]].to_numpy()
@@ -48,33 +47,33 @@ def read_context(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta, ste
     np.clip(index, 0, LARGEST_INDEX, out=index)
     seen[_blank_frames(index)] = False
 
-    instants = time + centre_offset(step, fields.attrs["label"]) + step * np.arange(1 - FRAMES, steps + 1)
-    sun = cos_zenith(instants, grid.lat[:, None], grid.lon)
-    # An empty frame is no loss while the sun is down on most of it.
-    present = np.array([seen[frame].any() or (sun[frame] < _LOW_SUN).mean() > 0.5 for frame in range(FRAMES)])
-    present &= positions >= 0
+    present = positions >= 0
+    for frame in np.flatnonzero(present & ~seen.any(axis=(1, 2))):
+        # An empty frame is no loss while the sun is down on most of it.
+        present[frame] = _dark(fields, time - step * (FRAMES - 1 - frame), step).mean() > 0.5
     _require_frames(present, fields.attrs["source"], time, step, "hold data")
 
     flags = np.full(grid.shape, 0 if present.all() else Quality.FRAME_MISSING, dtype=QUALITY_DTYPE)
-    dark = sun[FRAMES - 1] < _LOW_SUN
-    flags[~seen[-1] & dark] |= QUALITY_DTYPE(Quality.DARK_INPUT)
-    flags[~seen[-1] & ~dark] |= QUALITY_DTYPE(Quality.FILLED)
-    context = Context(
-        fill_gaps(index, seen, grid), seen, sun[FRAMES - 1 :], grid, time, step, flags=flags, **_setting(fields)
-    )
-    return context, flags
+    if not seen[-1].all():
+        flags |= _why_unseen(fields, time, step) * ~seen[-1]
+    return Context(fill_gaps(index, seen, grid), seen, grid, time, step, steps, flags=flags, **_setting(fields))
 
 
 def blind_context(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta, steps: int) -> Context:
     """A context in which nothing is seen. It reads no frame, so ``time`` may lie outside the archive."""
     grid = Grid.of(fields)
-    instants = time + centre_offset(step, fields.attrs["label"]) + step * np.arange(steps + 1)
-    sun = cos_zenith(instants, grid.lat[:, None], grid.lon)
     index = np.full((FRAMES, *grid.shape), UNKNOWN_INDEX, dtype=np.float32)
-    flags = (np.where(sun[0] < _LOW_SUN, Quality.DARK_INPUT, Quality.FILLED) | Quality.FRAME_MISSING).astype(
-        QUALITY_DTYPE
-    )
-    return Context(index, np.zeros(index.shape, dtype=bool), sun, grid, time, step, flags=flags, **_setting(fields))
+    flags = _why_unseen(fields, time, step) | QUALITY_DTYPE(Quality.FRAME_MISSING)
+    return Context(index, np.zeros(index.shape, dtype=bool), grid, time, step, steps, flags=flags, **_setting(fields))
+
+
+def _dark(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta) -> np.ndarray:
+    grid = Grid.of(fields)
+    return cos_zenith([time + centre_offset(step, fields.attrs["label"])], grid.lat[:, None], grid.lon)[0] < _LOW_SUN
+
+
+def _why_unseen(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta) -> np.ndarray:
+    return np.where(_dark(fields, time, step), QUALITY_DTYPE(Quality.DARK_INPUT), QUALITY_DTYPE(Quality.FILLED))
 
 
 def _setting(fields: xr.Dataset) -> dict[str, Any]:
@@ -88,15 +87,16 @@ def carry_flags(flags: np.ndarray, origin: torch.Tensor | None, steps: int) -> n
         return carried
     rows, columns = flags.shape
     uniform = flags.min() == flags.max()
-    for lead, at in enumerate(origin):
-        carried[lead] |= (distance_outside(at[None], (rows, columns))[0] > 0).cpu().numpy() * QUALITY_DTYPE(
-            Quality.INFLOW
-        )
+    for at_lead, (row, column) in zip(carried, origin.cpu().numpy(), strict=True):
+        inflow = (row < -0.5) | (row > rows - 0.5) | (column < -0.5) | (column > columns - 0.5)
+        at_lead |= inflow * QUALITY_DTYPE(Quality.INFLOW)
         if not uniform:
-            row, column = at.round().int()
-            source = row.clamp_(0, rows - 1) * columns + column.clamp_(0, columns - 1)
-            carried[lead] |= flags.take(source.cpu().numpy())
+            at_lead |= flags.take(_nearest(row, rows) * columns + _nearest(column, columns))
     return carried
+
+
+def _nearest(position: np.ndarray, size: int) -> np.ndarray:
+    return np.rint(position).clip(0, size - 1).astype(np.int32)
 
 
 def _blank_frames(index: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from nowcast.core.grid import Grid
 
-_CELL_KM = 8.0  # Motion is kept on cells of about this size.
+_CELL_KM = 11.0  # Motion is kept on cells of about this size.
 _SMOOTHING_KM = 12.0
 _SEARCH_KM = 5.0  # Frames are searched at about this pixel size; enlarging coarse ones resolves slow motion.
 _SMALLEST_SEARCH = 48  # Pixels a side, below which the search has no room for its pyramid.

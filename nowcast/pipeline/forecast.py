@@ -4,6 +4,8 @@ import os
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -18,12 +20,12 @@ from nowcast.core.limits import MOST_MEMBERS, MOST_STEPS, check_grid, check_memo
 from nowcast.core.names import ATTRS, GRID_DIMS, QUALITY_DTYPE, Quality
 from nowcast.core.quantiles import Quantiles
 from nowcast.core.seeds import NoiseSource
+from nowcast.core.threads import task_threads
 from nowcast.core.times import to_duration, to_utc
 from nowcast.io.fields import open_fields
 from nowcast.io.forecast_store import FORMAT_ATTRS
 from nowcast.io.nwp import NwpArchive, open_nwp
-from nowcast.models.base import Context
-from nowcast.models.baselines import Advection, Persistence
+from nowcast.models.base import Context, Prediction
 from nowcast.models.clear_ahead import clear_sky_ahead
 from nowcast.models.context import FEWEST_FRAMES, blind_context, carry_flags, find_frames, read_context
 from nowcast.models.registry import load_model
@@ -116,6 +118,7 @@ class Forecaster:
         if min(self.grid.shape) < 2:
             raise NowcastError(f"{source}: the grid has {self.grid}. A forecast needs 2 x 2; choose a larger area.")
         check_grid(self.grid.shape, source)
+        self.pixels = self.grid.lat.size * self.grid.lon.size
         self.step = to_duration(self.fields.attrs["cadence"])
         self.fleet = None
         if stations is not None or power is not None:
@@ -153,21 +156,19 @@ class Forecaster:
     def __call__(self, time: Any) -> xr.Dataset:
         time = to_utc(time)
         leads = pd.timedelta_range(self.step, periods=self.steps, freq=self.step).as_unit("ns")
-        context, clear = self._context(time), clear_sky_ahead(self.fields, time, leads)
+        with task_threads(self.pixels) as each:
+            context, clear = each(
+                call, [partial(self._context, time), partial(clear_sky_ahead, self.fields, time, leads)]
+            )
         context = replace(context, nwp=self.nwp, clear=clear)
         prediction = self.model.predict(context, self.members, NoiseSource(self.seed, time), self.device)
-        flags = np.zeros(self.grid.shape, QUALITY_DTYPE) if context.flags is None else context.flags
-        index, quality = prediction.index.cpu(), carry_flags(flags, prediction.origin, self.steps)
-        if prediction.flags is not None:
-            quality |= prediction.flags.astype(QUALITY_DTYPE)
-        run = prediction.nwp_run
-        del prediction, context
-
+        index, quality, run = prediction.index.cpu().numpy(), _quality(context, prediction), prediction.nwp_run
+        del prediction, context  # Room for the irradiance.
         quality |= (clear == 0) * QUALITY_DTYPE(Quality.NIGHT)
-        # NumPy asks the kernel for huge pages, which makes a fresh array several times quicker to fill.
-        ghi = np.empty(index.shape, dtype=np.float32)
-        torch.mul(index, torch.from_numpy(clear)[:, None], out=torch.from_numpy(ghi))
-        result = self._dataset(time, leads, ghi, index.numpy(), quality)
+        ghi = np.empty_like(index)
+        with task_threads(self.pixels) as each:
+            each(lambda lead: np.multiply(index[lead], clear[lead], out=ghi[lead]), range(self.steps))
+        result = self._dataset(time, leads, ghi, index, quality)
         if self.nwp is not None:
             result["nwp_run"] = ("init_time", pd.DatetimeIndex([run]).as_unit("ns"), ATTRS["nwp_run"])
         if self.fleet and self.selection.wants("stations"):
@@ -175,11 +176,10 @@ class Forecaster:
         return self.selection.apply(result)
 
     def _most_members(self) -> int:
-        kind = self.model.info.kind if isinstance(self.model, Trained) else None
-        return 1 if isinstance(self.model, Persistence | Advection) or kind == "irradiancenet" else self.members
+        return 1 if getattr(self.model, "deterministic", False) else self.members
 
     def _count_places(self) -> dict[str, int]:
-        places = {"pixel": self.grid.lat.size * self.grid.lon.size, "station": 0, "zone": 0, "fleet": 0}
+        places = {"pixel": self.pixels, "station": 0, "zone": 0, "fleet": 0}
         if self.fleet:
             places["station"] = len(self.fleet.stations)
         if self.fleet and self.fleet.has_power:
@@ -189,11 +189,11 @@ class Forecaster:
     def _context(self, time: pd.Timestamp) -> Context:
         arguments = self.fields, time, self.step, self.steps
         if self.needs_frames:
-            return read_context(*arguments)[0]
+            return read_context(*arguments)
         if not self.reads_frames:
             return replace(blind_context(*arguments), flags=None)
         with suppress(CannotForecast):
-            return read_context(*arguments)[0]
+            return read_context(*arguments)
         return blind_context(*arguments)
 
     def _dataset(
@@ -218,6 +218,12 @@ class Forecaster:
             {name: (*value, ATTRS[name]) for name, value in coords.items()},
             self.attrs,
         )
+
+
+def _quality(context: Context, prediction: Prediction) -> np.ndarray:
+    flags = np.zeros(context.grid.shape, QUALITY_DTYPE) if context.flags is None else context.flags
+    quality = carry_flags(flags, prediction.origin, context.steps)
+    return quality if prediction.flags is None else quality | prediction.flags.astype(QUALITY_DTYPE)
 
 
 def _nwp_for(model: str, use: str | None, source: Any) -> NwpArchive | None:

@@ -29,7 +29,7 @@ def index_of(model, fields=None, **options):
 
 
 def predict(network, steps=8, members=2):
-    context = read_context(nowcast.open_fields(sky()), NOON, STEP, steps)[0]
+    context = read_context(nowcast.open_fields(sky()), NOON, STEP, steps)
     with torch.no_grad():
         return network.predict(context, members, NoiseSource(0, NOON), network.Sampling()).index
 

@@ -37,10 +37,10 @@ def predict(model, frames, members=3, steps=3, seed=0, device="cpu"):
     context = Context(
         index=frames,
         seen=np.ones(frames.shape, bool),
-        cos_zenith=np.ones((1 + steps, height, width), np.float32),
         grid=Grid(45 + 0.05 * np.arange(height), 7 + 0.05 * np.arange(width)),
         init_time=INIT,
         step=pd.Timedelta("15min"),
+        steps=steps,
     )
     return model.predict(context, members, NoiseSource(seed, INIT), torch.device(device))
 

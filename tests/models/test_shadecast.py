@@ -46,7 +46,7 @@ def network(request, seeded):
 
 def predict(network, shape=(16, 24), steps=8, members=2, seed=0, **settings):
     fields = nowcast.open_fields(as_dataset(drifting_clouds(frames=4, shape=shape)))
-    context = read_context(fields, NOON, STEP, steps)[0]
+    context = read_context(fields, NOON, STEP, steps)
     with torch.no_grad():
         return network.predict(context, members, NoiseSource(seed, NOON), Sampler(**settings)).index
 

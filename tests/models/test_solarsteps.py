@@ -5,7 +5,7 @@ from scipy.ndimage import map_coordinates
 
 from nowcast.core.grid import Grid
 from nowcast.core.seeds import NoiseSource
-from nowcast.models.advect import sample, trace_back
+from nowcast.models.advect import resize, sample, trace_back
 from nowcast.models.base import Context
 from nowcast.models.motion import estimate_motion
 from nowcast.models.solarsteps import SolarSteps
@@ -19,8 +19,7 @@ NOISE = NoiseSource(0, NOON)
 
 def context_of(sky, steps=4):
     past = sky[:4]
-    sun = np.ones((1 + steps, *sky.shape[1:]), dtype=np.float32)
-    return Context(past, np.ones(past.shape, dtype=bool), sun, Grid.of(as_dataset(sky)), NOON, STEP)
+    return Context(past, np.ones(past.shape, dtype=bool), Grid.of(as_dataset(sky)), NOON, STEP, steps)
 
 
 @pytest.mark.parametrize("wind", [(0, 0), (1, -3), (-4, 2)])
@@ -56,7 +55,7 @@ def test_scores_map_back_to_the_index(seed):
 def test_noise_has_unit_variance_and_an_exponential_memory():
     model = SolarSteps(rate_trust=0, rate_slope=1e-6, rate_at_10km=1.2, decay_shape=1, drift=1e-6, drift_weight=1e-9)
     clouds = model.prepare(context_of(drifting_clouds()), torch.zeros(2, 8, 8))[2]
-    fields = torch.stack(list(clouds.fields(range(300), NOISE)))
+    fields = torch.stack(list(clouds.fields(clouds.amplitudes(range(4), torch.zeros(4)), range(300), NOISE)))
     np.testing.assert_allclose(fields.var((1, 2, 3)), 1, atol=0.05)
     np.testing.assert_allclose((fields[0] * fields).mean((1, 2, 3)), np.exp(-1.2 * 0.25 * np.arange(4)), atol=0.05)
 
@@ -87,3 +86,21 @@ def test_no_tensor_strays_from_the_device(name, members):
 
     index = load_model(name).predict(context_of(drifting_clouds()), 5, NOISE, torch.device("meta")).index
     assert (index.device.type, index.shape, index.dtype) == ("meta", (4, members, 48, 64), torch.float32)
+
+
+def test_threads_change_nothing():
+    context, before = context_of(drifting_clouds(shape=(384, 400))), torch.get_num_threads()
+    try:
+        torch.set_num_threads(1)
+        alone = SolarSteps().predict(context, 4, NOISE, CPU).index
+        torch.set_num_threads(3)
+        np.testing.assert_allclose(SolarSteps().predict(context, 4, NOISE, CPU).index, alone, atol=3e-4)
+    finally:
+        torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("cells", [(1, 1), (5, 7), (91, 120)])
+def test_enlarging_by_rows_is_torchs_interpolation(cells):
+    fields = torch.rand(2, 3, *cells, generator=torch.Generator().manual_seed(0))
+    expected = torch.nn.functional.interpolate(fields, (181, 240), mode="bilinear")
+    np.testing.assert_allclose(resize(fields, (181, 240)), expected, atol=1e-5)

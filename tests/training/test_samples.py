@@ -108,7 +108,7 @@ def test_a_lazy_archive_reads_only_the_crop(holed):
 
 def test_inputs_are_those_of_a_forecast_and_gaps_have_no_weight(holed):
     sample = Samples(Archive(holed, 1), np.array([0]), SampleSettings(), 0)[0]
-    expected = Inputs.of(read_context(holed, NOON, STEP, 8)[0], torch.device("cpu"))
+    expected = Inputs.of(read_context(holed, NOON, STEP, 8), torch.device("cpu"))
     for ours, theirs in zip(sample.inputs, expected, strict=True):
         torch.testing.assert_close(ours, theirs[0], atol=1e-4, rtol=0)
     truth = holed["clearsky_index"][4:12].to_numpy()

@@ -1,14 +1,15 @@
 """The predictable part: each scale of the last frame moves with the wind and fades at its own measured rate."""
 
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from nowcast.models.advect import distance_outside, resize, sample, sample_scaled, scaled
+from nowcast.core.threads import Map
+from nowcast.models.advect import distance_outside, positions, resize, sample
 
 if TYPE_CHECKING:
     from nowcast.models.solarsteps.model import SolarSteps
@@ -16,68 +17,90 @@ if TYPE_CHECKING:
 _COARSEST_KM = 250.0  # Anything larger outlives a nowcast.
 
 
-@dataclass(frozen=True)
-class Outlook:
-    """The Gaussian forecast in normal scores, and what its noise should look like."""
+class Outlook(NamedTuple):
+    """The Gaussian forecast in normal scores, for some lead times."""
 
     mean: Tensor  # (lead, lat, lon)
     spread: Tensor  # (lead, lat, lon)
-    rates: Tensor  # (level,) decay per hour; level j holds features about 2**j pixels across
     drift_share: Tensor  # (lead,) the part of the variance that is large-scale growth and decay
+    origin: Tensor  # (lead, 2, lat, lon) where each pixel's cloud comes from
 
 
-def fade_and_advect(
-    scores: Tensor,
-    seen: Tensor,
-    origin: Tensor,
-    steps: int,
-    cells: tuple[int, ...],
-    km: float,
-    hours: float,
-    model: "SolarSteps",
-) -> Outlook:
-    """``scores`` is ``(frame, lat, lon)`` and ``seen`` 1 where some frame saw the pixel.
+class Cascade:
+    """The last frame, split into scales whose decay is measured on the earlier frames.
 
-    A pixel is ``km`` and a step ``hours``. ``origin`` must reach at least as many steps back as there are earlier
-    frames. Local statistics are kept on ``cells``, a coarser grid.
+    ``frames`` are normal scores ``(lat, lon)``, and ``seen`` is 1 where some frame saw the pixel. ``shifts`` are the
+    paths of the clouds, on the coarser cells that hold the local statistics too; they reach at least as far back as the
+    frames. A pixel is ``km`` and a step ``hours``.
     """
-    rows, columns = scores.shape[-2:]
-    lags = torch.arange(1, len(scores), device=scores.device)
-    at = scaled(origin)
-    # Earlier frames, moved to where their clouds are now: what differs from the last is growth and decay.
-    moved = sample_scaled(scores[:-1].flip(0)[:, None], at[: len(lags)])
-    count = max(2, min(round(math.log2(_COARSEST_KM / km)), math.ceil(math.log2(max(rows, columns)))))
-    levels, base = _pyramid(torch.cat([scores[-1:, None], moved]), count)
-    rates = _decay_rates(levels, lags * hours, km, model)
 
-    lead = torch.arange(1, steps + 1, device=scores.device) * hours
-    kept = torch.exp(-((rates * lead[:, None]) ** model.decay_shape))
-    tendency = (base[:1] - base[-1:]) / (len(lags) * hours)
-    lasting = model.trend_hours * -torch.expm1(-lead / model.trend_hours)
-    faded = base[:1] + model.trend * lasting[:, None, None] * tendency
-    for level in reversed(range(count)):
-        faded = resize(faded, levels[level].shape[-2:]).addcmul(kept[None, :, level, None, None], levels[level][:1])
-        if level == count - 2:
-            broad = faded
-    mean = sample_scaled(faded.transpose(0, 1), at[:steps])
+    def __init__(
+        self,
+        frames: list[Tensor],
+        seen: Tensor,
+        shifts: Tensor,
+        km: float,
+        hours: float,
+        model: "SolarSteps",
+        each: Map,
+    ) -> None:
+        self.shape, self.cells = (seen.shape[0], seen.shape[1]), shifts.shape[-2:]
+        self.shifts, self.km, self.hours, self.model = shifts, km, hours, model
+        count = max(2, min(round(math.log2(_COARSEST_KM / km)), math.ceil(math.log2(max(self.shape)))))
+        last = frames[-1][None, None]
 
-    # What fades comes back as noise, most where the sky was patchy or changing.
-    energy = torch.cat([resize(level[:1].square(), cells) for level in levels]).flatten(1)
-    lost = ((1 - kept.square()) @ energy).view(-1, 1, *cells)
-    change = resize((moved - scores[-1]).square_().mean(0, keepdim=True), cells)
-    local = model.contrast_weight * lost + model.change_weight * change * (lead / hours)[:, None, None, None]
-    variance = _blur(local, model.local_km / km * cells[0] / rows)
+        def split(lag: int) -> tuple[list[Tensor], Tensor, Tensor]:
+            """A frame moved to where its clouds are now. What differs from the last frame is growth and decay."""
+            moved = sample(frames[-1 - lag][None, None], positions(shifts[lag - 1 : lag], self.shape)) if lag else last
+            return *_pyramid(moved, count), (moved - last).square_()
 
-    # Past the edge, and deep in a gap, only the broad picture is known.
-    cell_origin = resize(origin[:steps], cells)
-    blind = 1 - _blur(resize(seen[None, None], cells), 1.0)
-    carried = sample(torch.cat([variance, blind.expand_as(variance)], 1), cell_origin, (rows, columns))
-    outside = (distance_outside(cell_origin, (rows, columns))[:, None] + 0.5).clamp(min=0)
-    unknown = 1 - torch.exp(-outside * (km / model.inflow_km)) * (1 - carried[:, 1:].square())
-    drift = (model.drift**2 + model.drift_weight * tendency.square().mean()) * lead**model.drift_growth
-    variance = carried[:, :1] + unknown * model.inflow_variance + drift[:, None, None, None]
-    mean = torch.lerp(mean, resize(broad.transpose(0, 1), (rows, columns)), resize(unknown, (rows, columns)))
-    return Outlook(mean[:, 0], resize(variance.sqrt(), (rows, columns))[:, 0], rates, drift / variance.mean((1, 2, 3)))
+        pyramids, bases, changes = zip(*each(split, range(len(frames))), strict=True)
+        lags = len(frames) - 1
+        self.levels, self.base = pyramids[0], bases[0]
+        self.tendency = (bases[0] - bases[-1]) / (lags * hours)
+        # Per hour; level j holds features about 2**j pixels across.
+        self.rates = _decay_rates(pyramids, hours, km, model)
+        self.energy = torch.cat([resize(level.square(), self.cells) for level in self.levels]).flatten(1)
+        self.change = resize(sum(changes[2:], changes[1]), self.cells) / lags
+        self.blind = 1 - _blur(resize(seen[None, None], self.cells), 1.0)
+
+    def outlook(self, leads: range) -> Outlook:
+        """For these lead times, counted from 0."""
+        model, shifts = self.model, self.shifts[leads.start : leads.stop]
+        hours = (torch.arange(leads.start, leads.stop, device=shifts.device) + 1).view(-1, 1, 1, 1) * self.hours
+        kept = torch.exp(-((self.rates * hours.view(-1, 1)) ** model.decay_shape))
+        faded, broad = self._fade(kept, hours)
+        variance, unknown = self._local_variance(kept, hours, positions(shifts, self.shape, self.cells))
+        drift = (model.drift**2 + model.drift_weight * self.tendency.square().mean()) * hours**model.drift_growth
+        variance = variance + drift
+
+        # Past the edge, and deep in a gap, only the broad picture is known.
+        origin = positions(shifts, self.shape)
+        mean = torch.lerp(sample(faded, origin), resize(broad, self.shape), resize(unknown, self.shape))
+        spread = resize(variance.sqrt(), self.shape)
+        return Outlook(mean[:, 0], spread[:, 0], drift.flatten() / variance.mean((1, 2, 3)), origin)
+
+    def _fade(self, kept: Tensor, hours: Tensor) -> tuple[Tensor, Tensor]:
+        """The last frame with the share ``kept`` of each level, and the same of its largest scales alone."""
+        lasting = self.model.trend_hours * -torch.expm1(-hours / self.model.trend_hours)
+        stages = [self.base + self.model.trend * lasting * self.tendency]
+        for number, level in reversed(list(enumerate(self.levels))):
+            stages.append(resize(stages[-1], level.shape[-2:]).addcmul(kept[:, number, None, None, None], level))
+        return stages[-1], stages[2]
+
+    def _local_variance(self, kept: Tensor, hours: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
+        """On the cells: the variance, and how far the cloud is one that was never seen, from 0 to 1."""
+        model = self.model
+        # What fades comes back as noise, most where the sky was patchy or changing.
+        lost = (model.contrast_weight * (1 - kept.square()) @ self.energy).view(-1, 1, *self.cells)
+        local = lost + self.change * (model.change_weight * hours / self.hours)
+        variance = _blur(local, model.local_km / self.km * self.cells[0] / self.shape[0])
+        variance, blind = sample(torch.cat([variance, self.blind.expand_as(variance)], 1), origin, self.shape).split(
+            1, 1
+        )
+        outside = (distance_outside(origin, self.shape)[:, None] + 0.5).clamp(min=0)
+        unknown = 1 - torch.exp(outside * (-self.km / model.inflow_km)) * (1 - blind.square())
+        return variance + unknown * model.inflow_variance, unknown
 
 
 def _pyramid(fields: Tensor, count: int) -> tuple[list[Tensor], Tensor]:
@@ -94,13 +117,19 @@ def _halve(fields: Tensor) -> Tensor:
     return resize(fields, tuple((side + 1) // 2 for side in fields.shape[-2:]))
 
 
-def _decay_rates(levels: list[Tensor], lags: Tensor, km: float, model: "SolarSteps") -> Tensor:
+def _decay_rates(pyramids: Sequence[list[Tensor]], hours: float, km: float, model: "SolarSteps") -> Tensor:
     """Per hour and level: from the Lagrangian correlations at all lags, drawn towards a power law of size."""
-    products = torch.stack([(flat := level.flatten(1)) @ flat.T / flat.shape[1] for level in levels]) + 1e-6
-    variance = products.diagonal(dim1=1, dim2=2)
-    correlation = products[:, 0, 1:] / (variance[:, :1] * variance[:, 1:]).sqrt()
-    measured = (-correlation.clamp(0.02, 0.999).log() / lags).mean(1)
-    size = km * 2.0 ** torch.arange(len(levels), device=lags.device)
+    flat = [[level.flatten() for level in levels] for levels in pyramids]
+
+    def mean_products(firsts: list[Tensor], seconds: list[Tensor]) -> Tensor:
+        return torch.stack([a @ b / len(a) for a, b in zip(firsts, seconds, strict=True)]) + 1e-6
+
+    variance = torch.stack([mean_products(levels, levels) for levels in flat])
+    covariance = torch.stack([mean_products(flat[0], levels) for levels in flat[1:]])
+    correlation = covariance / (variance[0] * variance[1:]).sqrt()
+    lags, levels = (torch.arange(count, device=variance.device) for count in correlation.shape)
+    measured = (-correlation.clamp(0.02, 0.999).log() / ((lags[:, None] + 1) * hours)).mean(0)
+    size = km * 2.0**levels
     usual = model.rate_at_10km * (size / 10) ** -model.rate_slope
     return usual * (measured / usual) ** model.rate_trust
 

@@ -1,6 +1,9 @@
 """SolarSTEPS, rebuilt for skill, calibration and speed."""
 
 import math
+from contextlib import nullcontext
+from functools import partial
+from itertools import chain
 
 import numpy as np
 import torch
@@ -9,14 +12,15 @@ from torch import Tensor
 
 from nowcast.core.seeds import NoiseSource, triplets
 from nowcast.core.settings import Settings
-from nowcast.models.advect import trace_back
+from nowcast.core.threads import Map, in_turn, task_threads
+from nowcast.models.advect import shifts_back
 from nowcast.models.base import Context, Prediction
 from nowcast.models.motion import estimate_motion
-from nowcast.models.solarsteps.cascade import Outlook, fade_and_advect
+from nowcast.models.solarsteps.cascade import Cascade
 from nowcast.models.solarsteps.noise import CloudNoise
 from nowcast.models.solarsteps.transform import IndexTable, quantile_curve, to_scores
 
-# Pixels per batch of members: what a CPU's cache holds, and what keeps a GPU busy.
+# Pixels per batch of lead times or of triplets of members: what a CPU's cache holds, and what keeps a GPU busy.
 _BATCH_PIXELS = {"cpu": 2**18, "other": 2**25}
 
 # Until this share of the sky has been seen, as before sunrise, the frame's narrow histogram says nothing, and the
@@ -47,42 +51,52 @@ class SolarSteps(Settings):
     drift_weight: PositiveFloat = 0.3  # ...what the recent large-scale change adds to its variance...
     drift_growth: PositiveFloat = 1.5  # ...the power law of its variance in lead time...
     drift_km: PositiveFloat = 120.0  # ...and its length scale.
-    softening: float = Field(
-        default=0.6, ge=0
-    )  # Tilts the noise to large scales, since a wrong wind misplaces whole clouds.
+    softening: float = Field(default=0.6, ge=0)  # Tilts the noise to large scales: a wrong wind moves whole clouds.
 
     def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
+        steps, shape = context.steps, context.grid.shape
         motion = estimate_motion(context.index, context.seen, context.grid)
-        curve, outlook, clouds, origin = self.prepare(context, torch.as_tensor(motion, device=device))
-        table = IndexTable(curve, torch.as_tensor(context.index[-1].max(), device=device))
-        mean, spread = outlook.mean.mul_(table.scale).add_(table.offset), outlook.spread.mul_(table.scale)
+        batch = max(1, _BATCH_PIXELS.get(device.type, _BATCH_PIXELS["other"]) // math.prod(shape))
+        index, origin = _empty((steps, members, *shape), device), _empty((steps, 2, *shape), device)
+        mean, spread = _empty((2, steps, *shape), device)
 
-        index = _empty((context.steps, members, *context.grid.shape), device)
-        batch = 3 * max(1, _BATCH_PIXELS.get(device.type, _BATCH_PIXELS["other"]) // mean[0].numel())
-        for first in range(0, members, batch):
-            streams, weights = triplets(range(members)[first : first + batch])
+        def foresee(leads: range) -> Tensor:
+            outlook, part = cascade.outlook(leads), slice(leads.start, leads.stop)
+            torch.mul(outlook.mean, table.scale, out=mean[part]).add_(table.offset)
+            torch.mul(outlook.spread, table.scale, out=spread[part])
+            origin[part] = outlook.origin
+            return clouds.amplitudes(leads, outlook.drift_share)
+
+        def draw(some: range) -> None:
+            streams, weights = triplets(some)
             mixing = torch.as_tensor(weights, device=device)
-            for lead, fields in enumerate(clouds.fields(streams, noise)):
+            for lead, fields in enumerate(clouds.fields(amplitudes, streams, noise)):
                 scores = torch.addmm(mean[lead].flatten(), mixing, (spread[lead] * fields).flatten(1))
-                table.look_up(scores, index[lead, first : first + batch])
+                table.look_up(scores, index[lead, some.start : some.stop])
+
+        with task_threads(math.prod(shape)) if device.type == "cpu" else nullcontext(in_turn) as each:
+            curve, cascade, clouds = self.prepare(context, torch.as_tensor(motion, device=device), each)
+            table = IndexTable(curve, torch.as_tensor(context.index[-1].max(), device=device))
+            amplitudes = list(chain(*each(foresee, _batches(steps, batch))))
+            each(draw, _batches(members, 3 * batch))
         return Prediction(index, origin)
 
-    def prepare(self, context: Context, motion: Tensor) -> tuple[Tensor, Outlook, CloudNoise, Tensor]:
-        """All that the members share: the quantile curve, the Gaussian forecast, its noise and the cloud paths."""
+    def prepare(self, context: Context, motion: Tensor, each: Map = in_turn) -> tuple[Tensor, Cascade, CloudNoise]:
+        """What all lead times and members share: the quantile curve, the fading clouds and their noise."""
         index = torch.as_tensor(context.index, device=motion.device)
         ever_seen = context.seen.any(axis=0)
         seen = torch.as_tensor(ever_seen, device=motion.device).float()
         spacing, hours = context.grid.spacing_km, context.step.total_seconds() / 3600
         blindness = max(0.0, 1 - float(ever_seen.mean()) / _ENOUGH_SEEN)
         curve = quantile_curve(index[-1], self.line_share, self.least_slope + blindness * _BLIND_SLOPE)
-        scores = to_scores(index, curve)
-        km = math.sqrt(math.prod(spacing))
-        origin = trace_back(motion, max(context.steps, len(index) - 1), context.grid.shape)
-        outlook = fade_and_advect(scores, seen, origin, context.steps, motion.shape[1:], km, hours, self)
-        clouds = CloudNoise(
-            scores[-1], outlook, motion.mean((1, 2)), spacing, hours, self.decay_shape, self.drift_km, self.softening
-        )
-        return curve, outlook, clouds, origin[: context.steps]
+        scores = each(partial(to_scores, curve=curve), index)
+        shifts = shifts_back(motion, max(context.steps, len(index) - 1), context.grid.shape)
+        cascade = Cascade(scores, seen, shifts, math.sqrt(math.prod(spacing)), hours, self, each)
+        return curve, cascade, CloudNoise(scores[-1], cascade.rates, motion.mean((1, 2)), spacing, hours, self)
+
+
+def _batches(count: int, size: int) -> list[range]:
+    return [range(first, min(first + size, count)) for first in range(0, count, size)]
 
 
 def _empty(shape: tuple[int, ...], device: torch.device) -> Tensor:

@@ -1,16 +1,18 @@
 """The unpredictable part: random clouds with the texture of the last frame, evolving from one lead to the next."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
 from nowcast.core.seeds import NoiseSource
-from nowcast.models.solarsteps.cascade import Outlook
 from nowcast.models.solarsteps.transform import interpolate
+
+if TYPE_CHECKING:
+    from nowcast.models.solarsteps.model import SolarSteps
 
 _MARGIN = 16  # Pixels beyond the grid, so that opposite edges do not get the same clouds.
 
@@ -24,52 +26,57 @@ class CloudNoise:
 
     def __init__(
         self,
-        scores: Tensor,
-        outlook: Outlook,
+        frame: Tensor,
+        rates: Tensor,
         wind: Tensor,
         spacing_km: tuple[float, float],
         hours: float,
-        decay_shape: float,
-        drift_km: float,
-        softening: float,
+        model: "SolarSteps",
     ) -> None:
-        device = scores.device
-        self.shape = scores.shape
+        """``frame`` is in normal scores, ``rates`` are the cascade's, and ``wind`` is in pixels a step of ``hours``."""
+        device = frame.device
+        self.shape, self.hours, self.decay_shape = frame.shape, hours, model.decay_shape
         self.size = tuple(2 * next_fast_len((side + _MARGIN + 1) // 2, real=True) for side in self.shape)
         down = torch.fft.fftfreq(self.size[0], device=device)[:, None]
         across = torch.fft.rfftfreq(self.size[1], device=device)
-        frequency = torch.hypot(down, across).clamp(min=1e-6)
-        rate = interpolate(outlook.rates.log(), -torch.log2(frequency) - 1.5).exp()
-        self.turn = rate * hours
-        self.travel = -2 * math.pi * (down * wind[0] + across * wind[1])
+        squared = (down.square() + across.square()).clamp(min=1e-12)  # Of the frequency.
+        log_frequency = squared.log() / 2
+        log_rate = interpolate(rates.log(), log_frequency / -math.log(2) - 1.5)
+        self.turn, self.decay = log_rate.exp() * hours, (log_rate * model.decay_shape).exp()
+        self.travel = down * (-2 * math.pi * wind[0]) + across * (-2 * math.pi * wind[1])
 
         taper = _taper(self.shape[0], device)[:, None] * _taper(self.shape[1], device)
-        spectrum = torch.view_as_real(torch.fft.rfft2((scores - scores.mean()) * taper, self.size))
-        texture = (spectrum.square().sum(-1) + 1e-3 / (frequency.square() + 1e-3)) * frequency.clamp(
-            min=1 / 32
-        ) ** -softening
-        lead = torch.arange(1, len(outlook.mean) + 1, device=device)[:, None, None] * hours
-        clouds = -torch.expm1(rate**decay_shape * (-2 * lead**decay_shape)) * texture
+        spectrum = torch.fft.rfft2((frame - frame.mean()) * taper, self.size)
+        tilt = (log_frequency.clamp(min=-math.log(32)) * -model.softening).exp()
+        self.texture = ((spectrum * spectrum.conj()).real + 1e-3 / (squared + 1e-3)) * tilt
         per_km = (down / spacing_km[0]).square() + (across / spacing_km[1]).square()
-        drift = (1 + (2 * math.pi * drift_km) ** 2 * per_km) ** -2  # A Matern spectrum.
-        share = outlook.drift_share[:, None, None]
-        self.amplitude = torch.addcmul(
-            drift * (share / _variance(drift)), clouds, (1 - share) / _variance(clouds)
-        ).sqrt()
+        drift = (1 + (2 * math.pi * model.drift_km) ** 2 * per_km) ** -2  # A Matern spectrum.
+        self.drift = drift / _variance(drift)
 
-    def fields(self, streams: range, noise: NoiseSource) -> Iterator[Tensor]:
-        """For each lead in turn, ``(stream, lat, lon)``."""
-        device = self.amplitude.device
-        waves = torch.view_as_complex(
-            torch.as_tensor(noise.normal(streams, "waves", (*self.turn.shape, 2)), device=device)
+    def amplitudes(self, leads: range, drift_share: Tensor) -> Tensor:
+        """Of each wave at these lead times: the clouds that have faded by then, and the drift."""
+        hours = (torch.arange(leads.start, leads.stop, device=drift_share.device)[:, None, None] + 1) * self.hours
+        clouds = (1 - torch.exp(self.decay * (-2 * hours**self.decay_shape))) * self.texture
+        share = drift_share[:, None, None]
+        return torch.addcmul(self.drift * share, clouds, (1 - share) / _variance(clouds)).sqrt()
+
+    def fields(self, amplitudes: Iterable[Tensor], streams: range, noise: NoiseSource) -> Iterator[Tensor]:
+        """For the amplitudes of each lead time in turn, ``(stream, lat, lon)``."""
+        size, phase, speed = (
+            torch.as_tensor(noise.uniform(streams, purpose, self.turn.shape), device=self.turn.device)
+            for purpose in ("wave size", "wave phase", "wave speed")
         )
-        uniform = np.stack([noise.stream(s, "turning").random(self.turn.shape, dtype=np.float32) for s in streams])
-        cauchy = torch.tan((torch.as_tensor(uniform, device=device) - 0.5) * 3.14)
-        angle = torch.addcmul(self.travel, self.turn, cauchy)
-        rotor = torch.complex(angle.cos(), angle.sin())
-        for amplitude in self.amplitude:
+        # Box and Muller's normal numbers, which take half the time of NumPy's.
+        waves = _unit(phase.mul_(2 * math.pi)) * (1 - size).log_().mul_(-2).sqrt_()
+        rotor = _unit(torch.addcmul(self.travel, self.turn, speed.sub_(0.5).mul_(3.14).tan_()))
+        del size, phase, speed
+        for amplitude in amplitudes:
             yield torch.fft.irfft2(waves * amplitude, self.size, norm="forward")[:, : self.shape[0], : self.shape[1]]
             waves = waves * rotor
+
+
+def _unit(angle: Tensor) -> Tensor:
+    return torch.complex(angle.cos(), angle.sin())
 
 
 def _variance(power: Tensor) -> Tensor:
