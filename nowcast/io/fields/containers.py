@@ -106,7 +106,8 @@ class ZarrStore(Container):
     def _dataset(self) -> xr.Dataset:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*onsolidated metadata")
-            return xr.open_dataset(checked_store(self.name), engine="zarr", decode_cf=False, cache=False)
+            store: Any = checked_store(self.name)
+            return xr.open_dataset(store, engine="zarr", decode_cf=False, cache=False)
 
     @contextmanager
     def _open(self) -> Iterator[Contents]:
