@@ -39,8 +39,11 @@ class FieldOptions:
     coarsen: int = 1
 
     def __post_init__(self) -> None:
-        check_options(self.label, self.clear_sky, self.coarsen)
-        object.__setattr__(self, "coarsen", int(self.coarsen))
+        if self.label is not None and self.label not in LABELS:
+            raise NowcastError(f"Unknown --label {self.label!r}. Choose from {', '.join(LABELS)}.")
+        if self.clear_sky not in ("auto", *MODELS):
+            raise NowcastError(f"Unknown --clear-sky {self.clear_sky!r}. Choose from auto, {', '.join(MODELS)}.")
+        object.__setattr__(self, "coarsen", whole_number("coarsen", self.coarsen, 1))
         object.__setattr__(self, "bbox", checked_box(self.bbox))
 
 
@@ -156,14 +159,6 @@ def checked_box(bbox: Sequence[float] | None) -> tuple[float, ...] | None:
     if len(box) != 4 or not np.isfinite(box).all() or not -90 <= box[1] <= box[3] <= 90:
         raise NowcastError(f"--bbox {bbox} is not a box. Give west, south, east and north in degrees, south first.")
     return box
-
-
-def check_options(label: str | None, clear_sky: str, coarsen: int) -> None:
-    if label is not None and label not in LABELS:
-        raise NowcastError(f"Unknown --label {label!r}. Choose from {', '.join(LABELS)}.")
-    if clear_sky not in ("auto", *MODELS):
-        raise NowcastError(f"Unknown --clear-sky {clear_sky!r}. Choose from auto, {', '.join(MODELS)}.")
-    whole_number("coarsen", coarsen, 1)
 
 
 def _check_alike(parts: list[Part]) -> None:
