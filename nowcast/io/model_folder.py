@@ -70,7 +70,7 @@ class ModelInfo(BaseModel):
 
 def describe_times(times: pd.DatetimeIndex, parents: Sequence[ModelInfo] = ()) -> dict[str, Any]:
     """``training_period`` and ``training_days`` of a model that learned from ``times`` and builds on ``parents``."""
-    ends, days = [times.min(), times.max()], set(times.normalize().unique())
+    ends, days = ([times.min(), times.max()] if len(times) else []), set(times.normalize().unique())
     for parent in parents:
         first, last = map(to_utc, parent.training_period)
         ends += [first, last]

@@ -62,6 +62,7 @@ class Nowcaster(Protocol):
     ``needs_frames``: if False, it can start at any time, and nothing is seen in its context.
     ``reads_frames``: if True, such a model is given the frames all the same, whenever there are enough.
     ``deterministic``: if True, it gives one member, and memory is planned for one.
+    ``attrs``: attributes for its forecasts, such as the days that it learned from.
     ``check(fields)``: called once, to refuse or warn of fields that do not suit it.
     """
 

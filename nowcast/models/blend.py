@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import cv2
 import numpy as np
+import pandas as pd
 import torch
 import xarray as xr
 from pydantic import Field, PositiveFloat
@@ -17,11 +18,13 @@ from nowcast.core.names import QUALITY_DTYPE, Quality
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.settings import Settings
 from nowcast.core.times import show_time
+from nowcast.io.model_folder import describe_times
 from nowcast.models.base import Context, Nowcaster, Prediction
 from nowcast.models.blend_weights import Terms, combine, weighted
 from nowcast.models.calibration import Fitted, check_parents, lead_hours
 from nowcast.models.context import carry_flags
 from nowcast.models.registry import load_model
+from nowcast.models.trained import Trained
 
 # The paper's corrected IFS-ENS draws level with the satellite models at this lead time.
 EVEN_HOURS = 2.0
@@ -62,6 +65,15 @@ class Blend(ParentSettings):
                 f"Model blend: {self.nwp_model} is no NWP model. Set nwp_model to ifs-ens or a corrector."
             )
         return nowcaster, nwp
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        """The days that trained parents learned from, so that scoring on them is warned of."""
+        trained = [parent.info for parent in self.parents if isinstance(parent, Trained)]
+        if not trained:
+            return {}
+        learned = describe_times(pd.DatetimeIndex([]), trained)
+        return learned | {"training_period": "/".join(learned["training_period"])}
 
     def check(self, fields: xr.Dataset) -> None:
         check_parents(self.parents, fields)

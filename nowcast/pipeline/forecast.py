@@ -29,7 +29,6 @@ from nowcast.models.base import Context, Prediction
 from nowcast.models.clear_ahead import clear_sky_ahead
 from nowcast.models.context import FEWEST_FRAMES, blind_context, carry_flags, find_frames, read_context
 from nowcast.models.registry import load_model
-from nowcast.models.trained import Trained
 from nowcast.pipeline.selection import Selection, Variables
 
 
@@ -140,8 +139,7 @@ class Forecaster:
         }
         if check := getattr(self.model, "check", None):
             check(self.fields)
-        if isinstance(self.model, Trained):
-            self.attrs |= self.model.attrs
+        self.attrs |= getattr(self.model, "attrs", {})
 
     def check(self, time: Any) -> None:
         """Raise ``CannotForecast`` if the stamps alone show that ``time`` cannot be forecast."""

@@ -109,6 +109,11 @@ def test_a_blend_is_learned_in_either_order_and_beats_its_parents(fields, nwp, s
         nowcast.forecast(fields, str(one), NOON, 6, nwp=nwp)
 
 
+def test_a_blend_names_the_days_that_its_trained_parent_learned_from(fields, nwp, calibrated):
+    blend = nowcast.forecast(fields, "blend", NOON, 1, nwp=nwp, settings={"nwp_model": str(calibrated)})
+    assert (blend.attrs["model"], blend.attrs["training_days"]) == ("blend", "2026-06-21/2026-06-25")
+
+
 def test_a_folder_holds_its_trained_parents(fields, nwp, calibrated, tmp_path):
     parent = shutil.copytree(calibrated, tmp_path / "parent")
     options = {"times": TIMES, "steps": 3, "nwp": nwp}
