@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -83,7 +82,7 @@ def benchmark(
         overwrite=overwrite,
         **options,
     )
-    print(f"{result!r}\nThe report is {Path(out, 'report.html')}.")
+    print(f"{result!r}\nThe report is {out.rstrip('/')}/report.html.")
 
 
 @command(site)

@@ -13,6 +13,7 @@ from safetensors.numpy import load, save
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.times import to_duration
+from nowcast.io.remote import as_given, local_copy
 from nowcast.io.text import StrPath
 
 FORMAT_VERSION = 1
@@ -59,13 +60,13 @@ def write_site_model(folder: Path, info: SiteInfo, arrays: Arrays) -> None:
     (folder / _INFO).write_text(json.dumps(described, indent=1), encoding="utf-8")
 
 
-def model_files(path: StrPath) -> list[Path]:
-    return [Path(path, name) for name in (_INFO, _STATE)]
+def model_files(path: StrPath) -> list[Path | str]:
+    return [as_given(path, name) for name in (_INFO, _STATE)]
 
 
 def read_site_model(path: StrPath) -> tuple[SiteInfo, Arrays]:
     info, checksum = _read_info(path)
-    file = Path(path).expanduser() / _STATE
+    file = local_copy(path) / _STATE
     if not file.is_file():
         raise _damaged(path, f"{_STATE} is missing")
     content = file.read_bytes()
@@ -82,7 +83,7 @@ def _read_info(path: StrPath) -> tuple[SiteInfo, object]:
     wanted = "Give --model the folder that `nowcast site fit` wrote."
     if not isinstance(path, str | os.PathLike):
         raise NowcastError(f"A {type(path).__name__} is not a site model. {wanted}")
-    folder = Path(path).expanduser()
+    folder = local_copy(path)
     if not (folder / _INFO).is_file():
         cause = f"has no {_INFO}" if folder.is_dir() else "is not a folder"
         raise NowcastError(f"{path} {cause}. {wanted}")

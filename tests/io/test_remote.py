@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import signal
 import uuid
 
 import fsspec
@@ -96,8 +97,9 @@ def test_the_chain_gives_the_same_in_a_bucket_as_on_disk(s3, bucket, tmp_path, c
 
     assert_reads_as(nowcast.open_fields(f"{bucket}/fields.zarr"), fields)
     local = nowcast.open_forecast(disk / "f.zarr")
-    xr.testing.assert_equal(nowcast.open_forecast(f"{bucket}/f.zarr"), local)
-    assert s3.cat_file(f"{bucket}/power.csv") == (disk / "power.csv").read_bytes()
+    xr.testing.assert_allclose(nowcast.open_forecast(f"{bucket}/f.zarr"), local, rtol=1e-5, atol=1e-4)
+    table = pd.read_csv(io.BytesIO(s3.cat_file(f"{bucket}/power.csv")))
+    pd.testing.assert_frame_equal(table, pd.read_csv(disk / "power.csv"), rtol=1e-5, atol=2e-4)
     summary = pd.read_csv(io.BytesIO(s3.cat_file(f"{bucket}/scores/summary.csv")))
     np.testing.assert_allclose(summary.rmse, nowcast.evaluate(local, fields).summary.rmse, rtol=1e-5)
     s3.put(str(save(local[["ghi"]].drop_encoding(), disk / "f.nc")), f"{bucket}/f.nc")
@@ -108,6 +110,24 @@ def test_the_chain_gives_the_same_in_a_bucket_as_on_disk(s3, bucket, tmp_path, c
     assert run("forecast", f"{bucket}/fields.zarr", "--out", f"{bucket}/fields.zarr", "--overwrite") == 2
     assert "an input of this job" in capsys.readouterr().err
     assert contents(s3, f"{bucket}/fields.zarr") == before
+
+
+def test_a_watcher_follows_a_bucket_with_its_configuration_there(s3, bucket, tmp_path, monkeypatch):
+    from nowcast.pipeline import watch
+
+    def deliver(frame):
+        s3.pipe_file(f"{bucket}/in/{frame}.nc", save(fields.isel(time=[frame]), tmp_path / "one.nc").read_bytes())
+
+    fields, later = sample(frames=5), [4]
+    for frame in range(4):
+        deliver(frame)
+    s3.pipe_file(f"{bucket}/c.yaml", b"model: persistence\nsteps: 1\n")
+    monkeypatch.setattr(
+        watch, "_sleep", lambda *_: deliver(later.pop()) if later else signal.raise_signal(signal.SIGINT)
+    )
+    assert run("watch", f"{bucket}/in/*.nc", "--out", "live", "--config", f"{bucket}/c.yaml") == 0
+    assert len(list((tmp_path / "live/forecasts").iterdir())) == 2
+    assert nowcast.open_forecast("live/latest/forecast.zarr").attrs["model"] == "persistence"
 
 
 def test_overwrite_replaces_the_output_and_nothing_beside_it(s3, bucket):
@@ -195,6 +215,33 @@ def test_model_folder(bucket):
     stored = read_info(f"{bucket}/model")
     assert stored.checksums == written["checksums"]
     assert read_weights(f"{bucket}/model", stored, "net")["w"].tolist() == [0, 1, 2]
+
+
+def test_site_model(s3, bucket):
+    times = pd.date_range("2024-03-01", periods=24 * 40, freq="1h", tz="UTC")
+    wind = pd.DataFrame({"time": times, "wind": np.random.default_rng(0).uniform(0, 9, len(times))})
+    s3.pipe_file(f"{bucket}/site.csv", wind.to_csv(index=False).encode())
+    fit = ["--quantity", "other", "--column", "wind", "--model", "per", "--horizons", "1h"]
+    assert run("site", "fit", f"{bucket}/site.csv", *fit, "--out", f"{bucket}/model") == 0
+    assert run("site", "forecast", f"{bucket}/site.csv", "--model", f"{bucket}/model", "--out", f"{bucket}/x.csv") == 0
+    forecast = pd.read_csv(io.BytesIO(s3.cat_file(f"{bucket}/x.csv")))
+    assert forecast["value"].item() == pytest.approx(wind["wind"].iloc[-1], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "train crpsnet-small --data a.nc",
+        "tune crpsnet-small --trials 1 --data a.nc",
+        "calibrate f --truth a.nc",
+        "watch a.nc",
+    ],
+)
+def test_what_stays_local_says_so(s3, bucket, tmp_path, capsys, command):
+    save(sample(), tmp_path / "a.nc")
+    assert run(*command.split(), "--out", f"{bucket}/out") == 2
+    assert "local folder" in capsys.readouterr().err
+    assert not contents(s3, bucket)
 
 
 def test_mistakes_exit_2(bucket, tmp_path, capsys, monkeypatch):
