@@ -73,17 +73,19 @@ def _configure(context: typer.Context, param: typer.CallbackParam, value: Any) -
     if len(given) == 2 and any(given.values()):
         from nowcast.io.config import read_config
 
-        settings = read_config(given["config"], given["assignments"] or ())
-        defaults = {}
-        for flag in context.command.params:
-            spellings = {option.lstrip("-").replace("-", "_") for option in flag.opts}
-            for key in list(settings):  # In order, so that --set wins over the file's other spelling of a key.
-                if (
-                    key.replace("-", "_") in spellings
-                    and flag.name not in given
-                    and not isinstance(settings[key], dict)
-                ):
-                    defaults[flag.name] = _as_typed(settings.pop(key), many=flag.multiple or flag.nargs != 1)
+        sources = given["config"], given["assignments"] or ()
+        settings, defaults = read_config(*sources), {}
+        flags = {
+            option.lstrip("-").replace("-", "_"): flag
+            for flag in context.command.params
+            for option in flag.opts
+            if flag.name not in given
+        }
+        # As text, since a folder named 2026_06 is no number; in order, so that --set wins over the file's spelling.
+        for key, text in read_config(*sources, as_text=True).items():
+            if (flag := flags.get(key.replace("-", "_"))) and not isinstance(text, dict):
+                defaults[flag.name] = _as_typed(text, many=flag.multiple or flag.nargs != 1)
+                del settings[key]
         context.default_map, context.meta["settings"] = defaults, settings
     return value
 

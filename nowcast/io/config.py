@@ -14,17 +14,21 @@ _TAG = "tag:yaml.org,2002:"
 _TOO_DEEP = f"nesting goes past the limit of {MOST_CONFIG_DEPTH} levels. Flatten it."
 
 
+def _resolvers(*tags: str) -> dict[Any, list[Any]]:
+    return {
+        first: [(tag, form) for tag, form in resolvers if tag.removeprefix(_TAG) in tags]
+        for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+    }
+
+
 class _PastLimit(yaml.MarkedYAMLError):
     """Its problem ends with the fix."""
 
 
-class _Loader(yaml.SafeLoader):
-    """Plain numbers and text. YAML 1.1 would read ``010`` as 8, ``10:30`` as 630 and ``1e-3`` as text."""
+class _TextLoader(yaml.SafeLoader):
+    """Every single value is text as it was typed, or None."""
 
-    yaml_implicit_resolvers = {  # noqa: RUF012
-        first: [(tag, form) for tag, form in resolvers if tag.removeprefix(_TAG) in ("bool", "null", "merge")]
-        for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
-    }
+    yaml_implicit_resolvers = _resolvers("null", "merge")
 
     def __init__(self, stream: str) -> None:
         super().__init__(stream)
@@ -69,15 +73,25 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
+class _Loader(_TextLoader):
+    """Plain numbers too. YAML 1.1 would read ``010`` as 8, ``10:30`` as 630 and ``1e-3`` as text."""
+
+    yaml_implicit_resolvers = _resolvers("bool", "null", "merge")
+
+
 _Loader.add_implicit_resolver(_TAG + "int", re.compile(r"[-+]?(0|[1-9]\d*(_\d+)*)$"), list("-+0123456789"))
 _Loader.add_implicit_resolver(
     _TAG + "float", re.compile(r"[-+]?((\d+\.\d*|\.\d+)([eE][-+]?\d+)?|\d+[eE][-+]?\d+)$"), list("-+.0123456789")
 )
 
 
-def read_config(path: StrPath | None, assignments: Sequence[str] = ()) -> dict[str, Any]:
-    """The mapping in a YAML file, overridden by ``key=value`` and ``section.key=value`` with YAML values."""
-    config = {} if path is None else _read_mapping(path)
+def read_config(path: StrPath | None, assignments: Sequence[str] = (), *, as_text: bool = False) -> dict[str, Any]:
+    """The mapping in a YAML file, overridden by ``key=value`` and ``section.key=value`` with YAML values.
+
+    With ``as_text``, numbers and truth values stay as they were typed.
+    """
+    loader = _TextLoader if as_text else _Loader
+    config = {} if path is None else _read_mapping(path, loader)
     assigned = set()
     for assignment in assignments:
         key, equals, text = (part.strip() for part in assignment.partition("="))
@@ -96,11 +110,11 @@ def read_config(path: StrPath | None, assignments: Sequence[str] = ()) -> dict[s
                 raise NowcastError(f"--set {key}: {name!r} is a single value, not a section. Set {name} itself.")
             section[name] = dict(inner or {})  # A copy, as a YAML anchor may share it with another section.
             section = section[name]
-        section[names[-1]] = _parse_value(key, text)
+        section[names[-1]] = _parse_value(key, text, loader)
     return config
 
 
-def _read_mapping(path: StrPath) -> dict[str, Any]:
+def _read_mapping(path: StrPath, loader: type[_TextLoader]) -> dict[str, Any]:
     with open_text(path) as stream:
         if len(stream.read(MOST_CONFIG_CHARACTERS + 1)) > MOST_CONFIG_CHARACTERS:
             raise NowcastError(
@@ -108,7 +122,7 @@ def _read_mapping(path: StrPath) -> dict[str, Any]:
                 "Check that it is the right file, and put long lists in files of their own."
             )
     try:
-        documents = [d for d in yaml.load_all(_plain_spaces(read_text(path)), _Loader) if d is not None]
+        documents = [d for d in yaml.load_all(_plain_spaces(read_text(path)), loader) if d is not None]
     except NowcastError:
         raise
     except (yaml.YAMLError, ValueError) as error:
@@ -133,9 +147,9 @@ def _plain_spaces(text: str) -> str:
     return re.sub(r"(?m)(?<=:)\t+|\t+(?= *(#|$))", " ", text.replace("\xa0", " "))
 
 
-def _parse_value(key: str, text: str) -> Any:
+def _parse_value(key: str, text: str, loader: type[_TextLoader]) -> Any:
     try:
-        return yaml.load(text, _Loader)
+        return yaml.load(text, loader)
     except _PastLimit as error:
         raise NowcastError(f"--set {key}: {error.problem}") from None
     except (yaml.YAMLError, ValueError) as error:

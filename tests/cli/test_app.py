@@ -80,6 +80,12 @@ def test_set_beats_the_file_however_the_key_is_spelled(run, in_file, in_set):
     assert (called["clear_sky"], called["settings"]) == ("ineichen", {})
 
 
+@pytest.mark.parametrize("name", ["2026_06", "1.10", "1e3", "no"])
+@pytest.mark.parametrize("line", ["--config c.yaml", "--set out={}"])
+def test_a_name_that_yaml_takes_for_a_number_stays_as_typed(run, line, name):
+    assert run(f"tunable {line.format(name)}", f"out: {name}")["out"] == name
+
+
 def test_empty_value_leaves_the_default(run):
     called = run("tunable --out x --config c.yaml", "steps:\noverwrite: false")
     assert (called["steps"], called["overwrite"]) == (8, False)
