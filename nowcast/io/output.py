@@ -1,6 +1,5 @@
 """Output that appears whole or not at all."""
 
-import glob
 import hashlib
 import json
 import os
@@ -18,6 +17,7 @@ from filelock import FileLock, Timeout
 
 from nowcast.core.errors import NowcastError
 from nowcast.io import remote
+from nowcast.io.protected import check_replaceable, input_names, input_paths
 
 _JOB = ".job.json"
 
@@ -33,13 +33,8 @@ def atomic_output(
 
     If ``out`` is a URL, the path lies in the scratch folder, and is uploaded on success.
     """
-    target, names = _local_path(out), list(_input_names(inputs))
-    sources = list(_input_paths(names))
-    _check_free(target, out, overwrite, names)
-    partial = target.with_name(f"{target.name}.partial")
-    with _parents_of(target, out), sole_writer(target, out):
-        if partial.exists():
-            _check_replaceable(partial, partial, sources)
+    names = list(input_names(inputs))
+    with _claimed(out, overwrite, names) as (target, partial):
         _remove(partial)  # Left by a writer that died: a live one would hold the lock.
         try:
             yield partial
@@ -73,25 +68,20 @@ def resumable_output(
     """
     if update and remote.is_url(out):
         raise NowcastError(f"{out} cannot be updated where it is. Copy it to a local folder, and give --out that.")
-    target, names = _local_path(out), list(_input_names(inputs))
-    sources = list(_input_paths(names))
-    _check_free(target, out, overwrite or update, names)
-    partial = target.with_name(f"{target.name}.partial")
-    with _parents_of(target, out), sole_writer(target, out):
-        if partial.exists():
-            _check_replaceable(partial, partial, sources)
+    names = list(input_names(inputs))
+    with _claimed(out, overwrite or update, names) as (target, partial):
         stopped = _stopped_job(partial)
         resumed = resume and stopped is not None
-        if resume and stopped is not None:
-            _check_same_job(stopped, json.loads(json.dumps(job)), partial)
-        elif stopped is not None and not overwrite:
-            raise NowcastError(
-                f"{partial} holds a stopped job's work. Pass --resume to continue it, or --overwrite to start over."
-            )
-        else:
+        if stopped is None or (overwrite and not resume):
             _remove(partial)
             partial.mkdir()
             write_whole(partial / _JOB, json.dumps(job).encode())
+        elif resume:
+            _check_same_job(stopped, json.loads(json.dumps(job)), partial)
+        else:
+            raise NowcastError(
+                f"{partial} holds a stopped job's work. Pass --resume to continue it, or --overwrite to start over."
+            )
         try:
             yield partial
         except NowcastError:
@@ -116,11 +106,11 @@ def fingerprint(source: object, out: str | os.PathLike[str]) -> str:
     elif isinstance(source, xr.Dataset | xr.DataArray):
         for index in source.indexes.values():
             digest.update(pd.util.hash_pandas_object(index).to_numpy().tobytes())
-    for url in filter(remote.is_url, _input_names([source])):
+    for url in filter(remote.is_url, input_names([source])):
         digest.update(remote.revision(url).encode())
     target = _local_path(out)
     own = [target.with_name(target.name + ending) for ending in ("", ".partial", ".partial.lock")]
-    for path in sorted(_input_paths([source])):
+    for path in sorted(input_paths([source])):
         for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
             if file.is_file() and not any(map(file.is_relative_to, own)):
                 status = file.stat()
@@ -133,6 +123,18 @@ def write_whole(path: Path, content: bytes) -> None:
     draft = path.with_name(f"{path.name}.draft")
     draft.write_bytes(content)
     draft.replace(path)
+
+
+@contextmanager
+def _claimed(out: str | os.PathLike[str], overwrite: bool, inputs: list[str]) -> Iterator[tuple[Path, Path]]:
+    """The local path of ``out`` and its ``.partial``, once this job may write both and no other job can."""
+    target = _local_path(out)
+    _check_free(target, out, overwrite, inputs)
+    partial = target.with_name(f"{target.name}.partial")
+    with _parents_of(target, out), sole_writer(target, out):
+        if partial.exists():
+            check_replaceable(partial, partial, inputs)
+        yield target, partial
 
 
 def _stopped_job(partial: Path) -> dict[str, Any] | None:
@@ -161,53 +163,13 @@ def _local_path(out: str | os.PathLike[str]) -> Path:
     return Path(remote.as_given(out)).resolve()
 
 
-def _input_names(inputs: Iterable[object]) -> Iterator[str]:
-    for source in [inputs] if isinstance(inputs, str | os.PathLike) else inputs:
-        if isinstance(source, list | tuple):
-            yield from _input_names(source)
-        elif isinstance(source, xr.Dataset):
-            yield from _input_names([source.encoding.get("source"), source.attrs.get("source")])
-        elif isinstance(source, str | os.PathLike):
-            yield os.fspath(source)
-
-
-def _input_paths(inputs: Iterable[object]) -> Iterator[Path]:
-    for source in _input_names(inputs):
-        if not remote.is_url(source):
-            name = os.path.expanduser(source.removeprefix("file://"))  # noqa: PTH111
-            matches = [name] if os.path.exists(name) else glob.glob(name, recursive=True)  # noqa: PTH110, PTH207
-            yield from (Path(match).resolve() for match in matches)
-
-
 def _check_free(target: Path, shown: object, overwrite: bool, inputs: list[str]) -> None:
     if remote.is_url(shown):
         remote.check_free(str(shown), overwrite, filter(remote.is_url, inputs))
     elif target.exists():
-        _check_replaceable(target, shown, list(_input_paths(inputs)))
+        check_replaceable(target, shown, inputs)
         if not overwrite:
             raise NowcastError(f"{shown} already exists. Pass --overwrite to replace it, or choose another --out.")
-
-
-def _check_replaceable(target: Path, shown: object, sources: list[Path]) -> None:
-    if reason := _why_protected(target, sources):
-        raise NowcastError(f"{shown} {reason}, so it is never replaced. Choose another --out, such as a new name.")
-
-
-def _why_protected(target: Path, sources: list[Path]) -> str | None:
-    if not (target.is_file() or target.is_dir()):
-        return "is not an ordinary file or folder"
-    for place, name in ((Path.cwd(), "the working directory"), (Path.home(), "your home folder")):
-        if place.resolve().is_relative_to(target):
-            return f"is or holds {name}"
-    if target.is_mount() or (target / ".git").exists():
-        return "is a mount point or a git repository"
-    for source in sources:
-        if source.is_relative_to(target):
-            return "is an input of this job" if source == target else f"holds {source}, an input of this job"
-        in_store = any((source / marker).exists() for marker in remote.ZARR_MARKERS)
-        if target.is_relative_to(source) and (in_store or ".nc" in target.suffixes):
-            return f"is part of {source}, an input of this job"
-    return None
 
 
 @contextmanager
