@@ -1,4 +1,4 @@
-"""The flags that say how fields are read. A command takes them all by having a parameter ``reading: Reading``."""
+"""The flags that say how fields are read. A command takes them all by having a parameter of this type."""
 
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING
@@ -21,6 +21,4 @@ class Reading:
     coarsen: flags.Coarsen = 1
 
     def open(self, sources: list[str]) -> "xr.Dataset":
-        fields = nowcast.open_fields(sources, **asdict(self))
-        fields.encoding["source"] = [*sources, self.dem]  # What --overwrite must spare.
-        return fields
+        return nowcast.open_fields(sources, **asdict(self))

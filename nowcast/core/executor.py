@@ -24,6 +24,8 @@ Result = TypeVar("Result")
 
 _TASKS_PER_THREAD = 2  # One running and one waiting, so that no worker idles and no results pile up.
 _CONNECT_SECONDS = 10
+# A terminal sends Ctrl-C to the workers too, and each would print a traceback. The job's own process ends them.
+_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 _built: dict[str, Any] = {}  # In a worker: the shared state of the latest map.
 _building = threading.Lock()
 
@@ -161,6 +163,7 @@ def _local_cluster(workers: int) -> Iterator[Any]:
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
                 memory_limit=0,
+                preload=[_IGNORE_CTRL_C],
                 silence_logs=logging.CRITICAL,
             ) as cluster,
         ):

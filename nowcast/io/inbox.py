@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ import xarray as xr
 from nowcast.core.errors import NowcastError, warn
 from nowcast.core.progress import track
 from nowcast.io.fields.containers import Container, Unreadable, ZarrStore
-from nowcast.io.fields.dataset import as_dataset, check_options, checked_box, join_parts
+from nowcast.io.fields.dataset import FieldOptions, as_dataset, join_parts
 from nowcast.io.fields.frames import Frames
 from nowcast.io.fields.parts import Part, scan
 from nowcast.io.fields.sources import as_list, describe_source, find_sources
@@ -91,18 +92,15 @@ class Inbox:
 
 
 class FieldInbox(Inbox):
-    """The newest ``depth`` frames of a source, or more, read with the options of :func:`nowcast.open_fields`."""
+    """The newest ``depth`` frames of a source, or more, read with ``options``."""
 
-    def __init__(
-        self, source: Any, depth: int, variable: str | None, units: str | None, bbox: Any, **joining: Any
-    ) -> None:
-        check_options(joining["label"], joining["clear_sky"], joining["coarsen"])
-        own_clear_sky = joining["clear_sky"] == "auto"
-        super().__init__(source, find_sources, lambda file: scan(file, variable, units, own_clear_sky=own_clear_sky))
+    def __init__(self, source: Any, depth: int, options: FieldOptions) -> None:
+        read = partial(scan, variable=options.variable, units=options.units, own_clear_sky=options.clear_sky == "auto")
+        super().__init__(source, find_sources, read)
         for item in map(os.fspath, self.items):
             if not ("://" in item or glob.has_magic(item) or Path(item).expanduser().exists()):
                 raise NowcastError(f"{item} does not exist. Check the path, or make the folder first.")
-        self._depth, self._options = depth, joining | {"box": checked_box(bbox)}
+        self._depth, self._options = depth, options
         self._frames: Frames | None = None
 
     def check(self) -> None:
@@ -115,7 +113,8 @@ class FieldInbox(Inbox):
         self._forget_old()
         if not (parts := self._usual_parts()):
             return None
-        frames = self._frames = join_parts(parts, self.name, earlier=self._frames, **self._options)
+        joining = {name: getattr(self._options, name) for name in ("label", "clear_sky", "dem", "coarsen")}
+        frames = self._frames = join_parts(parts, self.name, box=self._options.bbox, earlier=self._frames, **joining)
         # The commonest gap, because the smallest would let one stray frame stop every forecast.
         gaps, counts = np.unique(np.diff(frames.times[-self._depth :]), return_counts=True)
         stated = {part.cadence for part in parts}

@@ -23,7 +23,7 @@ from nowcast.core.limits import check_worker_memory, forecast_memory
 from nowcast.core.progress import log, track
 from nowcast.core.quantiles import Quantiles, listed
 from nowcast.core.times import show_time
-from nowcast.io.fields import open_fields
+from nowcast.io.fields.dataset import FieldOptions
 from nowcast.io.forecast_store import open_forecast
 from nowcast.io.forecast_writer import PIECES, ForecastWriter
 from nowcast.io.output import fingerprint, resumable_output
@@ -89,18 +89,14 @@ def forecast_batch(
         raise NowcastError("Give a list of times (--time or --times) or a range (--start, --end, --every), not both.")
     given = [] if times is None else listed_times(times)
     source = list(fields) if isinstance(fields, Iterator) else fields
-    reading: dict[str, Any] = {"variable": variable, "units": units, "label": label, "clear_sky": clear_sky}
-    reading |= {"dem": dem, "bbox": bbox, "coarsen": coarsen}
+    reading = FieldOptions(variable, units, label, clear_sky, dem, bbox, coarsen)
     options: dict[str, Any] = {"steps": steps, "members": members, "seed": seed, "settings": settings}
     options |= {"stations": stations, "power": power, "nwp": nwp}
     options |= {"variables": _as_list(variables), "quantiles": _as_list(quantiles)}
     here = scheduler is None and (workers or 1) == 1
     if scheduler is None:  # A cluster may have GPUs that this machine lacks.
         choose_device(str(device))
-    # The damaged file may hold the very frame that a single forecast is wanted from.
-    opened, unreadable = (
-        open_readable(source, reading) if in_range or len(given) > 1 else (open_fields(source, **reading), {})
-    )
+    opened, unreadable = open_readable(source, reading, strict=not in_range and len(given) < 2)
     forecaster = Forecaster(opened, str(model), device=device if here else "cpu", **options)
     wanted = given or range_of_times(forecaster.fields.indexes["time"], start, end, every)
     skipped = _known_to_fail(forecaster, wanted)
@@ -118,7 +114,7 @@ def forecast_batch(
     tell(caught)
     inputs = [source, dem, times, stations, power, model, nwp]
     with (
-        _full_disk_explained(out),
+        _stops_explained(out),
         resumable_output(out, job, resume=resume, overwrite=overwrite, keep=PIECES, inputs=inputs) as folder,
     ):
         writer = ForecastWriter(folder, planned)
@@ -177,7 +173,7 @@ def _describe_job(
     source: Any,
     wanted: list[pd.Timestamp],
     options: Mapping[str, Any],
-    reading: Mapping[str, Any],
+    reading: FieldOptions,
     out: str | os.PathLike[str],
 ) -> dict[str, Any]:
     """All that the numbers depend on, which a resumed job must share with the stopped one."""
@@ -186,7 +182,8 @@ def _describe_job(
         "the release of solar-nowcast": version("solar-nowcast"),
         "the fields": [fingerprint(source, out), _sample_digest(fields, wanted)],
         "the way to read the fields": [
-            *(reading[name] for name in ("variable", "units")),  # The other options show in the axes and attributes.
+            reading.variable,
+            reading.units,  # The other options show in the axes and attributes.
             *(forecaster.attrs[name] for name in ("cadence", "label", "clear_sky", "quantity")),
         ],
         "the init times": hashlib.sha256(np.array([time.value for time in wanted]).tobytes()).hexdigest(),
@@ -221,9 +218,12 @@ def _warn_once(given: set[str], caught: Iterable[Warning]) -> None:
 
 
 @contextmanager
-def _full_disk_explained(out: object) -> Iterator[None]:
+def _stops_explained(out: object) -> Iterator[None]:
     try:
         yield
+    except KeyboardInterrupt:
+        log.info("Stopped. The finished init times are kept: run the same command with --resume.")
+        raise
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise

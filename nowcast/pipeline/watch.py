@@ -20,6 +20,7 @@ from nowcast.core.limits import MOST_MEMBERS, MOST_STEPS, whole_number
 from nowcast.core.progress import log
 from nowcast.core.quantiles import Quantiles
 from nowcast.core.times import show_time
+from nowcast.io.fields.dataset import FieldOptions
 from nowcast.io.forecast_files import write_store
 from nowcast.io.inbox import FieldInbox, NwpInbox
 from nowcast.io.nwp import open_nwp
@@ -79,8 +80,8 @@ def watch(
     options |= {"stations": stations, "power": power, "settings": settings}
     options |= {"variables": variables, "quantiles": quantiles}
     stopped = (stop or threading.Event()).is_set
-    reading = {"label": label, "clear_sky": clear_sky, "dem": dem, "coarsen": coarsen}
-    inbox = FieldInbox(fields, keep + _SPARE_FRAMES, variable, units, bbox, **reading)
+    reading = FieldOptions(variable, units, label, clear_sky, dem, bbox, coarsen)
+    inbox = FieldInbox(fields, keep + _SPARE_FRAMES, reading)
     _check_apart(inbox.items, out)
     watcher = Watcher(inbox, None if nwp is None else NwpInbox(nwp), options, keep, stopped)
     with open_outbox(out) as outbox:

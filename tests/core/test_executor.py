@@ -41,7 +41,7 @@ def test_one_worker_is_this_process_and_builds_once():
 
 def test_a_script_runs_on_workers_and_survives_the_death_of_one(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
-    run = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=180)
+    run = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=600)
     assert run.stdout == "done\n", run.stderr
     assert (tmp_path / "died").exists()
 

@@ -114,20 +114,22 @@ def test_a_damaged_frame_costs_an_archive_only_that_frame(out, run, tmp_path):
 
 
 def test_a_file_that_failed_to_arrive_is_tried_again(folder, out, run, monkeypatch):
-    def fail(file, *_, **__):
-        raise Unreadable(f"{file.name}: the connection broke.")
+    def flaky(file, scan=inbox.scan, **options):
+        if outage:
+            raise Unreadable(f"{file.name}: the connection broke.")
+        return scan(file, **options)
 
     def story():
-        network.undo()
-        yield
+        yield outage.clear()
         assert (status(out)["state"], len(status(out)["unreadable"])) == ("waiting", 4)
         yield monkeypatch.setattr(inbox, "_RETRY_SECONDS", 0)
         assert (status(out)["state"], status(out)["unreadable"]) == ("ok", {})
 
+    outage = [True]
+    monkeypatch.setattr(inbox, "scan", flaky)
+    monkeypatch.setattr(inbox, "_RETRY_SECONDS", float("inf"))
     deliver(folder, *range(4))
-    with pytest.MonkeyPatch.context() as network:
-        network.setattr(inbox, "scan", fail)
-        run(folder, story())
+    run(folder, story())
 
 
 def test_a_glob_is_read_with_the_options_and_missed_when_it_is_gone(folder, out, run):
