@@ -19,7 +19,7 @@ from nowcast.site.fitted import fit_frame, forecast_frame, in_utc, read_like_fit
 from nowcast.site.frame import read_frame
 from nowcast.site.methods.registry import load_method
 from nowcast.site.model import SiteModel
-from nowcast.site.request import Horizons, check_seed, check_training, parse_horizons, parse_quantiles
+from nowcast.site.request import Horizons, check_predictors, check_seed, check_training, parse_horizons, parse_quantiles
 
 
 def fit(
@@ -49,6 +49,7 @@ def fit(
     options = given_keywords(reading, fit)
     method, leads = load_method(model, settings), parse_horizons(horizons)
     check_seed(seed)
+    check_predictors({model: method}, options.get("predictors"))
     inputs = [data, options.get("clear_file")]
     with nullcontext() if out is None else atomic_output(out, overwrite=overwrite, inputs=inputs) as partial:
         frame = read_frame(data, options)
@@ -81,7 +82,8 @@ def forecast(
     ahead = max(fitted.info.horizon_steps)
     frame = read_like_fit(fitted.info, data, options, ahead=ahead)
     newest = _newest(frame.iloc[:-ahead])
-    _warn_of_missing_predictors(frame, newest, fitted.info.horizon_steps)
+    if fitted.method.uses_predictors:
+        _warn_of_missing_predictors(frame, newest, fitted.info.horizon_steps)
     table = forecast_frame(fitted, frame, levels)
     table.insert(0, "init_time", table["valid_time"] - table["lead_time"])
     table = in_utc(table[table["init_time"] == newest].reset_index(drop=True))

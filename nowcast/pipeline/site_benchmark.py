@@ -23,7 +23,7 @@ from nowcast.site.fitted import fit_frame, forecast_frame, in_utc
 from nowcast.site.frame import read_frame
 from nowcast.site.methods.base import Method
 from nowcast.site.methods.registry import METHODS, load_method
-from nowcast.site.request import Horizons, check_seed, check_training, parse_horizons, parse_quantiles
+from nowcast.site.request import Horizons, check_predictors, check_seed, check_training, parse_horizons, parse_quantiles
 from nowcast.site.result import SiteBenchmark
 from nowcast.verify.series import SiteEvaluation, combine, score_site
 
@@ -59,12 +59,13 @@ def benchmark(
     methods, leads, levels = _methods(names, settings or {}), parse_horizons(horizons), parse_quantiles(quantiles)
     start, sources = to_utc(test_from), _name_sites(data)
     check_seed(seed)
+    check_predictors(methods, options.get("predictors"))
     inputs = [*sources.values(), stations, options.get("clear_file")]
     with nullcontext() if out is None else atomic_output(out, overwrite=overwrite, inputs=inputs) as partial:
         frames = _read_sites(sources, stations, options)
         for frame in frames.values():  # Every mistake is found before the first fit.
             _check_split(frame, start, leads)
-        if names == ["all"] and not all("clear" in frame for frame in frames.values()):
+        if "all" in names and not all("clear" in frame for frame in frames.values()):
             log.info("clear-sky is left out, since it needs a series with a clear sky.")
             del methods["clear-sky"]
         tables: dict[str, list[pd.DataFrame]] = {site: [] for site in frames}
@@ -85,7 +86,7 @@ def benchmark(
 
 
 def _methods(names: list[str], settings: Mapping[str, Any]) -> dict[str, Method]:
-    if not (names := list(METHODS) if names == ["all"] else names):
+    if not (names := list(METHODS) if "all" in names else names):
         raise NowcastError("No model was given. Give --models a list such as cliper,best.")
     for name, section in settings.items():
         if not isinstance(section, Mapping):

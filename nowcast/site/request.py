@@ -1,6 +1,6 @@
 """Checks of what a user asks for, and of whether the series can give it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from datetime import timedelta
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from nowcast.core.errors import NowcastError, warn
 from nowcast.core.quantiles import Quantiles, listed, name_quantiles
 from nowcast.core.times import show_duration, to_duration
+from nowcast.site.methods.base import Method
 
 QUANTILES = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 
@@ -59,6 +60,11 @@ def check_training(frame: pd.DataFrame, leads: list[pd.Timedelta], *, period: st
         )
     if span <= 364 * _DAY or days < 300:
         warn(f"{source} has {days} days of history{period}, under a year. Expect larger errors in unseen seasons.")
+
+
+def check_predictors(methods: Mapping[str, Method], predictors: object) -> None:
+    if listed(() if predictors is None else predictors) and not any(m.uses_predictors for m in methods.values()):
+        warn(f"--predictors has no effect on {', '.join(methods)}. Choose best, which uses them.")
 
 
 def check_seed(seed: int) -> None:

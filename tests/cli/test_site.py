@@ -141,9 +141,22 @@ def test_other_commands_refuse_a_site_model(folder):
 
 def test_forecast_warns_when_a_predictor_stops_short():
     data = sunlight(31).to_frame().assign(nwp=sunlight(31, seed=1))
-    model = nowcast.site.fit(data, "per", horizons="1h", predictors="nwp", **PLACE)
+    small = {"networks": 2, "width": 4, "epochs": 1, "trees": 2}
+    model = nowcast.site.fit(data, horizons="1h", predictors="nwp", settings=small, **PLACE)
     with pytest.warns(nowcast.NowcastWarning, match="no nwp for 2025-05-01T11:00Z"):
         nowcast.site.forecast(data[:"2025-05-01 10:00"], model)
+
+
+def test_predictors_that_no_method_uses_are_reported():
+    with pytest.warns(nowcast.NowcastWarning, match="no effect on per"):
+        nowcast.site.fit(
+            temperature(31).to_frame("temp").assign(nwp=1), "per", horizons="1h", predictors="nwp", column="temp"
+        )
+
+
+def test_an_array_is_refused():
+    with pytest.raises(nowcast.NowcastError, match="ndarray is not a site's measurements"):
+        nowcast.site.fit(np.ones(1000), "per", horizons="1h")
 
 
 def test_a_sensor_offset_at_night_does_not_hold_the_forecast_at_dusk(folder):

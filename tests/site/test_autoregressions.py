@@ -102,3 +102,13 @@ def test_a_month_with_gaps_gives_finite_causal_forecasts(step, horizon, sun):
                 assert np.isfinite(other[frame["day"]]).all(), method
                 known = slice(cut + horizon)
                 np.testing.assert_allclose(one[known], other[known], rtol=1e-9, atol=1e-9, err_msg=repr(method))
+
+
+@pytest.mark.parametrize("kind", [Ar, QuantileRegression])
+def test_a_lag_that_was_dark_in_training_does_not_explode_when_the_days_lengthen(kind):
+    hours, random = np.arange(24 * 60), np.random.default_rng(0)
+    sun = -np.cos(2 * np.pi * hours / 24) + np.where(hours < 24 * 40, -0.1, 0.15)
+    values = 800 * sun.clip(0) * random.uniform(0.5, 1, len(hours)) + random.normal(0, 0.01, len(hours))
+    frame, method = frame_of(values, "1h").assign(day=sun > 0), kind(order=14)
+    forecast = method.predict(method.fit(frame[: 24 * 40], 1, 0), frame, 1, [0.5]).value
+    assert np.abs(forecast - values)[sun > 0].max() < values.max()

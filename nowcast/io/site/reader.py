@@ -3,6 +3,7 @@
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from os import PathLike
 from pathlib import Path
 from typing import TypeAlias
 
@@ -38,6 +39,11 @@ def read_site(source: SiteSource, options: SiteOptions | None = None) -> SiteDat
         name = options.column or ("value" if source.name is None else str(source.name))
         source = source.to_frame(name)
         source.attrs = {"source": source.attrs.get("source", "The series")}
+    if not isinstance(source, str | PathLike | pd.DataFrame | list | tuple):
+        raise NowcastError(
+            f"A {type(source).__name__} is not a site's measurements. Give a path, or a pandas Series or DataFrame "
+            "with times."
+        )
     text = describe(source)
     tables, provided, head = _open(source, options)
     reading = _read_options(options, provided)

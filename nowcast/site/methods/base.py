@@ -15,7 +15,7 @@ past the last observation as far as forecasts are wanted. Only ``value`` is unkn
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,8 @@ class Forecast(NamedTuple):
 
 class Method(Settings):
     """A forecaster for one series. Its fields are its settings; a horizon is a number of rows."""
+
+    uses_predictors: ClassVar[bool] = False
 
     def fit(self, frame: pd.DataFrame, horizon: int, seed: int) -> State:
         raise NotImplementedError

@@ -33,7 +33,7 @@ METHODS = {
 
 
 def load_method(name: str, settings: Mapping[str, Any] | None = None) -> Method:
-    if name not in METHODS:
+    if not isinstance(name, str) or name not in METHODS:
         close = get_close_matches(str(name).lower(), METHODS, n=1)
         hint = f"Did you mean {close[0]}? " if close else ""
         raise NowcastError(f"Unknown site model {name!r}. {hint}Choose from {', '.join(METHODS)}.")

@@ -14,6 +14,8 @@ from nowcast.site.methods.index_lags import LagRegression, first_minimum_order
 from nowcast.site.methods.quantile_regression import at_levels, fit_quantiles
 from nowcast.site.methods.raw_lags import raw_lags, raw_samples, raw_state, unscaled
 
+QUIETEST = 0.05  # A lag's spread, as a share of the target's.
+
 
 class RawPersistence(Method):
     """The last value; where that is missing, the training mean for its time of day."""
@@ -44,7 +46,7 @@ class Ar(Method):
 
     def fit(self, frame: pd.DataFrame, horizon: int, seed: int) -> State:
         state = raw_state(frame)
-        design, target = raw_samples(state, frame, horizon, self.order or self.max_order)
+        design, target = _lively_samples(state, frame, horizon, self.order or self.max_order)
         return state | {"weights": self._least_squares(design, target)}
 
     def predict(self, state: State, frame: pd.DataFrame, horizon: int, levels: Sequence[float]) -> Forecast:
@@ -67,7 +69,7 @@ class QuantileRegression(Ar):
 
     def fit(self, frame: pd.DataFrame, horizon: int, seed: int) -> State:
         state = super().fit(frame, horizon, seed)
-        return state | {"weights": fit_quantiles(*raw_samples(state, frame, horizon, len(state["weights"]) - 1))}
+        return state | {"weights": fit_quantiles(*_lively_samples(state, frame, horizon, len(state["weights"]) - 1))}
 
     def predict(self, state: State, frame: pd.DataFrame, horizon: int, levels: Sequence[float]) -> Forecast:
         return Forecast(*at_levels(_weigh_lags(state, frame, horizon), levels))
@@ -85,6 +87,17 @@ class ReferenceAr(LagRegression):
 
     def predict(self, state: State, frame: pd.DataFrame, horizon: int, levels: Sequence[float]) -> Forecast:
         return Forecast(reference_curve(state, frame).restore(self.design(state, frame, horizon) @ state["weights"]))
+
+
+def _lively_samples(state: State, frame: pd.DataFrame, horizon: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """``raw_samples``, with zeros for the lags that hardly vary.
+
+    In a short history the lag of half a day is nearly always dark. Its weight could be huge, until the days lengthen.
+    """
+    design, target = raw_samples(state, frame, horizon, count)
+    lags = design[:, 1:]
+    lags[:, lags.std(axis=0) < QUIETEST * target.std()] = 0
+    return design, target
 
 
 def _weigh_lags(state: State, frame: pd.DataFrame, horizon: int) -> np.ndarray:

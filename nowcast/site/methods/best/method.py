@@ -1,6 +1,7 @@
 """Boosted trees and small networks, averaged, with quantiles calibrated on held-out days."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,8 @@ _BACKWARD_WEIGHT, _CAUTION = 0.6, 0.5
 
 class Best(Method):
     """Learns the change of the clear-sky index, with errors weighted as they count in W m-2."""
+
+    uses_predictors: ClassVar[bool] = True
 
     networks: int = Field(default=8, ge=2, le=28)
     width: PositiveInt = 64
