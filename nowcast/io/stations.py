@@ -13,6 +13,7 @@ from nowcast.io.tables import (
     Column,
     Found,
     Table,
+    composed,
     decimal_mark,
     find_columns,
     is_missing,
@@ -54,18 +55,8 @@ _COLUMNS = {
     "capacity": Column(
         (
             *("capacity", "installedcapacity", "dccapacity", "capacitydc", "accapacity", "capacityac"),
-            *(
-                "installedpower",
-                "peakpower",
-                "ratedpower",
-                "nominalpower",
-                "systemsize",
-                "kwp",
-                "mwp",
-                "wp",
-                "kw",
-                "mw",
-            ),
+            *("installedpower", "peakpower", "ratedpower", "nominalpower", "systemsize"),
+            *("kwp", "mwp", "wp", "kw", "mw"),
         ),
         _KILOWATTS,
         strict_unit=True,
@@ -96,14 +87,14 @@ def read_stations(source: StrPath | pd.DataFrame) -> pd.DataFrame:
     ``capacity`` (kW), ``tilt`` and ``azimuth`` (degrees, clockwise from north), NaN where not given, and ``zone``,
     empty where there is none. ``attrs["source"]`` names the file.
     """
-    table = read_table(source, _COLUMNS)
+    table = read_table(source, _COLUMNS, most_rows=MOST_STATIONS)
     found = find_columns(table, _COLUMNS)
     if table.cells.empty:
         raise NowcastError(f"{table.source} has a header but no stations. Add a row for each station.")
     if len(table.cells) > MOST_STATIONS:
         raise NowcastError(
-            f"{table.source} has {len(table.cells):,} stations, and the limit is {MOST_STATIONS:,}. Split it, or "
-            "join neighbouring systems into one station with their summed capacity."
+            f"{table.source} has at least {len(table.cells):,} stations, and the limit is {MOST_STATIONS:,}. "
+            "Split it, or join neighbouring systems into one station with their summed capacity."
         )
     ids = _read_ids(table, found["station"].position)
     stations = _read_numbers(table, found)
@@ -121,7 +112,7 @@ def read_stations(source: StrPath | pd.DataFrame) -> pd.DataFrame:
 
 
 def _read_ids(table: Table, position: int) -> pd.Series:
-    ids = to_text(table.cells[position])
+    ids = to_text(table.cells[position]).map(composed)
     if (ids == "").any():
         raise table.fault(ids.index[ids == ""][0], "the station has no id. Give it one, or remove the row.")
     if ids.duplicated().any():
@@ -132,7 +123,7 @@ def _read_ids(table: Table, position: int) -> pd.Series:
 
 
 def _read_zones(table: Table, position: int) -> pd.Series:
-    zones = to_text(table.cells[position])
+    zones = to_text(table.cells[position]).map(composed)
     return zones.mask(is_missing(zones) & (zones != "NA"), "")  # NA is Naples, and North America.
 
 

@@ -10,6 +10,7 @@ from nowcast.io.series import ReadOptions, read_series, spool_series, store
 from nowcast.io.tables import files
 
 IDS = ["007", "NA", "../a/b", "=x"]
+ROWS = 120  # More than a small chunk.
 
 
 @pytest.fixture
@@ -32,8 +33,8 @@ def lone(source, values=("power",), **options):
 
 
 def fleet():
-    times = pd.date_range("2024-01-10", periods=400, freq="15min", name="time", unit="ns")
-    return pd.DataFrame(np.random.default_rng(0).uniform(0, 50, (400, 4)).round(2), times, IDS)
+    times = pd.date_range("2024-01-12", periods=ROWS, freq="15min", name="time", unit="ns")
+    return pd.DataFrame(np.random.default_rng(0).uniform(0, 50, (ROWS, 4)).round(2), times, IDS)
 
 
 @pytest.mark.parametrize("shape", ["long", "wide"])
@@ -206,8 +207,8 @@ def test_a_bad_cell_is_its_station_s_alone(read, row):
 
 def test_a_folder_of_stations(tmp_path):
     truth = fleet()["007"].rename("power")
-    truth[:200].to_csv(tmp_path / "007_2023.csv")
-    truth[150:].to_frame().to_parquet(tmp_path / "007_2024.parquet")
+    truth[:80].to_csv(tmp_path / "007_2023.csv")
+    truth[60:].to_frame().to_parquet(tmp_path / "007_2024.parquet")
     (tmp_path / "NA.csv").write_bytes(b"\0\0\0\0broken")
     (tmp_path / "sites.csv").write_text("station,lat,lon,date,power\n007,1,2,2020-01-01,5\nNA,1,2,2021-01-01,6")
     records = read_series(tmp_path, ("power",), stations=["007", "NA"])
@@ -215,7 +216,7 @@ def test_a_folder_of_stations(tmp_path):
     assert records.read("007")["power"].tolist() == truth.tolist()
     with pytest.raises(NowcastError, match=r"NA\.csv"):
         records.read("NA")
-    assert len(lone(str(tmp_path / "007*"))) == 400
+    assert len(lone(str(tmp_path / "007*"))) == ROWS
 
 
 def test_enphase_export_keeps_its_total(data):
@@ -238,8 +239,9 @@ def test_sma_export_agrees_with_its_own_counter(data):
 
 
 def test_public_data_sets(data):
-    records = read_series(data / "pv/pvod", ("power", "ghi"), ReadOptions(units="MW"))
-    assert (len(records.stations), records.columns) == (7, ["power"])
+    paths = [data / "pv/pvod" / name for name in ("metadata.csv", "station00.csv", "station01.csv")]
+    records = read_series(paths, ("power", "ghi"), ReadOptions(units="MW"))
+    assert (records.stations, records.columns) == (["station00", "station01"], ["power"])
     assert records.read("station00").attrs["repeated"] == 1
     np.testing.assert_allclose(
         records.read("station01")["power"], pd.read_csv(data / "pv/pvod/station01.csv").power * 1e3

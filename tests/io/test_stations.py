@@ -75,6 +75,7 @@ def test_a_workbook_as_people_keep_it(tmp_path):
     [
         ("id,lat,lon\na,1,2\n\na,3,4", "line 4: station 'a' is already on line 2"),
         ("id,lat,lon\na,114,38", "line 2: latitude 114"),
+        ("id,lat,lon,kW\r\na,46.81,9.84,5\r\nb,47.38,8.", "line 3: the file ends inside this row"),
         ("id,lat,lon\na,1,", "line 2: station 'a' has no longitude"),
         ("id,lat,lon\n,1,2", "line 2: the station has no id"),
         ("id,lat,lon\na,46,8,9,8", "line 2: there are more cells"),
@@ -93,6 +94,26 @@ def test_a_workbook_as_people_keep_it(tmp_path):
 def test_mistakes_are_named(tmp_path, text, cause):
     with pytest.raises(NowcastError, match=rf"s\.csv.*{cause}"):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize("text", ["a,1,2,5\nb,3,4\n", "a,1,2\nb,3,4", "a,1,2,5\nb,3,4,", "a,1,2,5\nb,3,4,6\n# end"])
+def test_a_short_last_row_is_not_always_a_cut(tmp_path, text):
+    assert read(tmp_path, "id,lat,lon,kW\n" + text)["longitude"].tolist() == [2, 4]
+
+
+def test_a_second_sheet_of_stations_is_named(tmp_path):
+    with pd.ExcelWriter(tmp_path / "s.xlsx") as book:
+        EXPECTED[:1].to_excel(book, sheet_name="East")
+        EXPECTED[1:].to_excel(book, sheet_name="West")
+    with pytest.warns(NowcastWarning, match=r"sheet West\) is not read"):
+        assert read_stations(tmp_path / "s.xlsx").index.tolist() == ["007"]
+
+
+def test_too_many_stations_are_refused_before_the_end_is_read(tmp_path, monkeypatch):
+    monkeypatch.setattr("nowcast.io.stations.MOST_STATIONS", 150)
+    monkeypatch.setattr("nowcast.io.tables.files.CHUNK_CELLS", 1)
+    with pytest.raises(NowcastError, match="the limit is 150"):
+        read(tmp_path, "id,lat,lon\n" + "".join(f"{n},1,2\n" for n in range(500)) + "a,row,too,long\n")
 
 
 def test_azimuths_counted_from_south_draw_a_warning(tmp_path):

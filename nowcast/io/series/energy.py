@@ -6,6 +6,7 @@ import pandas as pd
 from nowcast.io.series.clock import DAY, HOUR
 
 _STEADY_STEPS = 24
+_FEWEST_LEVELS, _MOST_STANDBY = 20, 0.05
 
 
 def is_cumulative(times: np.ndarray, energy: np.ndarray) -> bool:
@@ -19,6 +20,17 @@ def is_cumulative(times: np.ndarray, energy: np.ndarray) -> bool:
         return bool(not falls.any() and energy[0] > 10 * (energy[-1] - energy[0]))
     resets = falls & (energy[1:] < 0.1 * energy[:-1])
     return bool(np.sum(falls & ~resets) <= 0.05 * rises and falls.sum() <= 0.25 * rises)
+
+
+def is_negated(times: np.ndarray, values: np.ndarray) -> bool:
+    """Whether a meter counts production below zero, in kW or kWh. A dead plant's own draw is small and steady."""
+    known = values[~np.isnan(values)]
+    if len(np.unique(known[known < 0])) < _FEWEST_LEVELS:
+        return False
+    low, high = np.quantile(known, [0.01, 0.95])
+    if low > -_MOST_STANDBY or high > -0.05 * low:
+        return False
+    return bool(high > 0.25 * low) or is_cumulative(times, -values)
 
 
 def per_interval_to_power(times: np.ndarray, energy: np.ndarray, step: int) -> np.ndarray:

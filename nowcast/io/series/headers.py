@@ -32,7 +32,7 @@ _BRACKETS = r"[(\[][^)\]]*[)\]]"
 _POWER = "power|leistung|puissance|potenza|potencia|vermogen|pac"
 _ENERGY = (
     "production|produced|generation|generated|energy|yield|output|energie|ertrag|erzeugung|produktion|produzione|"
-    "produccion|energia|opbrengst"
+    "produccion|energia|opbrengst|zahlerstand|eac"
 )
 _GHI = "ghi|ssi|sis|irradiance|irradiation|radiation|globalstrahlung|insolation"
 # For each quantity, patterns for a name's words without its unit, best first.
@@ -42,22 +42,25 @@ _NAMES = {
         "ac ?power|power ac|active ?power|pv ?power|p ?ac|p|grid ms tot w",  # The last is SMA's.
         rf".*\b(pv|solar|produc\w+|generat\w+)\b.*\b({_POWER})\b.*|.*\b({_POWER})\b.*\b(pv|solar|produced)\b.*",
         rf".*({_POWER})\b.*",
-        r".*\b(produ[ck]\w+|generat\w+|erzeugung)\b.*",
+        r".*\b(produ[ck]\w+|generat\w+|erzeugung|(pv|solar) (yield|ertrag|energy))\b.*",
         rf".*({_ENERGY})\b.*|metering tot wh out|e (total|today|day)|pv|solar|meter reading|reading|counter",
     ),
     "ghi": ("ghi", r"(ssi|sis|global)|global horizontal.*", r".*\bghi\b.*", rf".*\b({_GHI})\b.*"),
 }
 _NOT = {
     "power": r"consum|verbrauch|import|\b(load|dc|factor|peak|rated|nominal|installed|limit|wind|specific)\b|reactive|"
-    r"apparent|blind|batter|capacity",
+    r"apparent|blind|batter|capacity|theoretic|remaining|"
+    # What the site draws, which stands beside production in most exports.
+    r"consomm|soutir|bezug|bezogen|verbruik|afname|prelev|purchas|usage|demand|charg(e|ing)\b|"
+    r"\bgrid (active )?power|from (the )?grid",
     "ghi": r"clear|\b(cs|toa|poa|dni|dhi|net|uv|up)\b|direct|diffus|tilt|plane|extra|reflect|long ?wave|beam",
 }
 _NEVER = r"forecast|predict|expected|\b(nwp|flag|qc|quality|status|std|min|max|uncertainty)\b"
 _OTHER_QUANTITIES = r"\b(temp|wind|humid|pressure|volt|current|freq|price|rain|precip|cloud|zenith|lat\b|lon\b)"
 
-_MOMENT = "date ?time|time ?stamp|time|date|zeit\\w*|datum|uhrzeit|heure|horodat\\w+|fecha|hora|data|ora|tijd"
-_START, _END = "start|starting|begin|beginning|from|von|beginn", "end|ending|to|until|bis|ende"
-_OWNER = "station|site|plant|system|meter|anlage"
+_MOMENT = "date ?time|time ?stamp|time|date|zeit\\w*|datum|uhrzeit|heure|horodat\\w+|fecha|hora|data|ora|tijd|mtu"
+_START, _END = "start|starting|begin|beginning|from|von|beginn|debut|inicio", "end|ending|to|until|bis|ende|fin"
+_OWNER = "station|site|plant|system|meter|stn|anlage"
 
 
 def words(name: str) -> str:
@@ -85,15 +88,15 @@ def units_in(text: str, value: str) -> list[Unit]:
 
 
 def unit_of(name: str, value: str) -> Unit | None:
-    found = units_in(name, value)
+    """The last unit in a name's brackets, else in the rest, which may also give a size: ``Power (W) 10 kW roof``."""
+    found = units_in(" ".join(re.findall(_BRACKETS, name)), value) or units_in(name, value)
     return found[-1] if found else None
 
 
 def foreign_unit(name: str) -> str | None:
-    """A unit in brackets that is none of ours, such as ``%`` or ``kWh/kWp``."""
-    found = re.search(
-        r"(?i)[(\[]\s*(%|p\.?u\.?|[km]?va[rh]*|[av]|[km]?j|lu?x|[^)\]]*/[^)\]]*[pc]|btu[^)\]]*)\s*[)\]]", name
-    )
+    """A unit in brackets that is none of ours, such as ``%``, ``kWh/kWp`` or ``0.1 kW``."""
+    units = r"%|p\.?u\.?|[km]?va[rh]*|[av]|[km]?j|lu?x|[^)\]]*/[^)\]]*[pc]|btu[^)\]]*|x? ?(0[.,]0*1|10+) ?[km]?wh?"
+    found = re.search(rf"(?i)[(\[]\s*({units})\s*[)\]]", name)
     return found[1] if found else None
 
 
@@ -122,7 +125,13 @@ def value_rank(name: str, value: str) -> int | None:
     for rank, pattern in enumerate(_NAMES[value]):
         if re.fullmatch(pattern, stem) or re.fullmatch(pattern, bare):
             return rank
-    return len(_NAMES[value]) if unit and (stem in UNITS[value] or squash(stem) in UNITS[value] or not stem) else None
+    if unit and (not stem or squash(stem) in UNITS[value]):  # Nothing but a unit.
+        return len(_NAMES[value]) + unit.energy
+    return None
+
+
+def is_plain_value(name: str) -> bool:
+    return bool(re.match(r"(value|wert|valeur|valor)\b", words(name)))
 
 
 def is_other_quantity(name: str) -> bool:

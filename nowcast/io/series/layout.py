@@ -11,10 +11,10 @@ from nowcast.core.errors import NowcastError
 from nowcast.io.series import headers
 from nowcast.io.series.options import ReadOptions
 from nowcast.io.series.stamps import join_date_and_clock, looks_like_time
-from nowcast.io.tables import Table, is_missing, to_text
+from nowcast.io.tables import Table, composed, is_missing, to_text
 from nowcast.io.tables.columns import squash
 
-TOTAL = "(?:grand |sub)?(?:totale?s?|sum|summe|gesamt[a-z]*|somme|totaal|average|mean|mittelwert|minimum|maximum)"
+TOTAL = "(?:grand |sub)?(?:totale?s?|sum|[a-z]*summe|gesamt[a-z]*|somme|totaal|average|mean|mittelwert|minimum|maximum)"
 
 _SAMPLE_ROWS = 200
 _CALENDAR = (
@@ -73,7 +73,8 @@ def header_score(names: list[str], values: Sequence[str], options: ReadOptions, 
     points = [
         any(headers.time_rank(name) is not None or squash(name) == "year" for name in worded),
         any(headers.station_rank(name) is not None for name in worded),
-        any(headers.value_rank(name, value) is not None for name in worded for value in values),
+        any(headers.value_rank(name, value) is not None for name in worded for value in values)
+        or (len(names) > 1 and any(map(headers.is_plain_value, worded))),
         any(squash(name) in given or squash(headers.without_brackets(name)) in given for name in worded),
         len(known.intersection(names)) > 1,
     ]
@@ -82,7 +83,7 @@ def header_score(names: list[str], values: Sequence[str], options: ReadOptions, 
 
 def fold_header(table: Table) -> Table:
     """Drop the rows of words between the header and the data, and move their units and time formats into it."""
-    header, count = list(table.header), 0
+    header, count = list(map(composed, table.header)), 0
     for row in table.cells.iloc[:5].to_numpy(object):
         if any(re.match(r"[-+.,]?\d|.*\d:\d\d", str(cell)) for cell in row):
             break
@@ -152,7 +153,7 @@ def _show(table: Table) -> str:
 
 def named_column(table: Table, name: str, flag: str) -> int:
     for spell in (str.strip, squash, lambda text: squash(headers.without_brackets(text))):
-        wanted = name.strip() if spell is str.strip else squash(name)
+        wanted = composed(name.strip()) if spell is str.strip else squash(name)
         if found := [position for position, have in enumerate(table.header) if spell(have) == wanted]:
             if any(not table.cells[other].equals(table.cells[found[0]]) for other in found[1:]):
                 raise NowcastError(f"{table.source} has several columns named {name!r}. Rename all but one.")
@@ -193,6 +194,8 @@ def _find_time(table: Table, given: str | None) -> tuple[int, ...]:
 
 
 def not_a_time(cell: object) -> str:
+    if pd.isna(cell) or not str(cell).strip():
+        return "the row has no date or no time. Give every row both, also where cells are merged."
     return f"{str(cell)[:40]!r} is not a date and time. Write it as 2026-06-21 10:00, or check --time-column."
 
 
@@ -263,7 +266,7 @@ def _find_value(table: Table, free: dict[int, str], value: str, *, required: boo
 
 def _find_plain_value(rest: dict[int, str], value: str, *, long: bool) -> int | None:
     """A column called no more than "value", or the only one that a long table has left."""
-    plain = [p for p, name in rest.items() if re.match(r"(value|wert|valeur|valor)\b", headers.words(name))]
+    plain = [p for p, name in rest.items() if headers.is_plain_value(name)]
     if not plain and long:
         plain = [p for p, name in rest.items() if headers.unit_of(name, value) and not headers.is_other_quantity(name)]
     return plain[0] if len(plain) == 1 else None

@@ -12,6 +12,7 @@ from nowcast.io.tables import Table, to_text
 from nowcast.io.tables.columns import squash
 
 _GIVE_UNITS = "Give --power-units: W, kW or MW for power, Wh, kWh or MWh for energy."
+_UNIT_COLUMN = "units?(ofmeasure(ment)?)?|uom|(mass)?einheit|unite|unita|unidad|eenheid"
 
 
 @dataclass(frozen=True)
@@ -34,21 +35,30 @@ def find_unit(table: Table, name: str, value: str, options: ReadOptions) -> Unit
     if value == "power" and options.units:
         return UNITS[value][options.units.lower()]
     fix = _GIVE_UNITS if value == "power" else "Give it in W/m2, Wh/m2 or J/cm2, and say which in the header."
-    if foreign := headers.foreign_unit(name):
+    in_cells = _first_cell(table, unit_column(table))
+    foreign = headers.foreign_unit(name)
+    # A column called "unit" may also name inverters, so one letter in it proves nothing.
+    if not foreign and value == "power" and not headers.unit_of(name, value) and not re.fullmatch("[A-Za-z]", in_cells):
+        foreign = headers.foreign_unit(f"({in_cells})")
+    if foreign:
         raise NowcastError(f"{table.source}: {name!r} is in {foreign}, which is no unit of {value}. {fix}")
-    if unit := headers.unit_of(name, value) or _unit_in_cells(table, value):
+    if unit := headers.unit_of(name, value) or headers.unit_of(in_cells, value):
         return unit
     if value == "power" and headers.is_energy(name):
         raise NowcastError(f"{table.source}: {name!r} has no unit, and could be power or energy. {fix}")
-    # After a number, as in "9.8 kW roof", a unit belongs to that number.
-    title = re.sub(r"\d ?[kKM]?W\w*", "", table.title)
-    if others := [unit for unit in headers.units_in(title, value) if unit.energy or unit.factor != 1]:
-        raise NowcastError(f"{table.source}: its values have no unit, but its title mentions {others[0].name}. {fix}")
+    # A kind of reading, such as "Export (kWh)", may be named in every row.
+    remarks = " ".join(cell for cell in table.cells.iloc[0, :20] if isinstance(cell, str) and "(" in cell)
+    for place, text in (("title", table.title), ("first row", remarks)):
+        text = re.sub(r"\d ?[kKM]?W\w*", "", text)  # As in "9.8 kW roof", a unit belongs to the number before it.
+        if others := [unit for unit in headers.units_in(text, value) if unit.energy or unit.factor != 1]:
+            raise NowcastError(
+                f"{table.source}: its values have no unit, but its {place} mentions {others[0].name}. {fix}"
+            )
     return Unit()
 
 
 def unit_column(table: Table) -> int | None:
-    return next((p for p, name in enumerate(table.header[:20]) if squash(name) in ("unit", "units", "einheit")), None)
+    return next((p for p, name in enumerate(table.header[:20]) if re.fullmatch(_UNIT_COLUMN, squash(name))), None)
 
 
 def find_clock_zone(table: Table, layout: Layout, options: ReadOptions) -> str | None:
@@ -65,7 +75,5 @@ def find_clock_zone(table: Table, layout: Layout, options: ReadOptions) -> str |
     return "local" if has_zones else None
 
 
-def _unit_in_cells(table: Table, value: str) -> Unit | None:
-    if (position := unit_column(table)) is None:
-        return None
-    return headers.unit_of(to_text(table.cells[position]).iloc[0], value)
+def _first_cell(table: Table, position: int | None) -> str:
+    return "" if position is None else to_text(table.cells[position].iloc[:1]).item()

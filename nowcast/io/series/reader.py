@@ -86,6 +86,8 @@ class _Fleet:
             warn(f"{file.head.source}: left out {file.rows_without_id} rows that name no station.")
         if file.has_clock_times and file.meaning("").zone is None:
             self.notes["times have no zone and are read as UTC; if they are local, give --timezone"] = None
+        if chosen := file.choice():
+            self.notes[f"the column {chosen!r} is read; for another, give --column"] = None
         if any(not unit.name for unit in file.units.get("power", [])):
             self.notes["power has no unit and is read as kW; if it is not, give --power-units"] = None
 

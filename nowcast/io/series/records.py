@@ -8,7 +8,7 @@ import pandas as pd
 from nowcast.core.errors import NowcastError, warn
 from nowcast.core.times import find_zone
 from nowcast.io.series.clock import daylight_saving_sign, localise, usual_step
-from nowcast.io.series.energy import counter_to_power, is_cumulative, per_interval_to_power
+from nowcast.io.series.energy import counter_to_power, is_cumulative, is_negated, per_interval_to_power
 from nowcast.io.series.meaning import Meaning
 from nowcast.io.series.stamps import NO_TIME
 from nowcast.io.series.store import RowStore
@@ -57,6 +57,9 @@ class Records:
             raise NowcastError(f"{where} has fewer than two distinct times. Check --time-column, or give more rows.")
         times = frame.index.to_numpy().view("i8")
         step, cumulative = usual_step(times), False
+        if self._values[0] == "power" and is_negated(times, frame["power"].to_numpy()):
+            warn(f"{where}: production is counted as negative, so its sign was turned.")
+            frame["power"] = 0 - frame["power"]
         for value in meaning.energies:
             energy = frame[value].to_numpy()
             first = value == self._values[0]
@@ -101,6 +104,7 @@ def _collapse(frame: pd.DataFrame, where: str) -> tuple[pd.DataFrame, int]:
     if conflicts.iloc[:, 0].sum() > max((highest.iloc[:, 0].abs() > 0).sum() / 2, 4):
         raise NowcastError(
             f"{where}: most times occur more than once, with different values. If these are several stations, call "
-            "the column of ids 'station'; if the time of day stands apart, call its column 'time'."
+            "the column of ids 'station'; if the time of day stands apart, call its column 'time'. Of several "
+            "registers or sheets, keep the one with the production."
         )
     return lowest.mask(conflicts), int((groups.size() > 1).sum())

@@ -2,20 +2,21 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 
 import numpy as np
 import pandas as pd
 
-from nowcast.core.errors import NowcastError
+from nowcast.core.errors import NowcastError, warn
 from nowcast.io.series import headers
 from nowcast.io.series.layout import TOTAL, NotASeries, find_layout, fold_header, header_score, not_a_time
 from nowcast.io.series.meaning import Meaning, find_clock_zone, find_unit, unit_column
 from nowcast.io.series.options import ReadOptions
-from nowcast.io.series.stamps import NO_TIME, Stamps, date_evidence, parse_stamps
+from nowcast.io.series.stamps import NO_TIME, Stamps, are_intervals, date_evidence, looks_like_time, parse_stamps
 from nowcast.io.series.store import row_type
-from nowcast.io.tables import Table, to_text
+from nowcast.io.tables import Table, composed, to_text
 from nowcast.io.tables.cells import likeliest_mark, parse_numbers, stack_text, unclear_numbers
 from nowcast.io.tables.files import scan_table
 from nowcast.io.text import StrPath
@@ -38,14 +39,15 @@ class SeriesFile:
         self, source: StrPath | pd.DataFrame, values: Sequence[str], options: ReadOptions, known: frozenset[str]
     ) -> None:
         self._scan = partial(scan_table, source, partial(header_score, values=values, options=options, known=known))
-        self._values, self._options = values, options
+        self._values, self._options, self._known = values, options, known
         self._chunks = self._scan()
         self.head = head = fold_header(next(self._chunks))
         if head.cells.empty:
             raise NotASeries(f"{head.source} has no measurements under a header. Check that it is the right file.")
         self.layout = layout = find_layout(head, values, options, known)
         time_name = " ".join(head.header[position] for position in layout.time)
-        self.label = headers.label_in(time_name)
+        first_rows = replace(head, cells=head.cells.iloc[:200])
+        self.label = "start" if are_intervals(layout.time_cells(first_rows)) else headers.label_in(time_name)
         self._order = options.date_order or headers.date_order_in(time_name)
         self._mark, self._mark_sought = options.decimal, False
         self._zone = find_clock_zone(head, layout, options)
@@ -71,8 +73,34 @@ class SeriesFile:
                 for value, positions in self._positions.items()
             }
             for table in chain([self.head], self._chunks):
+                table = self._without_cut_row(self._fold_further_sheet(table))
                 if len(table.cells):
                     yield self._convert(table)
+
+    def choice(self) -> str | None:
+        """The name of the column that was taken for the first value, if others have a unit of it too."""
+        if self.layout.wide or self._options.column:
+            return None
+        value = self._values[0]
+        chosen = self.head.header[self.layout.values[value]]
+        rivals = any(name != chosen and headers.unit_of(name, value) for name in self.head.header)
+        return chosen if rivals else None
+
+    def _fold_further_sheet(self, table: Table) -> Table:
+        if table.sheet == self.head.sheet:
+            return table
+        table = fold_header(table)
+        if len(table.cells) and any(table.header[p] != self.head.header[p] for p in (*self.layout.time, *self._names)):
+            raise NowcastError(f"{table.source} differs from {self.head.source} in its units or times. Use the same.")
+        return table
+
+    def _without_cut_row(self, table: Table) -> Table:
+        """A logger's file is often copied while it is being written, and 12 may be all that is left of 1234."""
+        if not table.cut_short or table.cells.empty:
+            return table
+        if looks_like_time(self.layout.time_cells(replace(table, cells=table.cells.iloc[-1:]))).any():
+            warn(str(table.fault(table.cells.index[-1], "the file ends inside this row, which is left out.")))
+        return replace(table, cells=table.cells.iloc[:-1])
 
     def _convert(self, table: Table) -> tuple[list[str], np.ndarray, np.ndarray]:
         cells = self.layout.time_cells(table)
@@ -117,9 +145,13 @@ class SeriesFile:
     def _read_ids(self, table: Table) -> tuple[list[str], np.ndarray]:
         if self.layout.station is not None:
             codes, ids = pd.factorize(to_text(table.cells[self.layout.station]))
-            return ids.tolist(), codes
-        ids = list(self.layout.wide.values()) or [""]
+            return list(map(composed, ids)), codes
+        ids = list(self.layout.wide.values()) or [self._station_of_sheet(table)]
         return ids, np.repeat(np.arange(len(ids)), len(table.cells))
+
+    def _station_of_sheet(self, table: Table) -> str:
+        named = table.sheet in self._known or self.head.sheet in self._known
+        return table.sheet if named and table.sheet else ""
 
     def _read_stamps(self, table: Table, cells: pd.Series) -> Stamps:
         if not self._order:
@@ -158,7 +190,9 @@ class SeriesFile:
         return self._mark or "."
 
     def _ahead(self, table: Table) -> Iterator[Table]:
-        return (chunk for chunk in self._scan() if len(chunk.cells) and chunk.cells.index[0] > table.cells.index[-1])
+        for chunk in self._scan():
+            if len(chunk.cells) and (chunk.sheet != table.sheet or chunk.cells.index[0] > table.cells.index[-1]):
+                yield chunk
 
     def _check_units(self, table: Table, timed: np.ndarray) -> None:
         if self.layout.wide or (position := unit_column(table)) is None:

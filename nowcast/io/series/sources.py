@@ -11,6 +11,7 @@ import pandas as pd
 
 from nowcast.core.errors import NowcastError
 from nowcast.io.remote import local_copy
+from nowcast.io.tables import composed
 from nowcast.io.text import StrPath
 
 SeriesSource: TypeAlias = StrPath | pd.DataFrame | Sequence[StrPath | pd.DataFrame]
@@ -65,13 +66,13 @@ def _own_name(table: Path | pd.DataFrame) -> str:
     if isinstance(table, pd.DataFrame):
         return "series"
     partition = re.fullmatch(r"(?i)(?:station|site|plant)(?:_?id)?=(.+)", table.parent.name)
-    return partition[1] if partition else _SUFFIX.sub("", table.name)
+    return composed(partition[1] if partition else _SUFFIX.sub("", table.name))
 
 
 def _known_station(file: Path, known: frozenset[str], folded: dict[str, str]) -> str | None:
     """The id that a file is named after, perhaps before a year or a date, or that its folder is named after."""
     stem = _own_name(file)
-    for name in (stem, re.sub(r"[ _-]+(19|20)\d\d([_-]?\d\d){0,2}$", "", stem), file.parent.name):
+    for name in (stem, re.sub(r"[ _-]+(19|20)\d\d([_-]?\d\d){0,2}$", "", stem), composed(file.parent.name)):
         if station := name if name in known else folded.get(name.casefold()):
             return station
     return None

@@ -50,6 +50,8 @@ _DATES = (
     rf"{_WEEKDAY}{_NAME}{_GAP}{_DAY},?{_GAP}{_YEAR}",
     rf"^(?P<year>[0-9]{{4}}){_GAP}{_NAME}{_GAP}{_DAY}",
 )
+_INTERVAL_END = r"\|.*:[0-9]{2}.*"
+_SAMPLE = 500
 _EXCEL_DAYS, _EXCEL_1970 = (25_569, 73_051), 25_569  # 1970 to 2100.
 
 
@@ -114,9 +116,6 @@ def join_date_and_clock(dates: pd.Series, clocks: pd.Series) -> pd.Series:
         day = day.mask(serial, days.dt.strftime("%Y-%m-%d"))
     clock = clock.str.replace(r"^(1900-01-01 00:00:00|1 day, 0:00:00|1 days 00:00:00)$", "24:00", regex=True)
     clock = clock.str.replace(r"^(0 days|1899-12-3[01]) ", "", regex=True)
-    spans = clock[clock.str.fullmatch("[0-9:]+-[0-9]{1,2}:[0-9]{2}")]
-    if spans.str.replace(".*-", "", regex=True).nunique() > 2:  # 10:00-11:00 is an interval, not an offset.
-        clock = clock.str.replace("-", " - ", regex=False)
     if clock.str.fullmatch(r"0[.,][0-9]{3,}").any():
         fraction = pd.to_numeric(clock.str.replace(",", ".", regex=False).astype(object), errors="coerce")
         spelled = pd.to_datetime((fraction.where(fraction.between(0, 1)) * 86_400).round(), unit="s")
@@ -131,12 +130,43 @@ def _is_far(index: pd.DatetimeIndex) -> bool:
     return bool(index.min().year <= 1900 or index.max().year >= 2200)
 
 
+def are_intervals(cells: pd.Series) -> bool:
+    """Whether cells give a start and an end, as ``10:00 - 10:15`` does. They are read as their start."""
+    return cells.dtype.kind not in "Miuf" and _tidy(cells.iloc[:_SAMPLE])[1].str.contains(_INTERVAL_END).mean() > 0.5
+
+
 def _distinct(cells: pd.Series) -> tuple[np.ndarray, pd.Series]:
+    """Each cell's place among the distinct ones, and those in a spelling that the patterns know."""
+    codes, text = _tidy(cells)
+    text = text.str.replace(_INTERVAL_END, "", regex=True)
+    return codes, text.str.replace("^((?:19|20)[0-9]{6}):?([0-9]{2})", r"\1T\2", regex=True).mask(_is_epoch(text), text)
+
+
+def _tidy(cells: pd.Series) -> tuple[np.ndarray, pd.Series]:
     codes, distinct = pd.factorize(to_text(cells))
     text = pd.Series(distinct).str.upper().str.replace("[ \t\u202f\u2009]+", " ", regex=True).str.lstrip("'")
     text = text.str.replace("[\u2212\u2013]", "-", regex=True)
-    text = text.str.replace("(:[0-9]{2}) - [0-9./ :-]*:[0-9]{2}$", r"\1", regex=True)  # An interval goes by its start.
-    return codes, text.str.replace("^((?:19|20)[0-9]{6}):?([0-9]{2})", r"\1T\2", regex=True).mask(_is_epoch(text), text)
+    text = text.str.replace(r"([-+][0-9]{4}) \(.*\)$", r"\1", regex=True)  # JavaScript names the zone after its offset.
+    text = text.str.replace("CET/CEST", "LOCT", regex=False)  # Like any unknown zone, it asks for --timezone.
+    text = text.str.replace(" (0?[1-3])[AB]:", r" \1:", regex=True)  # The autumn hour's two passes, 2A and 2B.
+    return codes, _mark_intervals(text)
+
+
+def _mark_intervals(text: pd.Series) -> pd.Series:
+    """Put ``|`` between the start of an interval and its end, however they were joined."""
+    if not text.str.contains(":[0-9]{2}Z? ?[-/]").any():
+        return text
+    if _dash_means_until(text.iloc[:_SAMPLE]):
+        text = text.str.replace("(:[0-9]{2})-([0-9]{1,2}:[0-9:]+)$", r"\1|\2", regex=True)
+    text = text.str.replace("(:[0-9]{2}Z?)(?: - |/|-([0-9]+[./-]))", r"\1|\2", regex=True)
+    return text.str.replace(r"^(.*)(\|.*[0-9]) \(?([A-Z]{3,4})\)?$", r"\1 \3\2", regex=True)  # A zone is for both.
+
+
+def _dash_means_until(text: pd.Series) -> bool:
+    """In ``10:00-11:00``, an interval keeps its length from row to row, where an offset would keep its value."""
+    _, parts = _extract(text, "[ T](?P<h1>[0-9]{1,2}):(?P<m1>[0-9]{2})(?::00)?-(?P<h2>[0-9]{1,2}):(?P<m2>[0-9]{2})")
+    start, end = (60 * _numbers(parts[f"h{n}"]) + _numbers(parts[f"m{n}"]) for n in "12")
+    return len(np.unique((end - start) % 1440)) < len(np.unique(end))
 
 
 def _is_epoch(text: pd.Series) -> pd.Series:

@@ -1,5 +1,6 @@
 """Cells as text or as numbers."""
 
+import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
@@ -11,7 +12,7 @@ import pyarrow as pa
 from nowcast.io.tables.table import Table
 
 _MISSING_WORDS = ("", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "null", "\\n", "none", "nil", "missing")
-_MISSING_SIGNS = ("unknown", "-", "--", "---", "\u2013", "\u2014", "?", ".")
+_MISSING_SIGNS = ("unknown", "unavailable", "-", "--", "---", "\u2013", "\u2014", "?", ".")
 _MISSING_NUMBERS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -32768)
 # What a spreadsheet or a logger writes where it could not work a reading out.
 _NO_RESULT = "#(div/0|value|num|ref|wert|zahl)!|[-+]?(inf|infinity|nan)"
@@ -27,6 +28,11 @@ def to_text(cells: pd.Series) -> pd.Series:
         texts = np.array([*map(_show, values), ""], dtype=object)  # An absent value has the code -1.
         cells = pd.Series(texts[codes], index=cells.index)
     return cells.astype("string[pyarrow]").fillna("").str.replace("\xa0", " ", regex=False).str.strip()
+
+
+def composed(name: str) -> str:
+    """An id with its accents in one spelling. A Mac may write an umlaut as a letter and a pair of dots."""
+    return unicodedata.normalize("NFC", name)
 
 
 def stack_text(cells: pd.DataFrame) -> pd.Series:

@@ -1,10 +1,13 @@
 """CSV and its relatives."""
 
 import csv
+import gzip
+import io
 import re
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
+from typing import TextIO
 
 import numpy as np
 import pandas as pd
@@ -19,6 +22,7 @@ HEADER_SEARCH_ROWS = 100
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _PADDING = " \t\n\xa0\u3000\u200b\ufeff\x1a"
+_TAIL_BYTES = 1 << 16
 
 
 def scan_delimited(path: StrPath, score: HeaderScore, chunk_cells: int) -> Iterator[Table]:
@@ -27,6 +31,7 @@ def scan_delimited(path: StrPath, score: HeaderScore, chunk_cells: int) -> Itera
         if not "".join(head).strip(_PADDING):
             raise NowcastError(f"{path} is empty. Give a table with a header row.")
         start, separator = _find_header(head, score)
+        last_rows = _unfinished_tail(stream, separator)
         stream.seek(0)
         for _ in range(start):
             stream.readline()
@@ -37,6 +42,7 @@ def scan_delimited(path: StrPath, score: HeaderScore, chunk_cells: int) -> Itera
             first_line = start + reader.line_num + 1
             # Spare columns take trailing separators, and show rows that are too long.
             width = max(len(header), *(line.count(separator) + 1 for line in head)) + 1
+            chunk_rows = max(chunk_cells // width, HEADER_SEARCH_ROWS)
             chunks = pd.read_csv(
                 stream,
                 sep=separator,
@@ -47,16 +53,34 @@ def scan_delimited(path: StrPath, score: HeaderScore, chunk_cells: int) -> Itera
                 skip_blank_lines=False,
                 skipinitialspace=True,
                 low_memory=False,
-                chunksize=max(chunk_cells // width, HEADER_SEARCH_ROWS),
+                chunksize=chunk_rows,
             )
             next_line = first_line
             for cells in chunks:
                 table, next_line = _tidy(Table(str(path), header, cells, separator, "".join(head[:start])), next_line)
-                yield table
+                ends_file = len(cells) < chunk_rows and next_line - 1 in table.cells.index[-1:]
+                yield replace(table, cut_short=ends_file and _breaks_off(last_rows, len(header)))
         except (pd.errors.ParserError, csv.Error) as error:
             line = re.search(r"fields in line (\d+)", str(error))
             cause = f", line {first_line + int(line[1]) - 1}: too many cells" if line else ": a quote is never closed"
             raise NowcastError(f"{path}{cause}. Check the quotes, and quote cells that hold {separator!r}.") from None
+
+
+def _unfinished_tail(stream: TextIO, separator: str) -> list[list[str]]:
+    """The last few rows of a file that ends without a line break. A gzip file has its own proof of being whole."""
+    raw = stream.buffer
+    if isinstance(raw, gzip.GzipFile):
+        return []
+    raw.seek(max(raw.seek(0, io.SEEK_END) - _TAIL_BYTES, 0))
+    lines = re.split("\r\n?|\n", raw.read().decode(stream.encoding, "replace"))[1:][-10:]
+    if not lines or not lines[-1].strip(_PADDING):
+        return []
+    return [next(csv.reader([line], delimiter=separator, skipinitialspace=True)) for line in lines if line]
+
+
+def _breaks_off(rows: list[list[str]], width: int) -> bool:
+    """Whether the last row alone lacks cells. Where a writer leaves empty cells out, a short row proves nothing."""
+    return bool(rows) and len(rows[-1]) < width and all(len(row) >= width for row in rows[:-1])
 
 
 def _find_header(lines: list[str], score: HeaderScore) -> tuple[int, str]:
@@ -93,6 +117,8 @@ def _tidy(table: Table, first_line: int) -> tuple[Table, int]:
         heights += grid(flat.str.count("\n"), int).sum(axis=0)
     lines = first_line + np.cumsum(heights) - heights
     flat = flat.str.strip(_PADDING)
+    if flat.str.startswith('="').any():  # How portals keep a spreadsheet from changing an id or a time.
+        flat = flat.str.replace('^="([^"]*)"$', r"\1", regex=True)
     filled, first = grid(flat != ""), flat.iloc[:rows]
     # "#12" may be an id, so a comment is "# " or a "#" row with nothing in its other cells.
     comment = first.str.startswith("#") & (first.str.match("#+([ \t]|$)") | ~filled[1:].any(axis=0))

@@ -1,7 +1,9 @@
 """From a file of any known format, told by its content, or from a DataFrame, to a table."""
 
+import math
 import zlib
 from collections.abc import Generator, Iterator, Mapping
+from contextlib import closing
 from dataclasses import replace
 from typing import IO, cast
 from zipfile import BadZipFile
@@ -9,11 +11,11 @@ from zipfile import BadZipFile
 import pandas as pd
 import pyarrow.parquet as pq
 
-from nowcast.core.errors import NowcastError
+from nowcast.core.errors import NowcastError, warn
 from nowcast.io.tables.columns import Column, count_matches, fold_units_row
 from nowcast.io.tables.delimited import HEADER_SEARCH_ROWS, scan_delimited
 from nowcast.io.tables.table import HeaderScore, Table
-from nowcast.io.tables.workbook import read_workbook
+from nowcast.io.tables.workbook import scan_workbook
 from nowcast.io.text import StrPath, open_bytes
 
 CHUNK_CELLS = 2_000_000
@@ -22,14 +24,31 @@ CHUNK_CELLS = 2_000_000
 _DAMAGE = (OSError, EOFError, ValueError, LookupError, SyntaxError, BadZipFile, zlib.error)
 
 
-def read_table(source: StrPath | pd.DataFrame, wanted: Mapping[str, Column]) -> Table:
-    """Read CSV, Parquet or xlsx. The header is the row that names the most of the ``wanted`` columns."""
-    chunks = list(scan_table(source, lambda names: count_matches(names, wanted)))
+def read_table(source: StrPath | pd.DataFrame, wanted: Mapping[str, Column], *, most_rows: float = math.inf) -> Table:
+    """Read CSV, Parquet or one sheet of xlsx. The header is the row that names the most of the ``wanted`` columns.
+
+    Reading stops soon after ``most_rows`` are passed, so that the caller can refuse a huge table without holding it.
+    """
+    chunks: list[Table] = []
+    with closing(scan_table(source, lambda names: count_matches(names, wanted))) as scan:
+        for chunk in scan:
+            if chunks and chunk.sheet != chunks[0].sheet:
+                warn(f"{chunk.source} is not read. If its rows belong to {chunks[0].source}, move them there.")
+                continue
+            if chunk.cut_short:
+                raise chunk.fault(
+                    chunk.cells.index[-1],
+                    "the file ends inside this row, so it seems to be cut off. Copy it again, or if it is whole, "
+                    "add a line break at its end.",
+                )
+            chunks.append(chunk)
+            if sum(len(chunk.cells) for chunk in chunks) > most_rows + 1:  # One may be a row of units.
+                break
     return fold_units_row(replace(chunks[0], cells=pd.concat([chunk.cells for chunk in chunks])), wanted)
 
 
 def scan_table(source: StrPath | pd.DataFrame, score: HeaderScore) -> Generator[Table, None, None]:
-    """A table in one or more runs of rows, each under the same header. Only a workbook is held whole."""
+    """A table in one or more runs of rows, each under the same header. Only a sheet is held whole."""
     if isinstance(source, pd.DataFrame):
         step = _chunk_rows(source.shape[1])
         for start in range(0, max(len(source), 1), step):
@@ -43,8 +62,10 @@ def scan_table(source: StrPath | pd.DataFrame, score: HeaderScore) -> Generator[
                 yield from _scan_parquet(cast(IO[bytes], file), str(source))
                 return
             if magic == b"PK\x03\x04":
-                yield read_workbook(cast(IO[bytes], file), str(source), score)
+                yield from scan_workbook(cast(IO[bytes], file), str(source), score)
                 return
+        except NowcastError:
+            raise
         except _DAMAGE as error:
             raise NowcastError(
                 f"{source} is damaged, or is not CSV, Parquet or xlsx ({error}). Save it again as one of those."

@@ -16,7 +16,8 @@ class Table:
     """A header and the cells under it, without empty rows.
 
     ``cells`` has a column for each position in the header and is indexed by line or row number, from 1. A cell is
-    trimmed text, or keeps its type where the format has types. ``title`` is the text above the header.
+    trimmed text, or keeps its type where the format has types. ``title`` is the text above the header, and ``sheet``
+    the name of a workbook's sheet. ``cut_short`` says that the file breaks off inside the last of these rows.
     """
 
     source: str
@@ -24,6 +25,8 @@ class Table:
     cells: pd.DataFrame
     separator: str | None = None
     title: str = ""
+    sheet: str | None = None
+    cut_short: bool = False
 
     @property
     def row_word(self) -> str:
