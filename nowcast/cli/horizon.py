@@ -1,6 +1,5 @@
 """The horizon command."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -14,7 +13,7 @@ from nowcast.cli.flags import Device, Overwrite
 def horizon(
     stations: Annotated[str, typer.Option(metavar="FILE", help="Table of station, latitude and longitude.")],
     dem: Annotated[str, typer.Option(help="Elevation model, GeoTIFF or NetCDF.")],
-    out: Annotated[Path, typer.Option(help="The NetCDF file to write.")],
+    out: Annotated[str, typer.Option(metavar="H.nc", help="The NetCDF file to write.")],
     azimuths: Annotated[int, typer.Option(help="Directions, evenly spaced from north.")] = 360,
     height: Annotated[float, typer.Option(help="Metres from the ground to the panels.")] = 2,
     distance_km: Annotated[float, typer.Option(help="How far to look.")] = 50,

@@ -1,6 +1,5 @@
 """The power commands."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -23,7 +22,7 @@ def fit(
         str | None,
         typer.Option(metavar="PATH", help="Fields, or a table of time, station, ghi; else production's ghi."),
     ] = None,
-    horizon: Annotated[Path | None, typer.Option(metavar="H.nc", help="Horizons from `nowcast horizon`.")] = None,
+    horizon: Annotated[str | None, typer.Option(metavar="H.nc", help="Horizons from `nowcast horizon`.")] = None,
     trials: Annotated[int | None, typer.Option(help="Optuna trials per station.")] = None,
     update: Annotated[bool, typer.Option("--update", help="Fit the stations in --production; keep the rest.")] = False,
     resume: Annotated[bool, typer.Option("--resume", help="Continue a fit that was stopped.")] = False,
@@ -72,4 +71,4 @@ def fit(
     print(f"Wrote {out}: {len(summary)} station{'s' * (len(summary) > 1)} ({statuses}).")
     if len(scored := summary["nmae"].dropna()):
         print(f"Mean nMAE on the test days: {100 * scored.mean():.1f} % of P95.")
-    print(f"The report is {Path(out, 'report.html')}.")
+    print(f"The report is {out.rstrip('/')}/report.html.")

@@ -1,6 +1,5 @@
 """Horizons as a NetCDF file."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.names import ATTRS
+from nowcast.io.remote import local_copy
 from nowcast.io.text import StrPath
 from nowcast.solar.shading import sky_view_factor
 
@@ -87,7 +87,7 @@ def read_horizons(source: StrPath | xr.Dataset) -> xr.Dataset:
 
 
 def _load(path: StrPath) -> xr.Dataset:
-    file = Path(path).expanduser()
+    file = local_copy(path)
     if not file.is_file():
         raise NowcastError(f"The horizon file {path} is not a file. {_FIX}")
     try:

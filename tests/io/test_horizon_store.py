@@ -1,3 +1,4 @@
+import fsspec
 import numpy as np
 import pytest
 import xarray as xr
@@ -50,6 +51,15 @@ def test_a_users_own_file(tmp_path, stored):
 def test_faults_are_named(stored, message):
     with pytest.raises(NowcastError, match=message):
         read_horizons(stored)
+
+
+def test_a_file_may_lie_at_a_url(tmp_path):
+    horizons = horizon_dataset(["a"], [[1, 2, 3, 4]], [46], [7])
+    write_horizons(horizons, tmp_path / "h.nc")
+    store = fsspec.filesystem("memory")
+    store.put(str(tmp_path / "h.nc"), f"/{tmp_path.name}/h.nc")
+    xr.testing.assert_identical(read_horizons(f"memory://{tmp_path.name}/h.nc"), horizons)
+    store.rm(f"/{tmp_path.name}", recursive=True)
 
 
 def test_other_files_are_refused(tmp_path):
