@@ -1,4 +1,7 @@
-"""Irradiance to power on PVOD and PVDAQ 50: both recipes against an untuned XGBoost, and the ensemble's coverage."""
+"""Irradiance to power on PVOD and PVDAQ 50: both recipes against an untuned XGBoost, and the ensemble's coverage.
+
+Arguments choose among ``default``, ``paper`` and ``ahead``, the coverage in the weeks after a record ends.
+"""
 
 import sys
 import tempfile
@@ -19,6 +22,7 @@ from nowcast.power.learned import LearnedPower, fitted_stations
 
 STEP = pd.Timedelta("15min")
 MEMBERS, SEEDS = 10, 5
+RECORD_ENDS, DAYS_AHEAD = ("2018-11-01", "2019-01-01", "2019-03-01"), 45
 
 
 def pvod() -> tuple[pd.DataFrame, pd.DataFrame, None]:
@@ -69,26 +73,62 @@ def scores(error: pd.DataFrame) -> dict[str, float]:
     return {name: round(100 * values.mean(), 2) for name, values in each.items()}
 
 
-def coverage(models: LearnedPower, predicted: pd.DataFrame, measured: pd.DataFrame) -> dict[str, Any]:
-    """PICP of the 5 to 95 % interval when every member is given the observed irradiance."""
+def covered(models: LearnedPower, predicted: pd.DataFrame, measured: pd.DataFrame, issued: Any) -> pd.DataFrame:
+    """How often each reading, and their ``sum``, lies in the 5 to 95 % interval, given the observed irradiance."""
     power, truth = np.repeat(predicted.to_numpy()[:, None], MEMBERS, axis=1), measured.to_numpy()
-    each, total = [], []
+    truth = np.column_stack([truth, np.nansum(truth, axis=1)])
+    hits = np.where(np.isnan(truth), np.nan, 0)
     for seed in range(SEEDS):
-        members = models.add_error(power, NoiseSource(seed, predicted.index[0]), STEP)
-        low, high = np.quantile(members, [0.05, 0.95], axis=1)
-        each.append(((low <= truth) & (truth <= high)).sum(0) / np.isfinite(truth).sum(0))
-        low, high = np.quantile(np.nansum(members, axis=2), [0.05, 0.95], axis=1)
-        total.append(np.mean((low <= np.nansum(truth, axis=1)) & (np.nansum(truth, axis=1) <= high)))
-    plants = np.mean(each, axis=0)
+        members = models.add_error(power, NoiseSource(seed, issued), STEP)
+        low, high = np.quantile(np.dstack([members, np.nansum(members, axis=2)]), [0.05, 0.95], axis=1)
+        hits += ((low <= truth) & (truth <= high)) / SEEDS
+    return pd.DataFrame(hits, columns=[*measured.columns, "sum"])
+
+
+def coverage(hits: pd.DataFrame) -> dict[str, str]:
+    plants = hits.drop(columns="sum").mean()
     if len(plants) == 1:
-        return {"PICP": f"{plants[0]:.3f}"}
+        return {"PICP": f"{plants.item():.3f}"}
     return {
         "PICP": f"{plants.mean():.3f} ({plants.min():.2f} to {plants.max():.2f})",
-        "PICP of the sum": np.mean(total),
+        "PICP of the sum": f"{hits['sum'].mean():.3f}",
     }
 
 
-def main(recipes: list[str]) -> None:
+def by_day(models: LearnedPower, predicted: pd.DataFrame, measured: pd.DataFrame) -> pd.DataFrame:
+    """:func:`covered`, with a forecast of its own for each day."""
+    days = predicted.groupby(solar_day(predicted.index, models.stations["longitude"].mean()))
+    return pd.concat([covered(models, day, measured.loc[day.index], day.index[len(day) // 2]) for _, day in days])
+
+
+def held_out(folder: Path, *columns: str) -> list[pd.DataFrame]:
+    """Columns of the test rows, each on (time, station)."""
+    test = pd.read_parquet(folder / "test.parquet")
+    wide = test.assign(time=utc(test["time"])).pivot(index="time", columns="station")
+    return [wide[name].reindex(columns=fitted_stations(folder).index) for name in columns]
+
+
+def ahead() -> None:
+    """Fit PVOD up to a date, and score the usable readings of the test days that follow it."""
+    stations, production, _ = pvod()
+    hits: dict[str, list[pd.DataFrame]] = {"Left out": [], "Added": []}
+    with tempfile.TemporaryDirectory() as scratch:
+        nowcast.power.fit(stations, production, Path(scratch, "whole"), workers=1)
+        power, ghi = held_out(Path(scratch, "whole"), "power", "ghi")
+        for end in map(pd.Timestamp, RECORD_ENDS):
+            out = Path(scratch, f"{end:%Y%m%d}")
+            nowcast.power.fit(stations, production[production["time"] < end], out, workers=1)
+            models = LearnedPower(out, fitted_stations(out))
+            times = power.index[(power.index >= end) & (power.index < end + pd.Timedelta(days=DAYS_AHEAD))]
+            values = models.convert(ghi.loc[times].to_numpy(np.float32)[:, None], times, None, "instant")[:, 0]
+            predicted = pd.DataFrame(values, times, power.columns).where(power.notna())
+            measured = power.loc[times].where(predicted.notna())
+            hits["Left out"].append(covered(models, predicted, measured, end - pd.Timedelta("1D")))
+            hits["Added"].append(by_day(models, predicted, measured))
+    print_table(pd.DataFrame([{"Drift": name} | coverage(pd.concat(parts)) for name, parts in hits.items()]))
+
+
+def compare(recipes: list[str]) -> None:
     table: list[dict[str, Any]] = []
     for name, (stations, production, sky) in {"PVOD": pvod(), "PVDAQ 50": pvdaq()}.items():
         for recipe in recipes:
@@ -96,18 +136,20 @@ def main(recipes: list[str]) -> None:
                 out, start = Path(scratch) / "power", time.process_time()
                 nowcast.power.fit(stations, production, out, irradiance=sky, settings={"recipe": recipe}, workers=1)
                 seconds = (time.process_time() - start) / len(stations)
-                sites, test = fitted_stations(out), pd.read_parquet(out / "test.parquet")
+                sites, (measured, predicted) = fitted_stations(out), held_out(out, "power", "predicted")
                 models = LearnedPower(out, sites)
-            wide = test.assign(time=utc(test["time"])).pivot(index="time", columns="station")
-            measured, predicted = wide["power"][sites.index], wide["predicted"][sites.index]
             if recipe == recipes[0]:
                 own = dict(list(production.groupby("station")))
                 plain = pd.DataFrame({site: untuned(sites.loc[[site]], own[site], sky) for site in sites.index})
                 table.append({"Data": name, "Model": "untuned XGBoost"} | scores((plain - measured) / models.p95))
             row = {"Data": name, "Model": f"`{recipe}`"} | scores((predicted - measured) / models.p95)
-            table.append(row | coverage(models, predicted, measured) | {"CPU s a station": round(seconds, 1)})
+            table.append(row | coverage(by_day(models, predicted, measured)) | {"CPU s a station": round(seconds, 1)})
     print_table(pd.DataFrame(table).astype(object).fillna(""))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["default", "paper"])
+    wanted = sys.argv[1:] or ["default", "paper", "ahead"]
+    if recipes := [name for name in wanted if name != "ahead"]:
+        compare(recipes)
+    if "ahead" in wanted:
+        ahead()

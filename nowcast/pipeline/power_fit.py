@@ -6,7 +6,6 @@ from collections.abc import Generator, Iterator, Mapping
 from contextlib import closing
 from dataclasses import asdict
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import pandas as pd
@@ -14,6 +13,7 @@ import xarray as xr
 
 from nowcast.core.errors import NowcastError, warn
 from nowcast.core.executor import check_workers, open_executor, usable_cores
+from nowcast.core.limits import whole_number
 from nowcast.core.progress import log, track
 from nowcast.io.horizon_store import read_horizons
 from nowcast.io.output import fingerprint, resumable_output
@@ -68,19 +68,21 @@ def fit(
         trials: Optuna trials per station.
         update: Fit only the stations in ``production``, and keep the others that ``out`` has.
         resume: Continue a fit that was stopped.
+        overwrite: Replace ``out`` if it exists.
         workers: Local processes. By default this process for a handful of stations, else one for each core.
         scheduler: The address of a Dask scheduler whose workers see the same files.
+        device: Where XGBoost fits: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
+        seed: The same seed gives the same models.
         settings: ``recipe``, ``drop_failed_year_test``, ``irradiance_label`` and ``irradiance_timezone``.
-        timezone, units, label, date_order, decimal, column, time_column: How to read ``production``, where it does not
-            say.
+        timezone, units, label, date_order, decimal, column, time_column: How to read ``production``, where it
+            does not say.
 
     Returns:
-        A row per station: ``status``, ``method``, ``reason``, and ``nmae``, ``nrmse`` and ``nmbe`` on the test days as
-        fractions of its P95.
+        A row per station, indexed by its id: ``status``, ``method``, ``reason``, and ``nmae``, ``nrmse`` and ``nmbe``
+        on the test days as fractions of its P95.
     """
     check_workers(workers, scheduler)
-    if not isinstance(seed, Integral) or not 0 <= seed < 2**32:
-        raise NowcastError(f"--seed is {seed!r}. Give a whole number from 0 to {2**32 - 1}.")
+    seed = whole_number("seed", seed, 0, 2**32 - 1)
     earlier = PowerFolder(out) if update else None
     chosen = _choose_settings(settings, trials, earlier)
     device = _choose_device(str(device))
@@ -102,7 +104,7 @@ def fit(
         "--irradiance": fingerprint(irradiance, out),
         "--horizon": None if horizons is None else fingerprint(horizons["horizon_elevation"].to_pandas(), out),
         "--update": update,
-        "--seed": int(seed),
+        "--seed": seed,
         "the way to read the tables": asdict(options),
     } | {f"the setting {name}": value for name, value in chosen.model_dump(mode="json").items()}
     inputs = [stations, production, irradiance, horizon]
@@ -111,7 +113,7 @@ def fit(
         shutil.rmtree(scratch, ignore_errors=True)
         scratch.mkdir()
         try:
-            fitting = prepare_fitting(table, production, irradiance, options, chosen, scratch, device, int(seed))
+            fitting = prepare_fitting(table, production, irradiance, options, chosen, scratch, device, seed)
             metered = table.index[table.index.isin(fitting.production.stations)]
             numbers = _keep_earlier(folder, earlier, table, metered)
             _check_horizons(horizons, table.loc[metered], horizon)
@@ -127,7 +129,7 @@ def fit(
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
         _require_a_result((folder.record(numbers[station]) for station in metered), fitting.production.source)
-        summary = write_outputs(folder, list(numbers), chosen, int(seed))
+        summary = write_outputs(folder, list(numbers), chosen, seed)
     announce(summary.loc[metered if update else table.index], out)
     return summary[["status", "method", "reason", "nmae", "nrmse", "nmbe"]]
 

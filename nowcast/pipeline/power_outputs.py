@@ -1,7 +1,6 @@
 """What a power fit says about the fleet as a whole: ``model.json``, the tables, the report and the warnings."""
 
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,8 +10,10 @@ from nowcast.core.errors import warn
 from nowcast.io.csv_out import write_csv
 from nowcast.io.horizon_store import horizon_dataset
 from nowcast.io.power_store import Manifest, PowerFolder, StationRecord, stations_of
+from nowcast.io.remote import as_given
+from nowcast.io.text import StrPath
+from nowcast.power.dependence import Dependence
 from nowcast.power.fleet import some_stations
-from nowcast.power.residuals import Dependence
 from nowcast.power.station_fit import FleetSettings
 from nowcast.report.power_fit import write_fit_report
 
@@ -87,9 +88,9 @@ def _horizons(angles: dict[str, np.ndarray], stations: pd.DataFrame) -> xr.Datas
     return horizon_dataset(places.index, even, places["latitude"], places["longitude"])
 
 
-def announce(summary: pd.DataFrame, out: object) -> None:
+def announce(summary: pd.DataFrame, out: StrPath) -> None:
     """Warn of wrong clocks and of stations that got no model; past the first few, in one line."""
-    qc = Path(str(out), "qc.csv")
+    qc = as_given(out, "qc.csv")
     unfitted = summary["reason"][(summary["cause"] != "") | (summary["status"] == "dropped")]
     for messages, rest in (
         (summary["clock"], "The clock is also wrong at"),
@@ -98,6 +99,6 @@ def announce(summary: pd.DataFrame, out: object) -> None:
     ):
         messages = messages[messages != ""]
         for station, message in messages.iloc[:_NAMED].items():
-            warn(f"Station {station!r}: {message}")
+            warn(message if f", station {station!r}:" in message else f"Station {station!r}: {message}")
         if len(messages) > _NAMED:
             warn(f"{rest} {some_stations(messages.index[_NAMED:])}; see {qc}.")

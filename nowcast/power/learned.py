@@ -61,6 +61,9 @@ class LearnedPower:
             self.attrs["power_training_period"] = "/".join(manifest.training_period)
         descriptions = [record.errors if record else None for record in own]
         self._errors = ErrorTable(descriptions, manifest.dependence, self.stations)
+        periods = [record.period if record and record.period else (None, None) for record in own]
+        self._first_day, self._last_day = np.array([list(map(_day_number, period)) for period in periods]).T
+        self._errors_of_day: dict[float, ErrorTable] = {}
         # The sun is taken where the model was fitted, so that its inputs mean what they meant then.
         self._groups = [(where, fitted_at.iloc[where], angles) for where, angles in _by_horizon_size(horizons)]
 
@@ -81,8 +84,16 @@ class LearnedPower:
         return power
 
     def add_error(self, power: np.ndarray, noise: NoiseSource, step: pd.Timedelta) -> np.ndarray:
-        """One forecast's power on (lead, member, station), with a draw of the conversion's error in each member."""
-        return perturb(power, self._errors, noise, step)
+        """One forecast's power on (lead, member, station), with a draw of the conversion's error in each member.
+
+        The error grows with the days between the forecast and the station's record.
+        """
+        day = _day_number(noise.init_time)
+        if (errors := self._errors_of_day.get(day)) is None:
+            away = np.fmax(np.maximum(self._first_day - day, day - self._last_day), 0)
+            errors = self._errors.aged(away)
+            self._errors_of_day = {day: errors}
+        return perturb(power, errors, noise, step)
 
 
 def fitted_stations(path: StrPath) -> pd.DataFrame:
@@ -91,6 +102,10 @@ def fitted_stations(path: StrPath) -> pd.DataFrame:
     stations = stations_of(folder.record(*station) for station in enumerate(folder.manifest().stations))
     stations.attrs["source"] = str(path)
     return stations
+
+
+def _day_number(time: str | pd.Timestamp | None) -> float:
+    return np.nan if time is None else pd.Timestamp(time).toordinal()
 
 
 def _by_horizon_size(horizons: dict[int, np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:

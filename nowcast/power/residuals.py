@@ -5,16 +5,15 @@ ties the draws together, in time and between stations.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from nowcast.core.seeds import NoiseSource
-from nowcast.power.dependence import ASSUMED, Dependence, loadings
-
-__all__ = ["Dependence", "ErrorTable", "describe", "perturb"]
+from nowcast.power.dependence import ASSUMED, loadings
 
 # Predicted power over a station's top, evenly spaced in its square root, since the error changes fastest near zero.
 _STEPS = 7
@@ -27,6 +26,9 @@ _MIN_PAIRS = 30
 _TYPICAL_LASTING, _TYPICAL_HOURS = 0.8, 3.0
 _FALLBACK_SIZE = 0.14  # Mean absolute error at the top, as a share of it.
 _TOP_OF_CAPACITY = 0.8
+# Away from its record a plant drifts, with soiling, repairs and the seasons. Chosen on PVOD and PVDAQ 50.
+_DRIFT, _DRIFT_DAYS = 0.05, 25.0  # The mean size that this error nears, as a share of the top, and how soon.
+_MOST_WIDENING = 2.5
 
 
 def describe(
@@ -86,12 +88,24 @@ class ErrorTable:
         # A capacity that the station's own record plainly exceeds is no limit.
         limit = np.where(1.1 * capacity >= top, capacity, np.inf).astype(np.float32)
         self.limit = np.where(limit > capacity, np.nextafter(limit, 0), limit)  # Never rounded up.
-        quantiles = np.array([row["quantiles"] for row in rows], np.float32).reshape(-1, len(LEVELS), len(SCORES))
-        self.quantiles = (
-            _centred(quantiles, np.fmin(ceiling, self.limit) / self.top) * (sized * self.top)[:, None, None]
-        )
+        shares = np.array([row["quantiles"] for row in rows], np.float32).reshape(-1, len(LEVELS), len(SCORES))
+        self._shares, self._ceiling = shares * sized[:, None, None], np.fmin(ceiling, self.limit) / self.top
+        self.quantiles = self._in_kilowatts(self._shares)
         self.shared = loadings(ASSUMED | dependence, stations)
         self.own = np.sqrt(np.maximum(1 - (self.shared**2).sum(0), 0))
+
+    def aged(self, days: np.ndarray) -> Self:
+        """The errors when each station is that many days from its record: the drift's variance adds to their own."""
+        size = (np.abs(self._shares) @ _score_weights()).mean(axis=1)
+        drift = _DRIFT**2 * (1 - np.exp(-days / _DRIFT_DAYS))
+        widening = np.minimum(np.sqrt(1 + drift / np.maximum(size, 1e-6) ** 2), _MOST_WIDENING).astype(np.float32)
+        table = copy(self)
+        table.quantiles = self._in_kilowatts(self._shares * widening[:, None, None])
+        table.lasting = self.lasting + (1 - self.lasting) * (1 - widening**-2)  # Drift does not flicker.
+        return table
+
+    def _in_kilowatts(self, shares: np.ndarray) -> np.ndarray:
+        return _centred(shares, self._ceiling) * self.top[:, None, None]
 
 
 def perturb(power: np.ndarray, errors: ErrorTable, noise: NoiseSource, step: pd.Timedelta) -> np.ndarray:
@@ -143,12 +157,17 @@ def _typical(top: float) -> dict[str, Any]:
     return description | {"quantiles": quantiles}
 
 
-def _centred(quantiles: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
-    """Shift each level's quantiles until their mean is zero once power is kept between zero and the ceiling."""
+def _score_weights() -> np.ndarray:
+    """Weights that take a mean from the quantiles at ``SCORES``."""
     fine = np.linspace(-5, 5, 1001)
     density = np.exp(-(fine**2) / 2)
-    weights = np.array([np.interp(fine, SCORES, hat) @ density for hat in np.eye(len(SCORES))]) / density.sum()
-    levels, weights = LEVELS.astype(np.float32)[:, None], weights.astype(np.float32)
+    weights = np.array([np.interp(fine, SCORES, hat) @ density for hat in np.eye(len(SCORES))])
+    return (weights / density.sum()).astype(np.float32)
+
+
+def _centred(quantiles: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
+    """Shift each level's quantiles until their mean is zero once power is kept between zero and the ceiling."""
+    levels, weights = LEVELS.astype(np.float32)[:, None], _score_weights()
     room = np.maximum(ceiling[:, None, None] - levels, 0)
     for _ in range(8):
         quantiles = quantiles - (np.clip(quantiles, -levels, room) @ weights)[..., None]

@@ -19,6 +19,7 @@ from nowcast.power.regression import FitSettings, TooLittleHistory, fit_station,
 from nowcast.power.residuals import describe
 
 _SEASONS = ("DJF", "MAM", "JJA", "SON")
+_LONGEST_INTERVAL = pd.Timedelta("3h")
 
 
 class FleetSettings(FitSettings):
@@ -136,6 +137,11 @@ def _aligned_rows(fitting: Fitting, record: StationRecord, site: pd.Series) -> t
     if readings["power"].count() < 2:
         raise TooLittleHistory("It has hardly any readings.")
     record.cadence, record.label = show_duration(interval), fitting.label
+    if interval > _LONGEST_INTERVAL:  # A model of daily means would be asked for quarters of an hour.
+        raise TooLittleHistory(
+            f"Its readings are {record.cadence} apart, and a fit needs one at least every "
+            f"{show_duration(_LONGEST_INTERVAL)}. Export them in finer steps."
+        )
     sky = reference = None
     if (source := fitting.irradiance) is not None:
         if record.station not in source.stations:

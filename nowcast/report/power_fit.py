@@ -19,7 +19,6 @@ _SCORES = ["nmae", "nrmse", "nmbe"]
 _NUMBERS = ["latitude", "longitude", "altitude", "capacity", "p95", *fleet.SEASONS]
 _METHODS = {
     "xgboost": "a model fitted to its own history",
-    "pooled": "the fleet's pooled model",
     "pvlib": "the physical pvlib chain",
     "none": "no model",
 }

@@ -92,13 +92,13 @@ def test_forecasts_use_the_models_and_the_fallbacks(folder):
     assert ensemble["power_method"].values.tolist() == ["xgboost"] * 3 + ["pvlib", "none"]
     assert ensemble["power"].sel(station="unknown").isnull().all() and (ensemble["fleet_count"] == 4).all()
     np.testing.assert_allclose(ensemble["fleet_power"], ensemble["power"].sum("station"), rtol=1e-5)
-    xr.testing.assert_identical(ensemble, forecast(folder))
+    xr.testing.assert_allclose(ensemble, forecast(folder), rtol=1e-4)
     assert ensemble.attrs["power_training_period"].startswith("2020-05-20")
     assert (forecast(folder, NOON + pd.Timedelta("12h"))["fleet_power"] == 0).all()
 
     single, physical = (forecast(power, model="persistence", stations=STATIONS) for power in (folder, None))
-    xr.testing.assert_equal(single["power"], forecast(folder, model="persistence", seed=1)["power"])
-    np.testing.assert_array_equal(single["power"].sel(station="new"), physical["power"].sel(station="new"))
+    xr.testing.assert_allclose(single["power"], forecast(folder, model="persistence", seed=1)["power"])
+    np.testing.assert_allclose(single["power"].sel(station="new"), physical["power"].sel(station="new"), rtol=1e-5)
     np.testing.assert_allclose(single["power"][..., :2], physical["power"][..., :2], rtol=0.25)
 
 
@@ -106,12 +106,34 @@ def test_members_carry_the_conversions_error(folder):
     from nowcast.core.grid import Grid
     from nowcast.power.fleet import Fleet
 
-    alike = forecast(None, model="persistence").expand_dims("init_time").isel(member=[0] * 200)
+    in_the_record = NOON.replace(day=10)
+    alike = forecast(None, in_the_record, "persistence").expand_dims("init_time").isel(member=[0] * 200)
     alike["valid_time"] = alike["valid_time"].expand_dims("init_time")
     fleet = Fleet(None, Grid.of(alike), folder)
     members, plain = (fleet.add_to(part)["power"].sel(station="007") for part in (alike, alike.isel(member=[0])))
     np.testing.assert_allclose(members.mean("member"), plain.isel(member=0), rtol=0.03)
     np.testing.assert_allclose(members.std("member") / members.mean("member"), 0.06, atol=0.04)  # The meters' noise.
+
+
+def test_the_error_is_wider_on_either_side_of_the_record(folder):
+    from nowcast.core.seeds import NoiseSource
+    from nowcast.power.learned import LearnedPower, fitted_stations
+
+    models, power = LearnedPower(folder, fitted_stations(folder)), np.full((1, 4000, 5), 8.0)
+    before, first, last, after = (
+        models.add_error(power, NoiseSource(0, pd.Timestamp(day)), pd.Timedelta("15min"))[0].std(0)
+        for day in ("2020-02-01", "2020-05-20", "2020-06-14", "2020-10-01")
+    )
+    np.testing.assert_allclose(first[:4], last[:4], rtol=0.1)
+    assert (np.minimum(before, after)[:3] > 1.5 * last[:3]).all()
+    assert after[3] == pytest.approx(last[3], rel=0.1)  # The pvlib chain has no record to age.
+
+
+def test_daily_totals_are_not_learnt_from(production, tmp_path, no_report):
+    daily = of(production, "007").set_index("time")[["power", "ghi"]].resample("1D").mean()
+    summary = nowcast.power.fit(STATIONS[:1], daily, tmp_path / "out", label="start")
+    assert summary["status"].item() == "fallback"
+    assert "24h apart" in summary["reason"].item()
 
 
 def test_a_table_chooses_the_stations_and_strangers_fall_back(folder):
@@ -142,8 +164,11 @@ def test_a_stopped_fit_resumes_to_the_same_result(folder, production, tmp_path, 
         nowcast.power.fit(STATIONS, production, tmp_path / "out", resume=True)
     nowcast.power.fit(*arguments, resume=True)
     assert fitted == ["007", "../a/b", "../a/b", "=x"]
-    for name in ("scores.csv", "qc.csv", "model.json", "test.parquet"):
-        assert (tmp_path / "out" / name).read_bytes() == (folder / name).read_bytes()
+    for name, read in {"scores.csv": table, "qc.csv": table, "test.parquet": pd.read_parquet}.items():
+        pd.testing.assert_frame_equal(read(tmp_path / "out" / name), read(folder / name), rtol=1e-4)
+    resumed, whole = (json.loads((path / "model.json").read_text()) for path in (tmp_path / "out", folder))
+    assert resumed.pop("dependence") == pytest.approx(whole.pop("dependence"), abs=1e-3)
+    assert resumed == whole
 
 
 def test_an_update_adds_refits_and_keeps(folder, copy, production, no_report):

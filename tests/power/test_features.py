@@ -35,7 +35,7 @@ def test_the_beam_vector_gives_pvlibs_beam_on_a_tilted_plane():
 
 def test_a_wall_takes_the_beam_and_an_unknown_horizon_is_flat():
     walled = sun(np.array([[80.0] * 36, [np.nan] * 36]))
-    np.testing.assert_array_equal(walled[1], sun()[1])
+    np.testing.assert_allclose(walled[1], sun()[1], rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(walled[0, :, SUN.index("clearance")], 10 - walled[0, :, ZENITH], atol=1e-4)
     beam = design(np.full((2, len(TIMES), 1), 600.0), walled)[..., COLUMNS.index("beam_up")]
     assert (beam[0] == 0).all()

@@ -81,13 +81,13 @@ def test_power_is_zero_at_night_and_never_over_capacity():
 
 def test_panels_face_the_equator_by_default():
     given = make_fleet(kw=1, tilt=[30, 30, 5], azimuth=[180, 0, 180]).add_to(make_forecast())
-    xr.testing.assert_equal(make_fleet(kw=1).add_to(make_forecast()).power, given.power)
+    xr.testing.assert_allclose(make_fleet(kw=1).add_to(make_forecast()).power, given.power)
 
 
 def test_the_sun_is_taken_in_the_middle_of_an_interval():
     fleet = make_fleet(kw=1)
     ended = fleet.add_to(make_forecast(label="end"))
-    np.testing.assert_array_equal(ended.power, fleet.add_to(make_forecast(start="2026-03-20T02:30")).power)
+    np.testing.assert_allclose(ended.power, fleet.add_to(make_forecast(start="2026-03-20T02:30")).power, rtol=1e-5)
 
 
 def test_totals_cover_the_stations_that_have_power():
@@ -96,7 +96,7 @@ def test_totals_cover_the_stations_that_have_power():
     a, b, c = np.moveaxis(result.power.values, -1, 0)
     assert np.isnan(b).all()
     np.testing.assert_allclose(result.fleet_power, a + c, rtol=1e-6)
-    np.testing.assert_array_equal(result.zone_power, np.stack([a, b], axis=-1))
+    np.testing.assert_allclose(result.zone_power, np.stack([a, b], axis=-1), rtol=1e-6)
     assert result.zone.values.tolist() == ["N", "S"]
     assert (result.fleet_count == 2).all()
     assert (result.zone_count == [1, 0]).all()

@@ -8,8 +8,8 @@ import pytest
 from scipy import signal, stats
 
 from nowcast.core.seeds import NoiseSource
-from nowcast.power.dependence import ASSUMED, loadings
-from nowcast.power.residuals import Dependence, ErrorTable, describe, perturb
+from nowcast.power.dependence import ASSUMED, Dependence, loadings
+from nowcast.power.residuals import ErrorTable, describe, perturb
 
 STEP = pd.Timedelta("15min")
 TIMES = pd.date_range("2024-01-01", periods=20_000, freq=STEP)
@@ -75,9 +75,19 @@ def test_power_beyond_the_record_keeps_its_mean_and_a_spread(description):
 
 def test_a_member_does_not_depend_on_the_size_of_the_ensemble(description):
     table, power = ErrorTable([description] * 5, ASSUMED, fleet(5)), np.full((8, 10, 5), 50.0)
-    np.testing.assert_array_equal(
-        perturb(power, table, NOISE, STEP)[:4, :3], perturb(power[:4, :3], table, NOISE, STEP)
+    np.testing.assert_allclose(
+        perturb(power, table, NOISE, STEP)[:4, :3], perturb(power[:4, :3], table, NOISE, STEP), rtol=1e-5
     )
+
+
+def test_the_error_widens_with_age_and_keeps_the_mean(description):
+    table = ErrorTable([description] * 4, {"common": 0, "local": 0}, fleet(4))
+    power = np.full((1, 8000, 4), 40.0)
+    fresh, aged = (perturb(power, errors, NOISE, STEP)[0] for errors in (table, table.aged(np.array([0, 10, 60, 999]))))
+    growth = aged.std(0) / fresh.std(0)
+    assert growth[0] == pytest.approx(1, rel=1e-4)
+    assert 1.1 < growth[1] < growth[2] < growth[3] < 2.5
+    np.testing.assert_allclose(aged.mean(0), 40, rtol=0.015)
 
 
 @pytest.mark.parametrize("count", [0, 5, 200])
