@@ -77,7 +77,7 @@ class ForecastWriter:
         if not (self._path / ".zgroup").exists():
             if not (plan := self._work / "plan.json").exists():
                 write_whole(plan, json.dumps(self._plan(skipped or {})).encode())
-            self._assemble(**json.loads(plan.read_bytes()), **notes)
+            self._assemble(**json.loads(plan.read_bytes()) | notes)
         shutil.rmtree(self._work)
 
     def _piece(self, stamp: int) -> Path:

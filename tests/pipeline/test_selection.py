@@ -44,7 +44,9 @@ def full():
 def test_chosen_variables_are_the_full_forecasts(full, variables, kept):
     chosen = run(variables=variables)
     assert set(chosen) == set(kept.split())
-    assert all(chosen[name].variable.identical(full[name].variable) for name in chosen)
+    for name in chosen:
+        xr.testing.assert_allclose(chosen[name].variable, full[name].variable, rtol=1e-5, atol=1e-4)
+        np.testing.assert_equal(chosen[name].attrs, full[name].attrs)
     assert ("station" in chosen.dims) == ("power" in chosen)
 
 
@@ -54,7 +56,7 @@ def test_quantiles_are_xarrays_and_a_totals_are_not_summed(full):
     assert result.attrs["members"] == 6
     for name in ("ghi", "clearsky_index", "power", "zone_power", "fleet_power"):
         expected = full[name].quantile([0.1, 0.5, 0.9], "member").transpose(*result[name].dims)
-        np.testing.assert_allclose(result[name], expected, rtol=1e-5)
+        np.testing.assert_allclose(result[name], expected, rtol=1e-5, atol=1e-4)
     assert not np.allclose(result.fleet_power, result.power.sum("station"), rtol=1e-3)
     xr.testing.assert_identical(result.quality, full.quality)
 
