@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from nowcast.pipeline.horizon import horizon
     from nowcast.pipeline.ingest import ingest
     from nowcast.pipeline.inspect import inspect
+    from nowcast.pipeline.synthetic import synthetic_fields, synthetic_stations
+    from nowcast.pipeline.synthetic_power import synthetic_production
     from nowcast.pipeline.train import train
     from nowcast.pipeline.tune import tune
     from nowcast.pipeline.watch import watch
@@ -43,6 +45,9 @@ __all__ = [
     "inspect",
     "open_fields",
     "open_forecast",
+    "synthetic_fields",
+    "synthetic_production",
+    "synthetic_stations",
     "train",
     "tune",
     "watch",
@@ -63,6 +68,9 @@ __getattr__ = lazy_exports(
     inspect="pipeline.inspect",
     open_fields="io.fields",
     open_forecast="io.forecast_store",
+    synthetic_fields="pipeline.synthetic",
+    synthetic_production="pipeline.synthetic_power",
+    synthetic_stations="pipeline.synthetic",
     train="pipeline.train",
     tune="pipeline.tune",
     watch="pipeline.watch",

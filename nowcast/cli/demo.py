@@ -12,8 +12,10 @@ from nowcast.cli.flags import Overwrite
 
 @command()
 def demo(
-    out: Annotated[Path, typer.Option(help="The folder to write.")] = Path("demo"), overwrite: Overwrite = False
+    out: Annotated[str, typer.Option(metavar="DIR", help="The folder to write.")] = "demo", overwrite: Overwrite = False
 ) -> None:
     """Run the whole chain on synthetic weather, and compare four models."""
     report = nowcast.demo(out, overwrite=overwrite)
-    print(f"Open these in a browser.\nA tour of the chain:   {out / 'index.html'}\nThe evaluation report: {report}")
+    print(
+        f"Open these in a browser.\nA tour of the chain:   {Path(out, 'index.html')}\nThe evaluation report: {report}"
+    )

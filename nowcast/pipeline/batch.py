@@ -19,7 +19,7 @@ import xarray as xr
 from nowcast.core.device import choose_device
 from nowcast.core.errors import CannotForecast, NowcastError, warn
 from nowcast.core.executor import check_workers, open_executor
-from nowcast.core.limits import check_worker_memory, forecast_memory
+from nowcast.core.limits import check_worker_memory
 from nowcast.core.progress import log, track
 from nowcast.core.quantiles import Quantiles, listed
 from nowcast.core.times import show_time
@@ -105,8 +105,7 @@ def forecast_batch(
         raise CannotForecast(_why_none(skipped))
     if workers is not None and workers > 1:
         workers = min(workers, len(planned))
-        pixels = opened.sizes["lat"] * opened.sizes["lon"]
-        check_worker_memory(workers, forecast_memory(pixels, forecaster.steps, forecaster.members))
+        check_worker_memory(workers, forecaster.peak_bytes)
 
     tell = partial(_warn_once, set())
     with recorded_warnings() as caught:

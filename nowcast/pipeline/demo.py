@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from contextlib import chdir
 from importlib.resources import files
 from pathlib import Path
 
@@ -11,10 +12,11 @@ import xarray as xr
 import nowcast
 import nowcast.power
 import nowcast.site
-from nowcast.core.errors import NowcastWarning
+from nowcast.core.errors import NowcastError, NowcastWarning
 from nowcast.core.grid import Grid
 from nowcast.core.progress import log
 from nowcast.io.output import atomic_output
+from nowcast.io.remote import is_url
 from nowcast.io.stations import read_stations
 from nowcast.pipeline.synthetic import synthetic_fields, synthetic_stations, synthetic_terrain
 from nowcast.pipeline.synthetic_nwp import synthetic_nwp
@@ -31,6 +33,7 @@ _DAYS = 6  # Enough for the bootstrap and the weather regimes.
 _HISTORY_DAYS = 36  # Three blocks of training, validation and test days.
 _HOURS = [(7, 11, 15)] + [(8, 13)] * (_DAYS - 1)  # Of the forecasts, day by day.
 _INIT_TIMES = [_DAY + pd.Timedelta(days=day, hours=hour) for day, hours in enumerate(_HOURS) for hour in hours]
+_SHAPE, _SPACING = (48, 72), 0.05
 _PLANTS = 6
 _SIGHT_KM = 20
 _LIGHT_IN_SHADE = 0.4
@@ -42,97 +45,115 @@ def demo(out: str | os.PathLike[str] = "demo", *, overwrite: bool = False) -> Pa
     """Generate weather and a PV fleet, learn the plants, and compare four models on the days that follow.
 
     Returns the path of the evaluation report. The folder ``out`` also has a tour of the chain, ``index.html``, and
-    keeps the inputs, the power models, the forecasts, their quantiles and the scores. ``site`` holds a benchmark of
+    keeps the inputs, the learned models, the forecasts, their quantiles and the scores. ``site`` holds a benchmark of
     the methods for one site, on a real weather file.
     """
+    if is_url(out):
+        raise NowcastError(f"Cannot write to {out}: the demo goes to a local folder. Give --out one.")
     with atomic_output(out, overwrite=overwrite) as folder:
         folder.mkdir()
-        log.info("Generating synthetic weather, a weather model's runs, terrain and a fleet")
-        _write_inputs(folder)
-        fields, stations, models = folder / "fields.nc", folder / "stations.csv", folder / "power-models"
-        plants, production, horizon = read_stations(stations), folder / "production.csv", folder / "horizon.nc"
-        horizons = nowcast.horizon(stations, folder / "terrain.nc", horizon, distance_km=_SIGHT_KM)
-        metered = _read_meters(folder, plants, horizons)
-        past, readings = metered["time"] < _DAY, folder / "readings.csv"
-        for table, path in ((_with_faults(metered[past]), production), (metered[~past], readings)):
-            table.round({"power": 2}).to_csv(path, index=False, date_format="%Y-%m-%dT%H:%MZ")
-
-        log.info("Learning each plant from %d days of its meter, with two planted faults", _HISTORY_DAYS)
-        fitted = nowcast.power.fit(
-            stations,
-            production,
-            models,
-            irradiance=folder / "history.nc",
-            horizon=horizon,
-            trials=0,
-            workers=1,
-            units="kW",
-            label="instant",
-        )
-
-        log.info("Forecasting %d days with %s", _DAYS, ", ".join(_MODELS))
-        observed = nowcast.open_fields(fields).load()
-        observed.close()
-        stores = [folder / f"{model}.zarr" for model in _MODELS]
-        for model, store in zip(_MODELS, stores, strict=True):
-            nwp = folder / "nwp.nc" if model == "blend" else None
-            nowcast.forecast_batch(observed, store, model, times=_INIT_TIMES, stations=stations, power=models, nwp=nwp)
-        nowcast.export(stores[0], folder / "power.csv")
-
-        log.info("Scoring irradiance and power")
-        # Not by their paths, which the report would quote: the folder is about to be renamed.
-        evaluation = nowcast.evaluate(
-            stores,
-            observed.assign_attrs(source="fields.nc (synthetic)"),
-            production=metered[~past],
-            power_units="kW",
-            production_label="instant",
-            out=folder / "scores",
-        )
-
-        log.info("Comparing methods for one site, on a weather file that pvlib ships")
-        site = _benchmark_site(folder)
-
-        log.info("Drawing the tour")
-        total = metered.groupby("time")["power"].sum()
-        truth = observed.assign(fleet_power=("time", total.loc[observed.indexes["time"]].to_numpy()))
-        today = f"{_DAY:%Y-%m-%d}"
-        shown = nowcast.open_forecast(stores[0]).sel(init_time=today)
-        truth = truth.sel(time=today)
-        write_demo_page(folder, shown, truth, plants, evaluation.summary, fitted, _HISTORY_DAYS, _DAYS, site)
+        with chdir(folder):  # Results quote the paths of their inputs, and the folder is about to be renamed.
+            _run_chain()
     return Path(out).expanduser() / "scores" / "report.html"
 
 
-def _benchmark_site(folder: Path) -> SiteBenchmark:
-    path = folder / "greensboro.csv"
+def _run_chain() -> None:
+    log.info("Generating synthetic weather, a weather model's runs, terrain and a fleet")
+    _write_inputs()
+    plants = read_stations("stations.csv")
+    horizons = nowcast.horizon("stations.csv", "terrain.nc", "horizon.nc", distance_km=_SIGHT_KM)
+    metered = _read_meters(plants, horizons)
+    past = metered["time"] < _DAY
+    for table, path in ((_with_faults(metered[past]), "production.csv"), (metered[~past], "readings.csv")):
+        table.round({"power": 2}).to_csv(path, index=False, date_format="%Y-%m-%dT%H:%MZ")
+
+    log.info("Learning each plant from %d days of its meter, with two planted faults", _HISTORY_DAYS)
+    fitted = nowcast.power.fit(
+        "stations.csv",
+        "production.csv",
+        "power-models",
+        irradiance="history.nc",
+        horizon="horizon.nc",
+        trials=0,
+        workers=1,
+        units="kW",
+        label="instant",
+    )
+
+    log.info("Learning a blend of the nowcast and the weather model from %d earlier days", _DAYS)
+    _learn_blend("blend-model")
+
+    log.info("Forecasting %d days with %s", _DAYS, ", ".join(_MODELS))
+    observed = nowcast.open_fields("fields.nc").load().assign_attrs(source="fields.nc (synthetic)")
+    observed.close()
+    stores = [f"{model}.zarr" for model in _MODELS]
+    for name, store in zip(_MODELS, stores, strict=True):
+        model, nwp = ("blend-model", "nwp.nc") if name == "blend" else (name, None)
+        nowcast.forecast_batch(
+            observed, store, model, times=_INIT_TIMES, stations="stations.csv", power="power-models", nwp=nwp
+        )
+    nowcast.export(stores[0], "power.csv")
+
+    log.info("Scoring irradiance and power")
+    evaluation = nowcast.evaluate(
+        stores, observed, production=metered[~past], power_units="kW", production_label="instant", out="scores"
+    )
+
+    log.info("Comparing methods for one site, on a weather file that pvlib ships")
+    site = _benchmark_site()
+
+    log.info("Drawing the tour")
+    total = metered.groupby("time")["power"].sum()
+    truth = observed.assign(fleet_power=("time", total.loc[observed.indexes["time"]].to_numpy()))
+    today = f"{_DAY:%Y-%m-%d}"
+    shown = nowcast.open_forecast(stores[0]).sel(init_time=today)
+    write_demo_page(
+        Path(), shown, truth.sel(time=today), plants, evaluation.summary, fitted, _HISTORY_DAYS, _DAYS, site
+    )
+
+
+def _learn_blend(out: str) -> None:
+    """On other weather, of the days before."""
+    earlier = pd.Timedelta(days=_DAYS)
+    fields = synthetic_fields(seed=2, start=_DAY - earlier, days=_DAYS, shape=_SHAPE, spacing=_SPACING)
+    times, nwp = [time - earlier for time in _INIT_TIMES], synthetic_nwp(fields, seed=1)
+    parents = [
+        xr.concat([nowcast.forecast(fields, model, time, nwp=runs) for time in times], "init_time")
+        for model, runs in (("solarsteps", None), ("ifs-ens", nwp))
+    ]
+    nowcast.calibrate(parents, fields, out)
+
+
+def _benchmark_site() -> SiteBenchmark:
+    path = Path("greensboro.csv")
     path.write_bytes((files("pvlib") / "data" / _SITE_FILE).read_bytes())
     with warnings.catch_warnings():
         # The file has just one year, so nobody could act on this warning. The tour states the limit instead.
         warnings.filterwarnings("ignore", ".*under a year", NowcastWarning)
         return nowcast.site.benchmark(
-            path, test_from=_SITE_TEST_FROM, horizons="1h", models="per,cliper,artu,best", out=folder / "site"
+            path, test_from=_SITE_TEST_FROM, horizons="1h", models="per,cliper,artu,best", out="site"
         )
 
 
-def _write_inputs(folder: Path) -> None:
+def _write_inputs() -> None:
     """The fields to forecast, NWP runs for them, the weeks before on a coarser grid, the plants and their terrain."""
-    fields = synthetic_fields(start=_DAY, days=_DAYS, shape=(48, 72), spacing=0.05)
+    fields = synthetic_fields(start=_DAY, days=_DAYS, shape=_SHAPE, spacing=_SPACING)
     first = _DAY - pd.Timedelta(days=_HISTORY_DAYS)
     history = synthetic_fields(seed=1, start=first, days=_HISTORY_DAYS, shape=(12, 18), spacing=0.2)
     grid = Grid.of(fields)
     inputs = {"fields": fields, "nwp": synthetic_nwp(fields), "history": history, "terrain": synthetic_terrain(grid)}
     for name, dataset in inputs.items():
         packed = {variable: {"zlib": True, "complevel": 1} for variable in dataset.data_vars}
-        dataset.to_netcdf(folder / f"{name}.nc", encoding=packed)
-    synthetic_stations(grid, count=_PLANTS).to_csv(folder / "stations.csv", index=False)
+        dataset.to_netcdf(f"{name}.nc", encoding=packed)
+    synthetic_stations(grid, count=_PLANTS).to_csv("stations.csv", index=False)
 
 
-def _read_meters(folder: Path, plants: pd.DataFrame, horizons: xr.Dataset) -> pd.DataFrame:
+def _read_meters(plants: pd.DataFrame, horizons: xr.Dataset) -> pd.DataFrame:
     """What the plants produce in the shade of their terrain, through the history and the days that are forecast."""
     latitude, longitude = plants["latitude"].to_numpy(), plants["longitude"].to_numpy()
     periods = []
     for name in ("history.nc", "fields.nc"):
-        fields = xr.load_dataset(folder / name)
+        fields = xr.load_dataset(name)
         at_plants = Bilinear(Grid.of(fields), latitude, longitude)(fields["ghi"].to_numpy())
         periods.append(pd.DataFrame(at_plants, fields.indexes["time"], plants.index))
     ghi = pd.concat(periods)

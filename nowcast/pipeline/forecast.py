@@ -16,7 +16,7 @@ import xarray as xr
 from nowcast.core.device import choose_device
 from nowcast.core.errors import CannotForecast, NowcastError
 from nowcast.core.grid import Grid
-from nowcast.core.limits import MOST_MEMBERS, MOST_STEPS, check_grid, check_memory, whole_number
+from nowcast.core.limits import MOST_MEMBERS, MOST_STEPS, check_grid, check_memory, forecast_memory, whole_number
 from nowcast.core.names import ATTRS, GRID_DIMS, QUALITY_DTYPE, Quality
 from nowcast.core.quantiles import Quantiles
 from nowcast.core.seeds import NoiseSource
@@ -130,6 +130,7 @@ class Forecaster:
         sites = places["station"] * self.selection.wants("stations")
         levels = len(self.selection.levels or ()) * self.selection.wants("fields")
         check_memory(self.grid.shape, self.steps, self._most_members(), sites, levels)
+        self.peak_bytes = forecast_memory(self.pixels, self.steps, self._most_members(), sites, levels)
         self.attrs = {
             **FORMAT_ATTRS,
             "model": str(model),

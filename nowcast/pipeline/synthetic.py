@@ -96,8 +96,9 @@ def synthetic_terrain(grid: Grid, *, spacing: float = 0.01, margin: float = 0.2,
     )
 
 
-def synthetic_stations(grid: Grid, *, count: int = 80, seed: int = 0) -> pd.DataFrame:
-    """A stations table: many small plants and a few large ones (``capacity`` in kW), in four zones."""
+def synthetic_stations(fields: xr.Dataset | Grid, *, count: int = 80, seed: int = 0) -> pd.DataFrame:
+    """A stations table inside ``fields``: many small plants and a few large (``capacity`` in kW), in four zones."""
+    grid = fields if isinstance(fields, Grid) else Grid.of(fields)
     random = np.random.default_rng([seed, len(_LAYERS)])
     north, east = random.uniform(0.1, 0.9, (2, count))
     towards_equator = 180 if grid.lat.mean() >= 0 else 0
