@@ -60,7 +60,7 @@ def fit(
         seed=seed,
         settings=settings,
         timezone=timezone,
-        units=power_units,
+        power_units=power_units,
         label=label,
         date_order=date_order,
         decimal=decimal,

@@ -76,7 +76,7 @@ def _run_chain() -> None:
         horizon="horizon.nc",
         trials=0,
         workers=1,
-        units="kW",
+        power_units="kW",
         label="instant",
     )
 

@@ -49,7 +49,7 @@ def fit(
     seed: int = 0,
     settings: Mapping[str, Any] | None = None,
     timezone: str | None = None,
-    units: str | None = None,
+    power_units: str | None = None,
     label: str | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
@@ -74,7 +74,7 @@ def fit(
         device: Where XGBoost fits: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
         seed: The same seed gives the same models.
         settings: ``recipe``, ``drop_failed_year_test``, ``irradiance_label`` and ``irradiance_timezone``.
-        timezone, units, label, date_order, decimal, column, time_column: How to read ``production``, where it
+        timezone, power_units, label, date_order, decimal, column, time_column: How to read ``production``, where it
             does not say.
 
     Returns:
@@ -88,7 +88,7 @@ def fit(
     device = _choose_device(str(device))
     options = ReadOptions(
         timezone=timezone,
-        units=units,
+        units=power_units,
         label=label,
         date_order=date_order,
         decimal=decimal,

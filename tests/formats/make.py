@@ -68,7 +68,7 @@ def write_fleet(grid: Grid) -> None:
     sky = synthetic_fields(start="2026-05-01", days=36, cadence="30min", shape=(2, 2), spacing=0.3)
     ghi = pd.DataFrame(sky["ghi"].to_numpy()[:, 0], sky.indexes["time"], stations["station"])
     production = synthetic_production(stations, ghi).assign(ghi=ghi.to_numpy().T.ravel())
-    options = {"trials": 0, "workers": 1, "units": "kW", "label": "instant", "device": "cpu"}
+    options = {"trials": 0, "workers": 1, "power_units": "kW", "label": "instant", "device": "cpu"}
     nowcast.power.fit(stations, production, "power", horizon="horizons.nc", **options)
     nowcast.forecast_batch("fields.zarr", "forecast.zarr", times=NOON, steps=2, members=3, power="power")
 
