@@ -1,14 +1,13 @@
 """Telling a forecast store from a half-finished copy of it, whose missing chunks Zarr would read as fill values."""
 
 import json
+from functools import partial
 from typing import Any
 
 from zarr.abc.store import Store
-from zarr.storage import WrapperStore
 
 from nowcast.core.errors import NowcastError
-
-_BLOSC_LENGTH = slice(12, 16)  # Where a chunk's header states its length. The decoder does not check it.
+from nowcast.io.chunks import WholeChunks
 
 
 def checked_store(store: Store, files: Any, path: str, name: str, our_format: str) -> Store:
@@ -25,21 +24,8 @@ def checked_store(store: Store, files: Any, path: str, name: str, our_format: st
     for key in listed:
         if not files.exists(f"{path}/{key}"):
             raise _incomplete(name, key)
-    return _WholeChunks(store, name)
-
-
-class _WholeChunks(WrapperStore[Store]):
-    def __init__(self, store: Store, name: str = "The forecast") -> None:
-        super().__init__(store)
-        self._name = name
-
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        content = await super().get(key, prototype, byte_range)
-        if "/" in key and key.rpartition("/")[2][:1].isdigit() and byte_range is None:
-            header = b"" if content is None else content[_BLOSC_LENGTH].to_bytes()
-            if content is None or not header or int.from_bytes(header, "little") != len(content):
-                raise _incomplete(self._name, key)
-        return content
+    arrays = {key.partition("/")[0] for key in listed}
+    return WholeChunks(store, partial(_incomplete, name), blosc=arrays, complete=True)
 
 
 def _read_json(files: Any, path: str) -> dict[str, Any]:
