@@ -113,8 +113,7 @@ class FieldInbox(Inbox):
         self._forget_old()
         if not (parts := self._usual_parts()):
             return None
-        joining = {name: getattr(self._options, name) for name in ("label", "clear_sky", "dem", "coarsen")}
-        frames = self._frames = join_parts(parts, self.name, box=self._options.bbox, earlier=self._frames, **joining)
+        frames = self._frames = join_parts(parts, self.name, self._options, earlier=self._frames)
         # The commonest gap, because the smallest would let one stray frame stop every forecast.
         gaps, counts = np.unique(np.diff(frames.times[-self._depth :]), return_counts=True)
         stated = {part.cadence for part in parts}

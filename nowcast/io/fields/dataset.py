@@ -97,45 +97,28 @@ def open_frames(source: Any, options: FieldOptions) -> Frames:
         scan(container, options.variable, options.units, own_clear_sky=options.clear_sky == "auto")
         for container in track(containers, "Opening files", len(containers))
     ]
-    return join_parts(
-        parts,
-        describe_source(source),
-        label=options.label,
-        clear_sky=options.clear_sky,
-        dem=options.dem,
-        box=options.bbox,
-        coarsen=options.coarsen,
-    )
+    return join_parts(parts, describe_source(source), options)
 
 
-def join_parts(
-    parts: list[Part],
-    name: str,
-    *,
-    label: str | None,
-    clear_sky: str,
-    dem: str | os.PathLike[str] | None,
-    box: Sequence[float] | None,
-    coarsen: int,
-    earlier: Frames | None = None,
-) -> Frames:
+def join_parts(parts: list[Part], name: str, options: FieldOptions, *, earlier: Frames | None = None) -> Frames:
     """Scanned files as one stack. Frames joined ``earlier`` with the same options lend their altitude."""
     _check_alike(parts)
-    grid, rows, columns = crop(parts[0].layout.grid, box, coarsen, name)
+    coarsen = options.coarsen
+    grid, rows, columns = crop(parts[0].layout.grid, options.bbox, coarsen, name)
     check_grid(grid.shape, name)
     times, copies, first_copy, cadence = _timeline(parts, name)
     if earlier is not None and earlier.grid.matches(grid):
         altitude = earlier.altitude
-    elif dem is not None:
+    elif options.dem is not None:
         from nowcast.io.dem import mean_heights
 
-        altitude = mean_heights(dem, grid)
+        altitude = mean_heights(options.dem, grid)
     elif parts[0].altitude is not None:
         altitude = filled_from_table(block_mean(parts[0].altitude[np.ix_(rows, columns)], coarsen), grid)
     else:
         altitude = table_altitude(grid.lat[:, None], grid.lon[None, :])
-    model = _common_clear_sky(parts) if clear_sky == "auto" else clear_sky
-    label = label or _common_label(parts)
+    model = _common_clear_sky(parts) if options.clear_sky == "auto" else options.clear_sky
+    label = options.label or _common_label(parts)
     return Frames(parts, times, copies, first_copy, grid, rows, columns, coarsen, altitude, model, cadence, label)
 
 
