@@ -24,14 +24,16 @@ from nowcast.io.fields.dataset import checked_box
 from nowcast.io.forecast_store import ForecastSource, open_forecast_as_stored
 from nowcast.io.output import atomic_output
 from nowcast.io.series import ReadOptions
+from nowcast.pipeline.evaluate_kept import clear_skies, without_fields
 from nowcast.verify import caveats, maps, tables
 from nowcast.verify.cases import Cases
 from nowcast.verify.days import day_groups
-from nowcast.verify.result import Evaluation
+from nowcast.verify.result import SCORE_COLUMNS, Evaluation
 from nowcast.verify.tally import Tally, score_init_time
 from nowcast.verify.tidy import every_number
 
 _PIXELS_FORMAT = {"format": "solar-nowcast pixel scores", "format_version": 1}
+_PROMISED = ["crps", "rmse", "mae", "mbe", "picp"]  # Columns that a summary has even if no model has fields.
 
 
 def evaluate(
@@ -63,8 +65,8 @@ def evaluate(
         forecasts: A Dataset or the path of a store, or a list with one for each model.
         truth: What :func:`nowcast.open_fields` returns or takes.
         production: Meter readings, to score the forecasts' power too. ``timezone`` and the arguments after it say how
-            to read them, as in :func:`nowcast.power.fit`.
-        out: A folder for ``report.html``, ``summary.csv``, ``scores.csv`` and ``pixels.nc``.
+            to read them, as in :func:`nowcast.power.fit`. A forecast without grids is scored on its power alone.
+        out: A folder for ``report.html``, ``summary.csv``, ``scores.csv`` and, of grids, ``pixels.nc``.
         reference: The model that skill is measured against, or its store; by default persistence, if it is among them.
         bbox: West, south, east and north in degrees. Only what lies inside is scored.
         paper_times: Keep the init times that are full hours from 1 h after sunrise to 3 h before sunset.
@@ -104,7 +106,14 @@ def evaluate(
             fields = _inside(fields, bbox, fields.attrs["source"])
             models = {name: _inside(forecast, bbox, name) for name, forecast in models.items()}
         cases = Cases(
-            models, fields, paper_times=paper_times, hourly=hourly, common_grid=common_grid, grid_spacing=grid_spacing
+            models,
+            fields,
+            paper_times=paper_times,
+            hourly=hourly,
+            common_grid=common_grid,
+            grid_spacing=grid_spacing,
+            without_fields=without_fields(models, metered=production is not None),
+            clear_skies=clear_skies(models, fields),
         )
         if production is not None:
             from nowcast.pipeline.evaluate_power import add_power, open_production
@@ -139,7 +148,7 @@ def _model_names(forecasts: list[xr.Dataset]) -> list[str]:
 
 def _inside(data: xr.Dataset, bbox: Sequence[float], name: str) -> xr.Dataset:
     if "lat" not in data.dims or "lon" not in data.dims:
-        return data  # Refused, with the reason, when it is paired with the truth.
+        return data  # It has only stations, or is refused, with the reason, when it is paired with the truth.
     grid, rows, columns = crop(Grid.of(data), checked_box(bbox), 1, name)
     return data.isel(lat=rows, lon=columns).assign_coords(lon=grid.lon)
 
@@ -180,16 +189,24 @@ def _score(cases: Cases, executor: Executor) -> Tally:
 
 def _irradiance(cases: Cases, tally: Tally, days: pd.DataFrame, reference: str | None) -> Evaluation:
     ledger, units = tally.ledger, ATTRS[cases.variable]["units"]
-    return Evaluation(
-        summary=tables.overall_scores(ledger, reference).assign(cases=len(tally.scored), units=units),
+    overall = tables.overall_scores(ledger, reference) if cases.sizes else pd.DataFrame(columns=["model", *_PROMISED])
+    summary = overall.set_index("model").astype(float).reindex(list(cases.forecasts)).reset_index()
+    evaluation = Evaluation(
+        summary=summary.assign(cases=len(tally.scored), units=units),
+        scores=pd.DataFrame(columns=list(SCORE_COLUMNS)),
+        dropped=caveats.dropped_table(cases, tally),
+        _case=maps.read_case(cases, maps.choose_case(tally, days)),
+        _facts=caveats.facts(cases, tally, days, reference),
+    )
+    if not cases.sizes:
+        return evaluation
+    return replace(
+        evaluation,
         scores=tables.grouped_scores(ledger, days, quantity="irradiance", units=units, reference=reference),
         differences=tables.differences(ledger, quantity="irradiance"),
         ranks=tables.rank_shares(ledger, quantity="irradiance"),
         diurnal=tables.diurnal_errors(ledger),
         pixels=maps.pixel_scores(cases, ledger),
-        dropped=caveats.dropped_table(cases, tally),
-        _case=maps.read_case(cases, maps.choose_case(tally, days)),
-        _facts=caveats.facts(cases, tally, days, reference),
     )
 
 

@@ -28,6 +28,10 @@ from nowcast.verify.stations import POWER_METRICS, StationLedger
 
 _LEVELS = [0.05, 0.5, 0.95]
 _FLEET_METRICS = {metric: metric for metric in (*POWER_METRICS, "pinaw")}
+_SUMMARISED = {
+    "power": ("ncrps", "nrmse", "nmae", "nmbe", "picp"),
+    "fleet": ("crps", "rmse", "mae", "mbe", "picp"),
+}
 _LONGEST_SPACING = 3 * HOUR  # Init times further apart than this do not sample a day.
 _FAULTS = {
     "over_capacity": "over the plant's capacity",
@@ -71,7 +75,7 @@ def add_power(
 ) -> Evaluation:
     """``evaluation`` with the quantities ``power`` and ``fleet``, after Lanzilao and Meyer (2026), section 5.3.
 
-    ``init_times`` are those of ``cases`` whose irradiance was scored. New warnings are both raised and kept.
+    ``init_times`` are those of ``cases`` with a pixel to score. New warnings are both raised and kept.
     """
     records, power, dropped, scratch = production
     stations, powered = power.stations, power.forecasts
@@ -79,7 +83,8 @@ def add_power(
     folder = min((f.attrs["power_model"] for f in powered.values() if "power_model" in f.attrs), default=None)
     meters = Meters(records, stations, times, power.timing, scratch, models=folder, truth=cases.truth)
 
-    sizes, high = {name: cases.sizes[name] for name in powered}, stations["altitude"] > cases.elevation_split
+    sizes = {name: forecast.sizes["member"] for name, forecast in powered.items()}
+    high = stations["altitude"] > cases.elevation_split
     with (scratch / "days").open("w+b") as days:
         ledger = StationLedger(sizes, high.to_numpy(), cases.longitude, day_groups, days)
         fleet = Ledger(sizes, np.zeros(1, bool), cases.longitude)
@@ -116,6 +121,7 @@ def add_power(
     }
     return replace(
         evaluation,
+        summary=_with_power_columns(evaluation.summary, _joined(*scores)),
         scores=_joined(evaluation.scores, *scores),
         differences=_joined(evaluation.differences, *differences),
         ranks=_joined(evaluation.ranks, *ranks),
@@ -157,6 +163,18 @@ def _total(members: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """On ``(lead, member)``, over exactly the stations that were measured; NaN where none was."""
     seen = np.isfinite(observed)[:, None]
     return np.where(seen.any(axis=-1), members.sum(axis=-1, where=seen, dtype=float), np.nan)
+
+
+def _with_power_columns(summary: pd.DataFrame, scores: pd.DataFrame) -> pd.DataFrame:
+    """The overall scores beside those of irradiance, as ``power_ncrps``, ``fleet_crps`` and so on."""
+    overall = scores[(scores["by"] == "all") & scores["lead_minutes"].isna()]
+    values = overall.set_index(["quantity", "metric", "model"])["value"]
+    columns = {
+        f"{quantity}_{metric}": [values.get((quantity, metric, model), np.nan) for model in summary["model"]]
+        for quantity, metrics in _SUMMARISED.items()
+        for metric in metrics
+    }
+    return summary.assign(**columns)
 
 
 def _with_power_case(case: xr.Dataset | None, cases: PowerCases, meters: Meters) -> xr.Dataset | None:

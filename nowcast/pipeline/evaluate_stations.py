@@ -56,6 +56,8 @@ class PowerCases:
         power = forecast["power"].variable.isel(init_time=forecast.indexes["init_time"].get_loc(init_time))
         try:
             power = power.compute()
+        except NowcastError:
+            raise
         except (RuntimeError, ValueError) as error:
             raise NowcastError(
                 f"The power of {name} is damaged at {show_time(init_time)} ({error}). Copy the store again."

@@ -33,7 +33,8 @@ def viewer_html(case: xr.Dataset, stations: pd.DataFrame, colours: dict[str, str
     minutes = (case["lead_time"].values // np.timedelta64(1, "m")).tolist()
     init_time = pd.Timestamp(case.attrs["init_time"])
     grid = Grid.of(case)
-    layers = {"fields": _field_layer(case, grid)}
+    gridded = case.dropna("model", how="all", subset=["mean"])
+    layers = {"fields": _field_layer(gridded, grid)}
     powered = case.dropna("model", how="all", subset=["power"]) if "power" in case else None
     if powered is not None:
         layers["power"] = _power_layer(powered, stations, grid)
@@ -41,7 +42,7 @@ def viewer_html(case: xr.Dataset, stations: pd.DataFrame, colours: dict[str, str
     page = environment().get_template("viewer.html")
     return Markup(
         page.render(
-            field_panels=_panels(case, colours),
+            field_panels=_panels(gridded, colours),
             power_panels=[] if powered is None else _panels(powered, colours),
             init_time=init_time,
             labels=labels,

@@ -1,7 +1,7 @@
 """Forecasts paired with what was observed, on the times and pixels that every model has."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import reduce
 from typing import NamedTuple
 
@@ -16,6 +16,9 @@ from nowcast.core.names import GRID_DIMS
 from nowcast.core.times import show_time, to_duration
 from nowcast.verify.days import is_paper_time
 from nowcast.verify.leads import hourly_leads, shared_leads, shared_times, span
+
+COUNTERPART = {"ghi": "clearsky_index", "clearsky_index": "ghi"}  # Either field gives the other, with the clear sky.
+ClearSky = Callable[[pd.Timestamp, pd.TimedeltaIndex], np.ndarray]  # From an init time and leads to (lead, lat, lon).
 
 _READ_BYTES = 64 * 2**20  # Lead times are read together until a model's members take this much.
 _INPUT_FRAMES = 4  # What the paper's models see, and so what its regimes are told from.
@@ -37,6 +40,9 @@ class Cases:
     The forecasts are keyed by the name that messages use for them. ``truth`` is as ``open_fields`` gives it; the
     variable compared is the one that it holds natively, irradiance or the clear-sky index. The options are those of
     ``nowcast.evaluate``. ``dropped`` counts the init and lead times left out, by what they are and why.
+
+    The models in ``without_fields`` have a say in the times, but no ensembles and no entry in ``sizes``. Those in
+    ``clear_skies`` hold the variable's counterpart, from which it is derived.
     """
 
     def __init__(
@@ -48,19 +54,28 @@ class Cases:
         hourly: bool = False,
         common_grid: bool = False,
         grid_spacing: float | None = None,
+        without_fields: Collection[str] = (),
+        clear_skies: Mapping[str, ClearSky] | None = None,
     ) -> None:
         self.truth, self.variable, self.hourly = truth, str(truth.attrs["quantity"]), hourly
         regridded = common_grid or grid_spacing is not None
+        self.forecasts, self._clear_skies = dict(forecasts), dict(clear_skies or {})
         for name, forecast in forecasts.items():
-            self._check(forecast.encoding.get("source", name), forecast, same_grid=not regridded)
-        self.forecasts = dict(forecasts)
-        self.sizes = {name: forecast.sizes["member"] for name, forecast in forecasts.items()}
+            _check_members(forecast.encoding.get("source", name), forecast)
+        self._gridded = {name: forecast for name, forecast in forecasts.items() if name not in without_fields}
+        for name in self._gridded:
+            self._check_field(name, same_grid=not regridded)
+        self.sizes = {name: forecast.sizes["member"] for name, forecast in self._gridded.items()}
 
-        self.grid, grids = Grid.of(truth), {name: Grid.of(forecast) for name, forecast in forecasts.items()}
+        # A store without fields keeps its axes, and so its regimes and elevation bands stay those of a full one.
+        grids = {
+            name: Grid.of(f) for name, f in forecasts.items() if name in self._gridded or {"lat", "lon"} <= set(f.dims)
+        }
+        self.grid = Grid.of(truth)
         if regridded:  # Sorted, since the first of equally coarse grids is the one kept.
             self.grid = regrid.common_grid([self.grid, *sorted(grids.values(), key=str)], grid_spacing)
         self._truth_to_grid = regrid.Regridder(Grid.of(truth), self.grid)
-        self._to_grid = {name: regrid.Regridder(grid, self.grid) for name, grid in grids.items()}
+        self._to_grid = {name: regrid.Regridder(grids[name], self.grid) for name in self._gridded}
         self.longitude = float(self.grid.lon.mean())
         self.altitude = self._truth_to_grid(truth["altitude"].transpose("lat", "lon").values)
         self.elevation_split = float(np.median(np.nan_to_num(self.altitude)))
@@ -77,14 +92,15 @@ class Cases:
         self.init_times = self._choose_init_times(paper_times)
 
     def fields(self, init_time: pd.Timestamp) -> Iterator[Field]:
-        largest = max(
+        per_lead = [
             self.sizes[name] * f.sizes["lat"] * f.sizes["lon"] * self.leads.models[name].shape[1]
-            for name, f in self.forecasts.items()
-        )
+            for name, f in self._gridded.items()
+        ]
+        largest = max(per_lead, default=self.truth.sizes["lat"] * self.truth.sizes["lon"] * self.leads.truth.shape[1])
         together = max(_READ_BYTES // (4 * largest), 1)
         for start in range(0, len(self.leads.scored), together):
             rows = slice(start, start + together)
-            ensembles = {name: self._members(name, init_time, rows) for name in self.forecasts}
+            ensembles = {name: self._members(name, init_time, rows) for name in self._gridded}
             values, clear = (self._observed(name, init_time, rows) for name in (self.variable, "ghi_clear"))
             for at, lead in enumerate(self.leads.scored[rows]):
                 yield _paired(lead, {name: members[at] for name, members in ensembles.items()}, values[at], clear[at])
@@ -99,17 +115,23 @@ class Cases:
 
     def _members(self, name: str, init_time: pd.Timestamp, rows: slice) -> np.ndarray:
         forecast, steps = self.forecasts[name], self.leads.models[name][rows]
-        selected = forecast[self.variable].variable.isel(
+        selected = forecast[self._stored(name)].variable.isel(
             init_time=forecast.indexes["init_time"].get_loc(init_time),
             lead_time=forecast.indexes["lead_time"].get_indexer(steps.ravel()),
         )
         try:
             selected = selected.compute()
+        except NowcastError:
+            raise
         except (RuntimeError, ValueError) as error:
             raise NowcastError(
                 f"{name} is damaged at {show_time(init_time)} ({error}). Copy it again, or repeat the forecast."
             ) from error
         values = np.ascontiguousarray(selected.transpose("lead_time", "member", "lat", "lon").values, dtype=np.float32)
+        if name in self._clear_skies:
+            clear = self._clear_skies[name](init_time, pd.TimedeltaIndex(steps.ravel()))[:, None]
+            factor = clear if self.variable == "ghi" else 1 / np.where(clear > 0, clear, np.nan)
+            values = values * factor.astype(np.float32)
         return self._to_grid[name](_row_means(values, steps))
 
     def _observed(self, variable: str, init_time: pd.Timestamp, rows: slice) -> np.ndarray:
@@ -120,14 +142,13 @@ class Cases:
             values[present] = frames[positions[present]].values
         return self._truth_to_grid(_row_means(values, steps))
 
-    def _check(self, name: str, forecast: xr.Dataset, same_grid: bool) -> None:
-        source = self.truth.attrs["source"]
-        if "quantile" in forecast.coords:
-            raise NowcastError(
-                f"{name} holds quantiles, but scores and calibration need members. Run `nowcast forecast` again "
-                "without --quantiles."
-            )
-        if self.variable not in forecast or set(forecast[self.variable].dims) != set(GRID_DIMS):
+    def _stored(self, model: str) -> str:
+        return COUNTERPART[self.variable] if model in self._clear_skies else self.variable
+
+    def _check_field(self, model: str, same_grid: bool) -> None:
+        forecast, stored = self.forecasts[model], self._stored(model)
+        name, source = forecast.encoding.get("source", model), self.truth.attrs["source"]
+        if stored not in forecast or set(forecast[stored].dims) != set(GRID_DIMS):
             raise NowcastError(
                 f"{name} has no {self.variable} on ({', '.join(GRID_DIMS)}), to compare with {source}. "
                 f"Run `nowcast forecast` again without --variables, or with {self.variable} among them."
@@ -163,6 +184,14 @@ class Cases:
             )
         self.dropped["init times", "no observed frame at any lead time"] = int((~verifiable).sum())
         return shared[verifiable]
+
+
+def _check_members(name: str, forecast: xr.Dataset) -> None:
+    if "quantile" in forecast.coords:
+        raise NowcastError(
+            f"{name} holds quantiles, but scores and calibration need members. Run `nowcast forecast` again "
+            "without --quantiles."
+        )
 
 
 def _row_means(values: np.ndarray, steps: np.ndarray) -> np.ndarray:

@@ -19,20 +19,20 @@ def dropped_table(cases: Cases, tally: Tally) -> pd.DataFrame:
     """Nothing is counted twice: the pixels are those of the init and lead times that remain."""
     rows = [(*key, count) for key, count in (+cases.dropped).items()]
     rows += [("init times", f"no pixel to score ({why})", count) for why, count in tally.empty.items()]
-    rows += [("pixels", why, count) for why, count in tally.dropped.items()]
+    rows += [("pixels", why, count) for why, count in tally.dropped.items() if cases.sizes]
     return pd.DataFrame(sorted(rows), columns=["what", "reason", "count"])
 
 
 def facts(cases: Cases, tally: Tally, day_groups: pd.DataFrame, reference: str | None) -> dict[str, str]:
     classified = day_groups["mean"].count() >= FEWEST_REGIME_DAYS
-    return {
+    stated = {
         "Truth": str(cases.truth.attrs["source"]),
         "Period": span(pd.DatetimeIndex(list(tally.scored))),
         "Cases": f"{_count(len(tally.scored), 'init time')} on {_count(len(day_groups), 'day')}",
         "Lead times": span(cases.leads.scored) + (", as hourly means" if cases.hourly else ""),
         "Grid": str(cases.grid),
         "Pixels scored": f"{sum(pixels for pixels, _ in tally.scored.values()):,}, over all init and lead times",
-        "Members": ", ".join(f"{name}: {size}" for name, size in cases.sizes.items()),
+        "Members": ", ".join(f"{name}: {forecast.sizes['member']}" for name, forecast in cases.forecasts.items()),
         "Reference": reference or "none",
         "Elevation split": f"{cases.elevation_split:.0f} m, the pixels' median; high is above it",
         "Time of day": f"By the init time in local solar time; midday is {MIDDAY[0]}:00 to {MIDDAY[1]}:00",
@@ -41,6 +41,9 @@ def facts(cases: Cases, tally: Tally, day_groups: pd.DataFrame, reference: str |
         else f"None: they need the frames at the init times of {FEWEST_REGIME_DAYS} days",
         "PINAW of irradiance": "The 5-95 % interval's mean width over the mean observation",
     }
+    if not cases.sizes:
+        del stated["Pixels scored"], stated["PINAW of irradiance"]
+    return stated
 
 
 def cautions(cases: Cases, tally: Tally, *, power: bool) -> list[str]:
@@ -60,7 +63,10 @@ def cautions(cases: Cases, tally: Tally, *, power: bool) -> list[str]:
         if (total := forecast.sizes["lead_time"]) > (used := cases.leads.models[name].size):
             which = "make up whole hours in every model" if cases.hourly else "all models have"
             found.append(f"{name} is scored on the {used} of its {total} lead times that {which}.")
-        found += _unlike_stamps(name, forecast, cases)
+        if name in cases.sizes:
+            found += _unlike_stamps(name, forecast, cases)
+        elif cases.sizes:
+            found.append(f"{name} holds no grids, so it is scored on power only.")
         valid = scored.to_numpy()[:, None] + cases.leads.models[name].ravel()
         found += _in_training(name, forecast.attrs, valid)
         if power:

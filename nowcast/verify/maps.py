@@ -25,7 +25,7 @@ def pixel_scores(cases: Cases, ledger: Ledger) -> xr.Dataset:
         for metric in ("crps", "rmse", "mae", "mbe")
     }
     altitude = (("lat", "lon"), cases.altitude, ATTRS["altitude"])
-    return xr.Dataset(variables, _coords(cases, 1) | {"altitude": altitude})
+    return xr.Dataset(variables, {"model": list(scores)} | _coords(cases, 1) | {"altitude": altitude})
 
 
 def choose_case(tally: Tally, day_groups: pd.DataFrame) -> pd.Timestamp:
@@ -37,14 +37,19 @@ def choose_case(tally: Tally, day_groups: pd.DataFrame) -> pd.Timestamp:
 
 
 def read_case(cases: Cases, init_time: pd.Timestamp) -> xr.Dataset:
-    """``observed(lead_time, lat, lon)``, and each model's ``mean`` and first ``member``, thinned for a page."""
+    """``observed(lead_time, lat, lon)``, and each model's ``mean`` and first ``member``, thinned for a page.
+
+    Those of a model without fields are NaN.
+    """
     stride = math.ceil(max(cases.grid.shape) / _CASE_SIDE)
     thin = (..., slice(None, None, stride), slice(None, None, stride))
+    absent = np.full((1, *cases.grid.shape), np.nan, np.float32)
     observed, means, members = [], [], []
     for paired in cases.fields(init_time):
+        ensembles = [paired.ensembles.get(name, absent)[thin] for name in cases.forecasts]
         observed.append(paired.observed[thin].copy())
-        means.append(np.stack([ensemble[thin].mean(axis=0) for ensemble in paired.ensembles.values()]))
-        members.append(np.stack([ensemble[0][thin] for ensemble in paired.ensembles.values()]))
+        means.append(np.stack([ensemble.mean(axis=0) for ensemble in ensembles]))
+        members.append(np.stack([ensemble[0] for ensemble in ensembles]))
     dims = ("model", "lead_time", "lat", "lon")
     return xr.Dataset(
         {
@@ -52,11 +57,11 @@ def read_case(cases: Cases, init_time: pd.Timestamp) -> xr.Dataset:
             "mean": (dims, np.stack(means, axis=1)),
             "member": (dims, np.stack(members, axis=1)),
         },
-        _coords(cases, stride) | {"lead_time": cases.leads.scored.to_numpy()},
+        _coords(cases, stride) | {"model": list(cases.forecasts), "lead_time": cases.leads.scored.to_numpy()},
         {"init_time": show_time(init_time), "units": ATTRS[cases.variable]["units"]},
     )
 
 
 def _coords(cases: Cases, stride: int) -> dict[str, object]:
     axes = {"lat": cases.grid.lat, "lon": cases.grid.lon}
-    return {"model": list(cases.sizes)} | {name: (name, axis[::stride], ATTRS[name]) for name, axis in axes.items()}
+    return {name: (name, axis[::stride], ATTRS[name]) for name, axis in axes.items()}

@@ -9,7 +9,10 @@ SCORE_COLUMNS = ("quantity", "model", "by", "group", "lead_minutes", "metric", "
 DIFFERENCE_COLUMNS = ("quantity", "model", "other", "metric", "difference", "low", "high", "days")
 
 _PRINTED = ("model", "crps", "rmse", "mae", "mbe", "picp", "ideal_picp", "spread_skill", "crps_skill", "cases", "units")
-_PRINTED_POWER = ("ncrps", "nrmse", "nmae", "nmbe", "picp")
+_PRINTED_POWER = {
+    "power": ("Power, over each station's P95", ("ncrps", "nrmse", "nmae", "nmbe", "picp", "ideal_picp", "crps_skill")),
+    "fleet": ("Fleet total, in kW", ("crps", "rmse", "mae", "mbe", "picp", "spread_skill", "crps_skill")),
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -17,7 +20,8 @@ class Evaluation:
     """What :func:`nowcast.evaluate` returns: the scores of models on the same cases. A table without data is empty.
 
     ``summary``
-        A row for each model, in the order given, with its irradiance scores: summary.csv.
+        A row for each model, in the order given, with its irradiance scores, which are NaN if it has no grids:
+        summary.csv. With production, the main scores of power follow, as ``power_ncrps``, ``fleet_crps`` and so on.
     ``scores``
         In tidy form: ``quantity, model, by, group, lead_minutes, metric, value, units``. ``quantity`` is
         ``irradiance``, ``power`` (stations, over their P95) or ``fleet`` (the total, in kW).
@@ -34,7 +38,8 @@ class Evaluation:
     ``daily``
         The fleet's energy by day: ``model, day, season, lead_minutes, predicted, measured, relative_error``, in kWh.
     ``pixels``
-        ``crps``, ``rmse``, ``mae`` and ``mbe`` on ``(model, lat, lon)``, with the coordinate ``altitude``.
+        ``crps``, ``rmse``, ``mae`` and ``mbe`` on ``(model, lat, lon)``, with the coordinate ``altitude``; None if
+        no model has grids.
     ``stations``
         Indexed by station: ``latitude, longitude, altitude, p95``.
     ``dropped``
@@ -60,12 +65,14 @@ class Evaluation:
     _facts: dict[str, str] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        text = _as_text(self.summary.filter(_PRINTED))
-        power = self.scores[self.scores["lead_minutes"].isna()].query("quantity == 'power' and by == 'all'")
-        if power.empty:
-            return text
-        table = power.pivot_table("value", "model", "metric", sort=False).filter(_PRINTED_POWER)
-        return f"{text}\n\nPower, over each station's P95\n{_as_text(table.reset_index())}"
+        irradiance = self.summary.filter(_PRINTED).dropna(subset="crps")
+        parts = [_as_text(irradiance)] if len(irradiance) else []
+        overall = self.scores[self.scores["lead_minutes"].isna() & (self.scores["by"] == "all")]
+        for quantity, (title, metrics) in _PRINTED_POWER.items():
+            if len(rows := overall[overall["quantity"] == quantity]):
+                table = rows.pivot_table("value", "model", "metric", sort=False).filter(metrics)
+                parts.append(f"{title}\n{_as_text(table.reset_index())}")
+        return "\n\n".join(parts)
 
 
 def _as_text(table: pd.DataFrame) -> str:

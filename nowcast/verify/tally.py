@@ -41,7 +41,8 @@ class Tally:
 def score_init_time(cases: Cases, init_time: pd.Timestamp) -> Tally:
     tally, pixels, total = Tally.zero(cases), 0, 0.0
     for paired in cases.fields(init_time):
-        tally.ledger.record(init_time, paired.lead, paired.ensembles, paired.observed)
+        if paired.ensembles:
+            tally.ledger.record(init_time, paired.lead, paired.ensembles, paired.observed)
         tally.dropped += paired.dropped
         tally.gaps += paired.gaps
         pixels += int(np.isfinite(paired.observed).sum())

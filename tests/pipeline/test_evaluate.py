@@ -145,6 +145,14 @@ def test_overwrite_spares_the_folder_of_the_forecasts(run, tmp_path, capsys):
     assert (tmp_path / "runs/f.zarr").is_dir()
 
 
+def test_overwrite_spares_every_file_of_the_truth(run, tmp_path, capsys, truth):
+    (tmp_path / "more").mkdir()
+    truth.to_netcdf(tmp_path / "more/truth.nc")
+    assert run({"f.zarr": guess("a")}, "--truth", "more/truth.nc", "--overwrite", out="more") == 2
+    assert "an input" in capsys.readouterr().err
+    assert (tmp_path / "more/truth.nc").is_file()
+
+
 def test_damaged_store_is_named(truth, tmp_path):
     guess("a").to_zarr(tmp_path / "f.zarr", zarr_format=2)
     (tmp_path / "f.zarr/ghi/0.0.0.0.0").write_bytes(b"cut short")

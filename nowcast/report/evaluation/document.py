@@ -27,7 +27,7 @@ def write_report(evaluation: Evaluation, out: StrPath, *, overwrite: bool = Fals
         write_page(
             path,
             "evaluation.html",
-            headline=verdict.headline(irradiance),
+            headline=verdict.headline(power if len(power.models) > len(irradiance.models) else irradiance),
             findings=verdict.findings(irradiance, power, fleet),
             colours=irradiance.colours,
             warnings=evaluation.warnings,

@@ -60,7 +60,10 @@ def _scores(evaluation: Evaluation, quantity: str) -> Scores:
     _check("quantity", quantity, _QUANTITIES)
     scores = Scores(evaluation, quantity)
     if not scores.models:
-        raise NowcastError(f"This evaluation has no {quantity} scores. Power and fleet need measured production.")
+        needs = (
+            "They need forecasts with grids" if quantity == "irradiance" else "Power and fleet need measured production"
+        )
+        raise NowcastError(f"This evaluation has no {quantity} scores. {needs}.")
     return scores
 
 

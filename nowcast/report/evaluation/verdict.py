@@ -31,10 +31,11 @@ def headline(scores: Scores) -> str:
 
 def findings(irradiance: Scores, power: Scores, fleet: Scores) -> list[tuple[str, str]]:
     """A few short paragraphs, each under its topic."""
+    main = irradiance if irradiance.models else power
     paragraphs = {
-        "Accuracy": [*_accuracy(irradiance), *_exceptions(irradiance)],
-        "Calibration": _calibration(irradiance),
-        "Power": [*_accuracy(power), *_coverage(power)],
+        "Accuracy": [*_accuracy(main), *_exceptions(main)],
+        "Calibration": _calibration(main),
+        "Power": [] if main is power else [*_accuracy(power), *_coverage(power)],
         "Totals": [*_daily_energy(fleet), *(_spread_of_totals(fleet) or _spread_of_totals(irradiance))],
     }
     return [(topic, " ".join(sentences)) for topic, sentences in paragraphs.items() if sentences]
