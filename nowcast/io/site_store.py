@@ -74,7 +74,7 @@ def read_site_model(path: StrPath) -> tuple[SiteInfo, Arrays]:
         raise _damaged(path, f"{_STATE} or {_INFO} was changed or cut short")
     arrays: Arrays = [{"method": {}} for _ in info.horizon_steps]  # A method may have learned nothing.
     for key, array in load(content).items():
-        number, part, *_, name = key.split("/")
+        number, part, name = key.split("/")
         arrays[int(number)].setdefault(part, {})[name] = array
     return info, arrays
 

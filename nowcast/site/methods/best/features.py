@@ -10,6 +10,9 @@ from nowcast.site.methods.base import lagged, step_of
 _LAGS = 6
 _WINDOWS = (3, 6, 12)  # Rows.
 _DIM = 0.01  # Of the largest clear sky. Dawn's light is too weak to score, but it does show the clouds.
+_CALM, _JUMP = 0.012, 0.05  # Changes of the index over one row.
+_CLEAR = 0.8  # A calm index above this is a cloudless sky.
+_LONG_AGO = 200  # Rows.
 
 
 class Problem(NamedTuple):
@@ -33,51 +36,91 @@ def pose(frame: pd.DataFrame, horizon: int, typical: np.ndarray) -> Problem:
     scale = spread * (frame["clear"].to_numpy(float) if "clear" in frame else np.ones(len(frame)))
     usual, daily = usual / spread, max(1, round(pd.Timedelta("1D") / abs(step_of(frame))))
 
-    def as_index(values: pd.Series) -> np.ndarray:
-        index = values.to_numpy(float) / np.where(scale > _DIM * brightest * spread, scale, np.nan)
+    def as_index(values: pd.Series) -> pd.Series:
+        index = values.astype(float) / np.where(scale > _DIM * brightest * spread, scale, np.nan)
         return index.clip(0, 2) if "clear" in frame else index
 
     index = as_index(frame["value"])
-    bright = pd.Series(np.where(frame["day"], index, np.nan))
-    recent = lagged(index, range(horizon, horizon + _LAGS))
-    anchor = np.where(np.isnan(recent[:, 0]), usual, recent[:, 0])
+    last = index.shift(horizon)
+    anchor = last.fillna(usual)
+    calm = _is_calm(index) & ((index > _CLEAR) if "clear" in frame else True)
+    ceiling, *same_hour = _at_this_hour(index, horizon, daily)
+    # Levels of the index are given as their distance from the anchor, so that each proposes a change.
+    levels = [ceiling, *same_hour, *(level.shift(horizon) for level in _levels(index, frame["day"], calm, daily))]
 
-    def known(series: pd.Series) -> np.ndarray:
-        return series.shift(horizon).to_numpy()
-
-    moves = pd.Series(index).diff().abs()
-    # The sky of the last days at this hour, at its brightest, shows the clear sky's bias and the horizon's shade.
-    days_ago = daily * -(-horizon // daily)
-    earlier = pd.DataFrame(lagged(index, range(days_ago, days_ago + 14 * daily, daily)))
-    ceiling = pd.Series(_upper_quantile(earlier.to_numpy()))
-    levels = [ceiling.to_numpy(), earlier.mean(axis=1).to_numpy(), earlier[0].to_numpy()]
-    levels += [known(bright.ffill(limit=daily)), known(bright.rolling(daily, min_periods=1).mean())]
-    levels += [known(bright.rolling(max(2, daily // 3), min_periods=1).mean())]
-    columns = [anchor - usual, np.isnan(recent[:, 0]), *(-np.diff(recent, axis=1).T)]
-    columns += [ceiling - ceiling.shift(horizon), known(ceiling) - recent[:, 0]]
-    for window in _WINDOWS:
-        rolling = pd.Series(index).rolling(window, min_periods=2)
-        levels += [known(rolling.mean()), known(rolling.max()), known(rolling.min())]
-        columns.append(np.log(known(moves.rolling(window - 1, min_periods=1).mean()) + 0.005))
-    columns += [np.log(known(moves) + 0.005), np.log(known(moves.rolling(daily, min_periods=1).mean()) + 0.005)]
+    columns = [anchor - usual, last.isna(), ceiling.diff(horizon), ceiling.shift(horizon) - last]
     columns += [level - anchor for level in levels]
+    columns += [movement.shift(horizon) for movement in _movements(index, calm, daily)]
+    columns += _clock_and_sun(frame, horizon)
+    if "top" in frame:
+        columns += _clear_sky(frame, horizon, daily, anchor)
+    for name in frame.columns[frame.columns.str.fullmatch(f"x:[^@]*(@{horizon})?")]:
+        outside = as_index(frame[name])
+        columns += [frame[name], outside - anchor, outside.diff(horizon)]
+    return Problem(np.stack(columns, axis=1, dtype=np.float32), anchor.to_numpy(), scale)
 
-    hour = 2 * np.pi * ((frame.index - frame.index.normalize()) / pd.Timedelta("1D")).to_numpy()
-    columns += [np.sin(hour), np.cos(hour)]
+
+def _is_calm(index: pd.Series) -> pd.Series:
+    return index.diff().abs().rolling(2).max() < _CALM
+
+
+def _at_this_hour(index: pd.Series, horizon: int, daily: int) -> list[pd.Series]:
+    """Over the last two weeks: about the 80th percentile, the mean and the latest.
+
+    The sky at its brightest shows the clear sky's bias and the horizon's shade.
+    """
+    days_ago = daily * -(-horizon // daily)
+    earlier = pd.DataFrame(lagged(index.to_numpy(), range(days_ago, days_ago + 14 * daily, daily)), index.index)
+    place = (0.8 * (earlier.count(axis=1).to_numpy() - 1)).round().astype(int).clip(0)
+    ceiling = np.sort(earlier.to_numpy(), axis=1)[np.arange(len(index)), place]
+    return [pd.Series(ceiling, index.index), earlier.mean(axis=1), earlier[0]]
+
+
+def _levels(index: pd.Series, day: pd.Series, calm: pd.Series, daily: int) -> list[pd.Series]:
+    """Where the index has been, up to each row."""
+    bright = index.where(day)
+    levels = [bright.ffill(limit=daily), bright.where(calm).ffill(limit=3 * daily)]
+    levels += [bright.rolling(rows, min_periods=1).mean() for rows in (max(2, daily // 3), daily, 7 * daily)]
+    for rows in _WINDOWS:
+        window = index.rolling(rows, min_periods=2)
+        levels += [window.mean(), window.max(), window.min()]
+    levels += [index.rolling(rows, min_periods=2).median() for rows in (4, 12)]
+    return levels + [index.ewm(alpha=alpha).mean() for alpha in (0.4, 0.12)]
+
+
+def _movements(index: pd.Series, calm: pd.Series, daily: int) -> list[pd.Series]:
+    """How the index has been changing, up to each row."""
+    move = index.diff()
+    bend = move.diff()
+    columns = [*(move.shift(lag) for lag in range(_LAGS - 1)), index.diff(2), bend]
+    for rows in (1, *(window - 1 for window in _WINDOWS), daily, 7 * daily):
+        columns.append(np.log(move.abs().rolling(rows, min_periods=1).mean() + 0.005))
+    columns += [np.log(bend.abs().rolling(rows, min_periods=1).mean() + 0.002) for rows in (1, 3)]
+    return [*columns, np.log1p(_rows_since(calm)), np.log1p(_rows_since(move.abs() > _JUMP))]
+
+
+def _rows_since(event: pd.Series) -> pd.Series:
+    row = pd.Series(np.arange(len(event)), event.index)
+    return (row - row.where(event).ffill()).clip(upper=_LONG_AGO)
+
+
+def _clock_and_sun(frame: pd.DataFrame, horizon: int) -> list[pd.Series]:
+    hour = pd.Series(2 * np.pi * ((frame.index - frame.index.normalize()) / pd.Timedelta("1D")), frame.index)
+    columns = [np.sin(hour), np.cos(hour)]
     if "zenith" in frame:
         sun = np.cos(np.radians(frame["zenith"]))
-        columns += [sun, sun - sun.shift(horizon), np.log(sun.clip(lower=0.02))]
-    if "top" in frame:
-        # Haze and vapour in the clear sky hint at clouds, and its jumps move the index but not the light.
-        air = np.log((frame["clear"] / frame["top"]).where(frame["day"])) / frame["top"].clip(lower=50) ** -0.6
-        columns += [air, air - air.shift(horizon), air - air.rolling(7 * daily, min_periods=1).mean()]
-    for name in frame.columns[frame.columns.str.fullmatch(f"x:[^@]*(@{horizon})?")]:
-        outside = pd.Series(as_index(frame[name]))
-        columns += [frame[name], outside - anchor, outside - outside.shift(horizon)]
-    return Problem(np.stack(columns, axis=1, dtype=np.float32), anchor, scale)
+        columns += [sun, sun.diff(horizon), np.log(sun.clip(lower=0.02))]
+    return columns
 
 
-def _upper_quantile(values: np.ndarray) -> np.ndarray:
-    """Of each row, about the 80th percentile of what is there."""
-    place = (0.8 * (np.isfinite(values).sum(axis=1, keepdims=True) - 1)).round().astype(int)
-    return np.take_along_axis(np.sort(values, axis=1), place.clip(0), axis=1)[:, 0]
+def _clear_sky(frame: pd.DataFrame, horizon: int, daily: int, anchor: pd.Series) -> list[pd.Series]:
+    """Haze and vapour in the clear sky hint at clouds, and its jumps move the index but not the light."""
+    clear, top = frame["clear"], frame["top"].where(frame["top"] > 15)
+    passed = (clear / top).where(clear > 0)  # The share of the light that a cloudless sky lets through.
+    air = np.log(passed.where(frame["day"])) * top.clip(lower=50) ** 0.6
+    clearness = (frame["value"] / top).shift(horizon)
+    # The index, should the clearness stay as it is, and should the light itself.
+    kept = [clearness / passed, frame["value"].shift(horizon) / clear.where(clear > 10)]
+    bounded = [clearness, *(level - anchor for level in kept), np.log(passed).diff().diff(), np.log(passed).diff(4)]
+    columns = [air, air.diff(horizon), air - air.rolling(7 * daily, min_periods=1).mean(), np.log(clear.clip(lower=10))]
+    return columns + [column.clip(-3, 8) for column in bounded]

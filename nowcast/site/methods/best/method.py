@@ -41,13 +41,11 @@ class Best(Method):
         typical = typical_index(frame)
         rows = (frame["day"] & frame["value"].notna()).to_numpy()
         features, change, weight = _examples(frame, rows, horizon, typical)
-        table, real = pd.DataFrame(features), slice(np.count_nonzero(rows))
+        real = slice(np.count_nonzero(rows))
         unit = np.sqrt(np.mean(weight * change**2)) + 1e-9
         target, departure = change / unit, features[:, 0]
-        state = {
+        state = _fit_scaling(features) | {
             "typical": typical,
-            "centre": table.mean().fillna(0).to_numpy(),
-            "spread": table.std().fillna(0).to_numpy() + 1e-6,
             "unit": np.array([unit]),
             "reversion": np.array([np.sum(weight * departure * target) / (np.sum(weight * departure**2) + 1e-9)]),
             "novelty": _novelty(frame.index[rows].day_of_year.to_numpy()),
@@ -102,8 +100,22 @@ def _novelty(days_seen: np.ndarray) -> np.ndarray:
     return np.interp(apart, [7, 30], [0.0, 1.0])
 
 
+def _fit_scaling(features: np.ndarray) -> State:
+    """What ``_standardised`` needs."""
+    table = pd.DataFrame(features)
+    signed = np.flatnonzero((table.min() < 0) & (table.max() > 0))
+    state = {"signed": signed, "knee": table[signed].abs().median().to_numpy(np.float32) + 1e-6}
+    table = pd.DataFrame(_with_magnified(features, state))
+    return state | {"centre": table.mean().fillna(0).to_numpy(), "spread": table.std().fillna(0).to_numpy() + 1e-6}
+
+
+def _with_magnified(features: np.ndarray, state: State) -> np.ndarray:
+    """Most changes are tiny beside a cloud's, so the networks get each a second time, magnified around zero."""
+    return np.column_stack([features, np.arcsinh(features[:, state["signed"]] / state["knee"])])
+
+
 def _standardised(features: np.ndarray, state: State) -> np.ndarray:
-    return np.nan_to_num((features - state["centre"]) / state["spread"]).clip(-6, 6)
+    return np.nan_to_num((_with_magnified(features, state) - state["centre"]) / state["spread"]).clip(-6, 6)
 
 
 def _score_of(target: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
