@@ -125,10 +125,10 @@ class Meters:
         clock = check_clock(table["power"], site, step, self.label, self._irradiance(station) if in_doubt else None)
         if clock.message:
             self._doubts[clock.message.replace("--label", _LABEL_FLAG)].append(station)
-        elif remembered:
+        elif remembered and offset is None:
             self._doubts[
-                "These readings show no fault of the clock, which takes five whole days, so their stamps stand. But "
-                f'its fit found: "{remembered}"'
+                "These readings are too few to check the clock, which takes five whole days, so their stamps stand. "
+                f'But its fit found: "{remembered}"'
             ].append(station)
         table = table.set_axis(table.index + clock.correction)
         return table[~table.index.duplicated()].sort_index()

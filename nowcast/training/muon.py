@@ -11,10 +11,15 @@ _NARROWEST = 9  # Thinner matrices are a network's ends, where equalising the di
 
 
 class Muon(torch.optim.AdamW):
-    """Orthogonalised momentum for the matrices and kernels, scaled to AdamW's step size; AdamW for the rest."""
+    """Orthogonalised momentum for the matrices and kernels, scaled to AdamW's step size; AdamW for the rest.
 
-    def __init__(self, parameters: Iterable[Tensor], lr: float, weight_decay: float) -> None:
-        parameters = list(parameters)
+    The orthogonalisation is done in ``dtype``. It is rough by design, so bfloat16 will do where that is quicker.
+    """
+
+    def __init__(
+        self, parameters: Iterable[Tensor], lr: float, weight_decay: float, dtype: torch.dtype = torch.float32
+    ) -> None:
+        parameters, self.dtype = list(parameters), dtype
         groups = [{"params": [p for p in parameters if _is_matrix(p) == wanted]} for wanted in (False, True)]
         super().__init__(groups, lr, betas=(0.9, 0.98), weight_decay=weight_decay)
 
@@ -30,7 +35,7 @@ class Muon(torch.optim.AdamW):
             direction = weight.grad.lerp(state["momentum"].lerp_(weight.grad, 1 - _MOMENTUM), _MOMENTUM).flatten(1)
             size = 0.2 * max(direction.shape) ** 0.5
             weight.mul_(1 - group["lr"] * group["weight_decay"])
-            weight.add_(orthogonalise(direction).reshape(weight.shape), alpha=-group["lr"] * size)
+            weight.add_(orthogonalise(direction.to(self.dtype)).reshape(weight.shape), alpha=-group["lr"] * size)
             weight.grad = None  # AdamW passes over what has no gradient.
         super().step()
         return loss

@@ -51,6 +51,8 @@ class Task(LightningModule):
             self.log("validation_loss", self.loss(batch), batch_size=1, sync_dist=True)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        kind = Muon if self.settings.optimiser == "muon" else torch.optim.AdamW
         trained = [parameter for parameter in self.part.parameters() if parameter.requires_grad]
-        return kind(trained, lr=self.settings.learning_rate, weight_decay=self.settings.weight_decay)
+        rate, decay = self.settings.learning_rate, self.settings.weight_decay
+        if self.settings.optimiser == "adamw":
+            return torch.optim.AdamW(trained, rate, weight_decay=decay)
+        return Muon(trained, rate, decay, torch.bfloat16 if self.trainer.precision == "bf16-mixed" else torch.float32)

@@ -36,7 +36,11 @@ _NETWORKS = {
         "fit": dict.fromkeys(("vae", "nowcaster", "denoiser"), _FIT),
     },
 }
-_COMMON = {"samples": {"crop": [16, 16], "batch": 2, "validation_windows": 2}, "machine": {"precision": "32-true"}}
+# The published variants take other paths through the code.
+_NETWORKS["irradiancenet-paper"] = _NETWORKS["irradiancenet"]
+_NETWORKS["shadecast-paper"] = _NETWORKS["shadecast"]
+_SAMPLES = {"crop": [16, 16], "batch": 2, "validation_windows": 2, "workers": 0}
+_COMMON = {"samples": _SAMPLES, "machine": {"precision": "32-true"}}
 _INPUTS = ("nwp.nc", "site.csv")
 
 
@@ -50,7 +54,8 @@ def write_models_of_fields() -> Grid:
     past = nowcast.open_fields(sky.sel(time=slice(None, NOON - pd.Timedelta("13h"))))
     for kind, settings in _NETWORKS.items():
         runs = nwp if kind == "corrector" else None
-        nowcast.train(f"{kind}-small", past, kind, nwp=runs, settings=settings | _COMMON, device="cpu")
+        preset = kind if kind.endswith("-paper") else f"{kind}-small"
+        nowcast.train(preset, past, kind, nwp=runs, settings=settings | _COMMON, device="cpu")
 
     # Parents that no tuning will change, so that the recorded numbers depend on the folders alone.
     cases = {"times": pd.date_range(end=NOON - pd.Timedelta("1D"), periods=5), "steps": 2, "members": 3}

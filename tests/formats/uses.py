@@ -72,6 +72,8 @@ USES = {
     "crpsnet": _model,
     "irradiancenet": _model,
     "shadecast": _model,
+    "irradiancenet-paper": _model,
+    "shadecast-paper": _model,
     "corrector": partial(_model, nwp=True),
     "calibration": partial(_model, nwp=True),
     "blend": partial(_model, nwp=True),

@@ -41,7 +41,7 @@ class Shared(NamedTuple):
     centre: Tensor
     spread: Tensor
     drift: Tensor  # The size of a smooth, regional error, which is what makes totals uncertain.
-    gains: list[Tensor]  # For each scale, finest first.
+    gains: list[Tensor]  # For each scale, finest first, with the channels last.
     shifts: list[Tensor]
 
 
@@ -81,16 +81,19 @@ class CrpsNet(Network):
         for scale in reversed(range(len(self.up))):
             scales[scale] = self.merge[scale](scales[scale] + _double(self.up[scale](scales[scale + 1])))
         scales = [silu(features) for features in scales]
-        change, kept, spread, drift = self.head(scales[0])[..., :rows, :columns].float().chunk(4, 1)
+        change, kept, spread, drift = _planes(self.head(scales[0]), rows, columns).chunk(4, 1)
         centre = MEAN_INDEX + (guide.advected - MEAN_INDEX) * (1 + kept) + 0.3 * change
-        steering = [steer(features).chunk(2, 1) for steer, features in zip(self.steer, scales, strict=True)]
-        gains, shifts = [1 + gain.tanh() for gain, _ in steering], [shift for _, shift in steering]
+        steering = [
+            steer(features).movedim(1, -1).chunk(2, -1) for steer, features in zip(self.steer, scales, strict=True)
+        ]
+        gains = [1 + gain.contiguous().tanh() for gain, _ in steering]
+        shifts = [shift.contiguous() for _, shift in steering]
         return Shared(centre, 0.3 * softplus(spread), 0.03 * softplus(drift), gains, shifts)
 
     def noise_shapes(self, shared: Shared) -> list[tuple[int, ...]]:
         """One for each scale, then the drift's."""
-        margined = (side + 2 * (_DRIFT_CELLS - 1) for side in shared.gains[-1].shape[-2:])
-        return [*((*gain.shape[-2:], _NOISE) for gain in shared.gains), (1, *margined)]
+        margined = (side + 2 * (_DRIFT_CELLS - 1) for side in shared.gains[-1].shape[1:3])
+        return [*((*gain.shape[1:3], _NOISE) for gain in shared.gains), (1, *margined)]
 
     def draw(self, shared: Shared, noises: Sequence[Tensor]) -> Tensor:
         """Members ``(member, batch, lead, lat, lon)`` from standard normal ``(member, batch, *noise_shape)``."""
@@ -99,9 +102,9 @@ class CrpsNet(Network):
         for scale in reversed(range(len(self.mix))):
             fresh = self.noise[scale](noises[scale].flatten(0, 1).permute(0, 3, 1, 2))
             state = fresh if state is None else _double(state) + fresh
-            steered = state.unflatten(0, (members, -1)) * shared.gains[scale] + shared.shifts[scale]
-            state = self.mix[scale](silu(steered.flatten(0, 1)))
-        departure = self.departure(state)[..., :rows, :columns].float()
+            steered = state.movedim(1, -1).unflatten(0, (members, -1)) * shared.gains[scale] + shared.shifts[scale]
+            state = self.mix[scale](silu(steered).flatten(0, 1).movedim(-1, 1))
+        departure = _planes(self.departure(state), rows, columns)
         smooth = avg_pool2d(avg_pool2d(noises[-1].flatten(0, 1), _DRIFT_CELLS, 1), _DRIFT_CELLS, 1) * (
             1.5 * _DRIFT_CELLS
         )
@@ -148,6 +151,11 @@ class Residual(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         return features + self.layers(features)
+
+
+def _planes(features: Tensor, rows: int, columns: int) -> Tensor:
+    """Unpadded, in float32 and channel by channel, as the fields are: mixed layouts are not vectorised."""
+    return features[..., :rows, :columns].contiguous().float()
 
 
 def _double(features: Tensor) -> Tensor:
