@@ -1,6 +1,7 @@
 """Telling a forecast store from a half-finished copy of it, whose missing chunks Zarr would read as fill values."""
 
 import json
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -10,14 +11,15 @@ from nowcast.core.errors import NowcastError
 from nowcast.io.chunks import WholeChunks
 
 
-def checked_store(store: Store, files: Any, path: str, name: str, our_format: str) -> Store:
+def checked_store(store: Store, files: Any, path: str, name: str, ours: Mapping[str, Any]) -> Store:
     """``store``, which is ``path`` on the file system ``files``, made to refuse a chunk that is missing or cut short.
 
-    Only our own writer leaves no chunk out, so any other store is returned as it is.
+    Only our own writer leaves no chunk out, so a store whose attributes differ from ``ours`` is returned as it is.
     """
     # Saving a forecast again with xarray keeps its attributes, but not this separator.
     nested = _read_json(files, f"{path}/init_time/.zarray").get("dimension_separator") == "/"
-    if not nested or _read_json(files, f"{path}/.zattrs").get("format", our_format) != our_format:
+    attrs = _read_json(files, f"{path}/.zattrs")
+    if not nested or any(attrs.get(key, ours[key]) != ours[key] for key in ("format", "format_version")):
         return store
     if not (listed := _read_json(files, f"{path}/.zmetadata").get("metadata")):
         raise _incomplete(name, ".zmetadata")

@@ -64,7 +64,7 @@ def _open(source: str | os.PathLike[str]) -> xr.Dataset:
             stored: Any = local_copy(location)
         else:
             options = {"engine": "zarr", "consolidated": False}
-            stored = checked_store(_zarr_store(location, files), files, path, str(source), FORMAT_ATTRS["format"])
+            stored = checked_store(_zarr_store(location, files), files, path, str(source), FORMAT_ATTRS)
     try:
         forecast = xr.open_dataset(stored, decode_timedelta=True, cache=False, **options)
     except NowcastError:

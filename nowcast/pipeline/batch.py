@@ -27,6 +27,7 @@ from nowcast.io.fields.dataset import FieldOptions
 from nowcast.io.forecast_store import open_forecast
 from nowcast.io.forecast_writer import PIECES, ForecastWriter
 from nowcast.io.output import fingerprint, resumable_output
+from nowcast.models.trained import Trained
 from nowcast.pipeline.batch_fields import open_readable
 from nowcast.pipeline.batch_times import listed_times, range_of_times
 from nowcast.pipeline.batch_worker import Worker, forecast_and_write, lost, one_thread, recorded_warnings, start_worker
@@ -176,7 +177,8 @@ def _describe_job(
     out: str | os.PathLike[str],
 ) -> dict[str, Any]:
     """All that the numbers depend on, which a resumed job must share with the stopped one."""
-    fields, model, nwp = forecaster.fields, forecaster.attrs["model"], options["nwp"]
+    fields, nwp = forecaster.fields, options["nwp"]
+    models = [forecaster.model, *getattr(forecaster.model, "parents", ())]
     return {
         "the release of solar-nowcast": version("solar-nowcast"),
         "the fields": [fingerprint(source, out), _sample_digest(fields, wanted)],
@@ -186,7 +188,10 @@ def _describe_job(
             *(forecaster.attrs[name] for name in ("cadence", "label", "clear_sky", "quantity")),
         ],
         "the init times": hashlib.sha256(np.array([time.value for time in wanted]).tobytes()).hexdigest(),
-        "--model": [model, fingerprint(model, out)],
+        "--model": [
+            forecaster.attrs["model"],
+            *(model.info.checksum for model in models if isinstance(model, Trained)),
+        ],
         "the model's settings": forecaster.attrs["settings"],
         "--nwp": forecaster.nwp and [fingerprint(getattr(nwp, "source", nwp), out), len(forecaster.nwp.runs)],
         **{f"--{name}": fingerprint(options[name], out) for name in ("stations", "power")},

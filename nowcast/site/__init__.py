@@ -7,10 +7,11 @@ from nowcast.core.lazy import lazy_exports
 if TYPE_CHECKING:
     from nowcast.pipeline.site import fit, forecast
     from nowcast.pipeline.site_benchmark import benchmark
+    from nowcast.site.diagnostics import kpss, seasonality_test
     from nowcast.site.model import SiteModel
     from nowcast.site.result import SiteBenchmark
 
-__all__ = ["SiteBenchmark", "SiteModel", "benchmark", "fit", "forecast"]
+__all__ = ["SiteBenchmark", "SiteModel", "benchmark", "fit", "forecast", "kpss", "seasonality_test"]
 
 __getattr__ = lazy_exports(
     __name__,
@@ -19,4 +20,6 @@ __getattr__ = lazy_exports(
     benchmark="pipeline.site_benchmark",
     fit="pipeline.site",
     forecast="pipeline.site",
+    kpss="site.diagnostics",
+    seasonality_test="site.diagnostics",
 )

@@ -147,6 +147,21 @@ def test_changed_input_is_not_resumed(monkeypatch, capsys, name, cause):
     assert f"{cause} changed" in capsys.readouterr().err
 
 
+def test_a_model_that_was_trained_again_is_not_resumed(monkeypatch, capsys):
+    def learn(model):
+        past = nowcast.forecast_batch("in.zarr", "past.zarr", model, times=TIMES[3:6], steps=1, overwrite=True)
+        with pytest.warns(nowcast.NowcastWarning):  # Of so little to learn from.
+            nowcast.calibrate(past, "in.zarr", "model", overwrite=True)
+
+    learn("persistence")
+    with monkeypatch.context() as patch:
+        fill_the_disk(patch, after=1)
+        assert run(f"{FEW} --model model") == 2
+    learn("advection")
+    assert run(f"{FEW} --model model --resume") == 2
+    assert "--model changed" in capsys.readouterr().err
+
+
 def test_damaged_frame_spoils_only_the_times_that_read_it():
     Path("in.zarr/ghi/4.0.0").write_bytes(b"damaged")
     assert run("--start 2026-06-21T08:15Z --end 2026-06-21T08:40Z") == 0
