@@ -1,14 +1,12 @@
 """How the default nowcaster's time and memory grow with the grid, on synthetic fields: python evaluate/scaling.py"""
 
-import math
-import resource
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from reference import print_table
-from speed import seconds
+from speed import race
 
 import nowcast
 
@@ -25,10 +23,7 @@ def fields_of(rows: int, columns: int) -> xr.Dataset:
 
 
 if __name__ == "__main__":
-    rows = []
-    for shape in SHAPES:
-        elapsed = seconds(partial(nowcast.forecast, fields_of(*shape), device="cpu"), 5 if shape[0] < 2000 else 1)
-        peak, pixels = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, math.prod(shape)
-        rows.append((f"{shape[0]} x {shape[1]}", elapsed, elapsed / (pixels * math.log(pixels)), peak))
-    table = pd.DataFrame(rows, columns=["grid", "seconds", "over N log N", "peak GB"])
-    print_table(table.assign(**{"over N log N": table["over N log N"] / table["over N log N"][0]}))
+    calls = {f"{shape[0]} x {shape[1]}": partial(nowcast.forecast, fields_of(*shape), device="cpu") for shape in SHAPES}
+    table, pixels = race(calls), np.prod(SHAPES, axis=1)
+    cost = table["seconds"] / (pixels * np.log(pixels))
+    print_table(table.assign(**{"over N log N": cost / cost.iloc[0]}).reset_index(names="grid"))

@@ -6,9 +6,11 @@ import resource
 import statistics
 import sys
 import timeit
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from time import perf_counter
 
 import numpy as np
 import pandas as pd
@@ -19,13 +21,24 @@ import nowcast
 from nowcast.io.model_folder import read_info
 
 TIME = "2020-04-01T13:00"
-SECONDS_OF_REPEATS = 60
+ROUNDS, SECONDS_A_ROUND = 5, 2.0
 
 
-def seconds(call: Callable[[], object], repeats: int) -> float:
-    """The median, after one call that pays for imports. A slow call is repeated less often."""
-    affordable = max(1, int(SECONDS_OF_REPEATS / timeit.timeit(call, number=1)))
-    return statistics.median(timeit.repeat(call, number=1, repeat=min(repeats, affordable)))
+def race(calls: dict[str, Callable[[], object]]) -> pd.DataFrame:
+    """Median seconds of each call, and the process's peak memory after its first, so give the smallest first.
+
+    They take turns, since the speed of a shared machine drifts. A quick call is repeated within its turn.
+    """
+    peaks, times = {}, defaultdict(list)
+    for name, call in calls.items():
+        call()  # Pays for imports.
+        peaks[name] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    for _ in range(ROUNDS):
+        for name, call in calls.items():
+            end = perf_counter() + SECONDS_A_ROUND
+            while perf_counter() < end:
+                times[name].append(timeit.timeit(call, number=1))
+    return pd.DataFrame({"seconds": {name: statistics.median(times[name]) for name in calls}, "peak GB": peaks})
 
 
 def at_cadence_of(model: str, fields: xr.Dataset) -> xr.Dataset:
@@ -49,11 +62,12 @@ def pysteps_forecast(frames: np.ndarray) -> None:
 
 
 if __name__ == "__main__":
-    fields, rows = nowcast.open_fields(SEVIRI), []
-    for model in sys.argv[1:] or ["solarsteps"]:
-        elapsed = seconds(partial(nowcast.forecast, at_cadence_of(model, fields), model, TIME, device="cpu"), 9)
-        rows.append((model, elapsed, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20))
+    fields = nowcast.open_fields(SEVIRI)
     frames = fields["clearsky_index"].sel(time=slice(None, TIME))[-4:].to_numpy().astype(float)
-    peer = seconds(partial(pysteps_forecast, frames), 3)
-    table = pd.DataFrame([*rows, ("pysteps", peer, "")], columns=["model", "seconds", "peak GB of the process"])
-    print_table(table.assign(**{"times faster": peer / table["seconds"]}))
+    ours = {
+        model: partial(nowcast.forecast, at_cadence_of(model, fields), model, TIME, device="cpu")
+        for model in sys.argv[1:] or ["solarsteps"]
+    }
+    table = race({**ours, "pysteps": partial(pysteps_forecast, frames)})
+    table["times faster"] = table["seconds"]["pysteps"] / table["seconds"]
+    print_table(table.reset_index(names="model"))

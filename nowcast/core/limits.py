@@ -17,8 +17,8 @@ MOST_CONFIG_DEPTH = 32
 
 # Bytes that solarsteps holds at its peak. A member's are its index and its irradiance, in float32.
 _PER_PROCESS = 500_000_000
-_PER_PIXEL, _PER_PIXEL_STEP, _PER_PIXEL_STEP_MEMBER = 32, 14, 8
-_PER_PIXEL_STEP_AT_LEAST = 56  # With few members, the peak comes before they are made.
+_PER_PIXEL, _PER_PIXEL_STEP, _PER_PIXEL_STEP_MEMBER = 190, 14, 8
+_PER_PIXEL_STEP_AT_LEAST = 32  # With few members, the peak comes before they are made.
 _PER_STATION_STEP_MEMBER = 40
 
 _OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")

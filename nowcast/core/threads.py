@@ -4,12 +4,16 @@ Torch would split every small operation between its threads, which then wait for
 forecast. Whole tasks on one thread each are quicker, and do not crawl when something else needs a core too.
 """
 
+import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from functools import cache
+from typing import Any, TypeVar
 
 import torch
+
+T = TypeVar("T")
 
 # Calls a function on each item, and returns the results in order.
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
@@ -31,12 +35,22 @@ def task_threads(pixels: int) -> Iterator[Map]:
             with torch.inference_mode(inference):  # Each thread has its own mode.
                 return function(item)
 
-        return list(pool.map(task, items))
+        return list(_pool(threads, os.getpid()).map(task, items))
 
     torch.set_num_threads(1)
-    pool = ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,))
     try:
         yield side_by_side if threads > 1 and pixels >= _FEWEST_PIXELS else in_turn
     finally:
-        pool.shutdown(cancel_futures=True)
         torch.set_num_threads(threads)
+
+
+def in_background(task: Callable[[], T], pixels: int) -> Callable[[], T]:
+    """Start a task that needs no torch, if a core is spare. Call what is returned, once, for its result."""
+    threads = torch.get_num_threads()
+    return _pool(threads, os.getpid()).submit(task).result if threads > 1 and pixels >= _FEWEST_PIXELS else task
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Kept, since a new thread has to fetch its memory again. A forked process gets its own."""
+    return ThreadPoolExecutor(threads, "nowcast", initializer=torch.set_num_threads, initargs=(1,))

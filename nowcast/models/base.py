@@ -29,7 +29,7 @@ class Context:
     steps: int  # Lead times to forecast, one step apart
     altitude: np.ndarray | None = None  # (lat, lon) in metres; None is sea level
     nwp: "NwpArchive | None" = None
-    clear: np.ndarray | None = None  # (lead, lat, lon) in W m-2: what the predicted index will be multiplied by
+    clear: np.ndarray | None = None  # (lead, lat, lon) in W m-2, given with NWP: what the index will be multiplied by
     label: str = "instant"  # Whether a stamp is an instant, or the start or the end of a mean over one step
     clear_sky: str = "solis"  # The clear-sky model's name, or "file" for a product's own
     flags: np.ndarray | None = None  # (lat, lon) quality of the last frame

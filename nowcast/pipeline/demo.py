@@ -96,7 +96,13 @@ def _run_chain() -> None:
 
     log.info("Scoring irradiance and power")
     evaluation = nowcast.evaluate(
-        stores, observed, production=metered[~past], power_units="kW", production_label="instant", out="scores"
+        stores,
+        observed,
+        production=metered[~past],
+        power_units="kW",
+        production_label="instant",
+        timezone="UTC",
+        out="scores",
     )
 
     log.info("Comparing methods for one site, on a weather file that pvlib ships")

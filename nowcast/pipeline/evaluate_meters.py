@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from contextlib import suppress
-from functools import cached_property, lru_cache
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -19,8 +19,8 @@ from nowcast.power.clock import check_clock
 from nowcast.power.fleet import some_stations
 from nowcast.power.irradiance import SampledFields
 from nowcast.power.quality import check_power
-from nowcast.solar.position import cos_zenith_from, subsolar_point
-from nowcast.solar.timing import noon_offset, to_minutes
+from nowcast.solar.position import cos_zenith
+from nowcast.solar.timing import noon_offset
 from nowcast.verify.leads import HOUR
 from nowcast.verify.readings import Timing
 
@@ -183,14 +183,5 @@ def _fitted_records(models: str | None, stations: pd.Index) -> dict[str, Station
 
 
 def _zenith(times: pd.DatetimeIndex, site: pd.Series) -> np.ndarray:
-    """Geometric, in degrees. The sun's own course, which is the slow part, is shared by all stations."""
-    known, declination, noon = _sun_course(times[0].year, times[-1].year)
-    declination, noon = (np.interp(to_minutes(times), known, angle) for angle in (declination, noon))
-    return np.degrees(np.arccos(cos_zenith_from(declination, noon, site["latitude"], site["longitude"])))
-
-
-@lru_cache(maxsize=32)
-def _sun_course(first_year: int, last_year: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    times = pd.date_range(f"{first_year}-01-01", f"{last_year + 1}-01-01", freq="6h")
-    declination, noon = subsolar_point(times)
-    return to_minutes(times), declination, np.unwrap(noon)
+    """Geometric, in degrees."""
+    return np.degrees(np.arccos(cos_zenith(times, site["latitude"], site["longitude"])))

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from operator import call
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from nowcast.core.limits import MOST_MEMBERS, MOST_STEPS, check_grid, check_memo
 from nowcast.core.names import ATTRS, GRID_DIMS, QUALITY_DTYPE, Quality
 from nowcast.core.quantiles import Quantiles
 from nowcast.core.seeds import NoiseSource
-from nowcast.core.threads import task_threads
+from nowcast.core.threads import in_background, task_threads
 from nowcast.core.times import to_duration, to_utc
 from nowcast.io.fields import open_fields
 from nowcast.io.forecast_store import FORMAT_ATTRS
@@ -155,13 +154,13 @@ class Forecaster:
     def __call__(self, time: Any) -> xr.Dataset:
         time = to_utc(time)
         leads = pd.timedelta_range(self.step, periods=self.steps, freq=self.step).as_unit("ns")
-        with task_threads(self.pixels) as each:
-            context, clear = each(
-                call, [partial(self._context, time), partial(clear_sky_ahead, self.fields, time, leads)]
-            )
-        context = replace(context, nwp=self.nwp, clear=clear)
+        ahead = in_background(partial(clear_sky_ahead, self.fields, time, leads), self.pixels)
+        context = self._context(time)
+        if self.nwp is not None:  # Other models need not wait for the clear sky.
+            context = replace(context, nwp=self.nwp, clear=ahead())
         prediction = self.model.predict(context, self.members, NoiseSource(self.seed, time), self.device)
         index, quality, run = prediction.index.cpu().numpy(), _quality(context, prediction), prediction.nwp_run
+        clear = ahead() if context.clear is None else context.clear
         del prediction, context  # Room for the irradiance.
         quality |= (clear == 0) * QUALITY_DTYPE(Quality.NIGHT)
         ghi = np.empty_like(index)

@@ -1,16 +1,20 @@
 """Where the sun stands, for many places at once.
 
-NREL's solar position algorithm (Reda and Andreas 2004, through pvlib) runs once per time for the centre of the Earth;
-each place then costs only a rotation. Times are UTC, and results have the shape ``(time, *places)``, where
-``latitude`` and ``longitude`` (degrees) broadcast to the shape of the places.
+NREL's solar position algorithm (Reda and Andreas 2004, through pvlib) runs for the centre of the Earth every three
+hours, which is close enough to interpolate within 0.0001 degrees. Each place then costs only a rotation. Times are UTC,
+and results have the shape ``(time, *places)``, where ``latitude`` and ``longitude`` (degrees) broadcast to the
+shape of the places.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+_DAY = 86_400  # Seconds.
+_SPACING, _BLOCK = _DAY // 8, 32 * _DAY
 _DELTA_T = 67.0  # Terrestrial time minus UT1 in seconds, as pvlib assumes.
 _PARALLAX = np.radians(8.794 / 3600)
 _LOWEST_REFRACTED = -0.83337  # Degrees: below this the whole disc has set.
@@ -23,11 +27,28 @@ def as_times(times: Any) -> pd.DatetimeIndex:
 
 def subsolar_point(times: Any) -> tuple[np.ndarray, np.ndarray]:
     """Latitude and longitude, in radians, of the place that has the sun overhead."""
+    seconds = as_times(times).to_numpy().astype("int64") / 1e9
+    if not len(seconds):
+        return seconds, seconds
+    known, declination, lead = np.hstack([_course(block) for block in np.unique(seconds // _BLOCK).tolist()])
+    longitude = np.interp(seconds, known, lead) - _turned(seconds)
+    return np.interp(seconds, known, declination), longitude
+
+
+@lru_cache(maxsize=1024)
+def _course(block: float) -> np.ndarray:
+    """Seconds since 1970, the sun's latitude, and its longitude less the mean sun's, through one block of time."""
     from pvlib import spa
 
-    seconds = as_times(times).to_numpy().astype("int64") / 1e9
+    seconds = block * _BLOCK + np.arange(0, _BLOCK + 1, _SPACING)
     sidereal, ascension, declination = spa.solar_position_numpy(seconds, 0, 0, 0, 0, 0, _DELTA_T, 0, 1, sst=True)
-    return np.radians(declination), np.radians(ascension - sidereal)
+    lead = (np.radians(ascension - sidereal) + _turned(seconds) + np.pi) % (2 * np.pi) - np.pi
+    return np.stack([seconds, np.radians(declination), lead])
+
+
+def _turned(seconds: np.ndarray) -> np.ndarray:
+    """Radians since noon UTC."""
+    return (seconds % _DAY / _DAY - 0.5) * (2 * np.pi)
 
 
 def cos_zenith(times: Any, latitude: ArrayLike, longitude: ArrayLike) -> np.ndarray:

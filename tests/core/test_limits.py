@@ -32,8 +32,8 @@ def test_too_many_stations():
         read_stations(table)
 
 
-def test_the_estimate_is_near_a_discs_measured_peak():
-    assert limits.forecast_memory(2600**2, 8, 10) == pytest.approx(5.7e9, rel=0.05)
+def test_the_estimate_covers_a_discs_measured_peak_and_lets_it_run_in_8_gb():
+    assert 5.9 * 2**30 < limits.forecast_memory(2600**2, 8, 10) < 8e9
 
 
 def test_the_advice_on_memory_is_the_most_that_fits(monkeypatch):

@@ -69,7 +69,7 @@ def test_members_disagree_on_the_area_mean_and_more_so_later():
 def test_batching_changes_nothing(monkeypatch):
     context = context_of(drifting_clouds())
     whole = SolarSteps().predict(context, 7, NOISE, CPU).index
-    monkeypatch.setitem(model_module._BATCH_PIXELS, "cpu", 1)
+    monkeypatch.setitem(model_module._BATCH_PIXELS, "cpu", 100)
     np.testing.assert_allclose(SolarSteps().predict(context, 7, NOISE, CPU).index, whole, atol=3e-4)
 
 

@@ -20,7 +20,7 @@ from nowcast.models.solarsteps.cascade import Cascade
 from nowcast.models.solarsteps.noise import CloudNoise
 from nowcast.models.solarsteps.transform import IndexTable, quantile_curve, to_scores
 
-# Pixels per batch of lead times or of triplets of members: what a CPU's cache holds, and what keeps a GPU busy.
+# Sets how many lead times or members go in a batch: what a CPU's cache holds, and what keeps a GPU busy.
 _BATCH_PIXELS = {"cpu": 2**18, "other": 2**25}
 
 # Until this share of the sky has been seen, as before sunrise, the frame's narrow histogram says nothing, and the
@@ -56,7 +56,8 @@ class SolarSteps(Settings):
     def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
         steps, shape = context.steps, context.grid.shape
         motion = estimate_motion(context.index, context.seen, context.grid)
-        batch = max(1, _BATCH_PIXELS.get(device.type, _BATCH_PIXELS["other"]) // math.prod(shape))
+        at_once = _BATCH_PIXELS.get(device.type, _BATCH_PIXELS["other"])
+        batch = max(1, at_once // math.prod(shape))
         index, origin = _empty((steps, members, *shape), device), _empty((steps, 2, *shape), device)
         mean, spread = _empty((2, steps, *shape), device)
 
@@ -71,13 +72,15 @@ class SolarSteps(Settings):
             streams, weights = triplets(some)
             mixing = torch.as_tensor(weights, device=device)
             for lead, fields in enumerate(clouds.fields(amplitudes, streams, noise)):
-                scores = torch.addmm(mean[lead].flatten(), mixing, (spread[lead] * fields).flatten(1))
-                table.look_up(scores, index[lead, some.start : some.stop])
+                scores = index[lead, some.start : some.stop].flatten(1)
+                torch.addmm(mean[lead].flatten(), mixing, (spread[lead] * fields).flatten(1), out=scores)
+                for part in scores.view(-1).split(3 * at_once):
+                    table.look_up(part)
 
         with task_threads(math.prod(shape)) if device.type == "cpu" else nullcontext(in_turn) as each:
             curve, cascade, clouds = self.prepare(context, torch.as_tensor(motion, device=device), each)
             table = IndexTable(curve, torch.as_tensor(context.index[-1].max(), device=device))
-            amplitudes = list(chain(*each(foresee, _batches(steps, batch))))
+            amplitudes = list(chain(*each(foresee, _batches(steps, 2 * batch))))
             each(draw, _batches(members, 3 * batch))
         return Prediction(index, origin)
 

@@ -52,5 +52,6 @@ class IndexTable:
         fine = functional.interpolate(curve[None, None], _TABLE, mode="linear", align_corners=True)
         self.values = fine[0, 0].clamp(min=_DARKEST).minimum(brightest.clamp(min=_BRIGHTEST))
 
-    def look_up(self, scaled: Tensor, out: Tensor) -> None:
-        torch.index_select(self.values, 0, scaled.clamp_(0, _TABLE - 1).int().flatten(), out=out.view(-1))
+    def look_up(self, scaled: Tensor) -> None:
+        """Turn a flat tensor of scaled scores into the index, in place."""
+        torch.index_select(self.values, 0, scaled.clamp_(0, _TABLE - 1).int(), out=scaled)
