@@ -138,3 +138,14 @@ def test_opened_fields_protect_all_their_files(tmp_path):
     paths = [save(sample().isel(time=[frame]), tmp_path / str(frame) / "a.nc") for frame in range(2)]
     with pytest.raises(NowcastError, match="an input of this job"):
         ingest(open_fields(paths), tmp_path / "1", overwrite=True)
+
+
+@pytest.mark.parametrize("first", [1, 3])
+def test_frames_that_arrive_one_by_one_lose_their_jitter(tmp_path, first):
+    source = sample(frames=6, freq="15min")
+    jittered = source.assign_coords(time=source.time + np.array([-31, 4, -33, -35, 41, -35], "m8[s]"))
+    archive = ingest(jittered.isel(time=range(first)), tmp_path / "a.zarr")
+    for frame in [*range(first, 6), 4]:
+        ingest(jittered.isel(time=[frame]), archive, append=True)
+    assert_same_fields(open_fields(archive), open_fields(source))
+    assert open_fields(archive).attrs["cadence"] == "15min"

@@ -7,6 +7,7 @@ that half a copy can be told from missing data.
 """
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -27,7 +28,7 @@ from nowcast.io.fields.containers import ZarrStore
 from nowcast.io.fields.dataset import FieldOptions, attributes, coordinates
 from nowcast.io.fields.frames import Frames
 from nowcast.io.fields.parts import ARCHIVE_FORMAT, ARCHIVE_VERSION, check_format
-from nowcast.io.fields.stamps import smallest_gap
+from nowcast.io.fields.stamps import smallest_gap, steady_together
 
 _REMEMBERED = ("variable", "units", "label", "bbox", "coarsen")  # The other options show in what is stored.
 _TILE = 256
@@ -99,7 +100,8 @@ def extend_archive(path: Path, archive: Frames, frames: Frames, executor: Execut
         )
     with archive.parts[0].container.open() as contents:
         counts = contents.variables["valid_pixels"].read()
-    return _write(path, frames, archive.parts[0].stamps, counts, archive.cadence, executor)
+    held, new = steady_together(archive.parts[0].stamps, archive.cadence, frames.times)
+    return _write(path, replace(frames, times=new), held, counts, archive.cadence, executor)
 
 
 def _write(

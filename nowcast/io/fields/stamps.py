@@ -132,9 +132,19 @@ def steady(stamps: np.ndarray) -> np.ndarray:
         turn = np.angle(np.exp(2j * np.pi * (ticks % cadence) / cadence).mean()) / (2 * np.pi)
         for phase in (0, 30 * _SECOND * round(turn * cadence / (30 * _SECOND))):
             snapped = _rounded(ticks - phase, cadence) + phase
-            if np.abs(snapped - ticks).max() <= min(70 * _SECOND, cadence / 5):
+            if np.abs(snapped - ticks).max() <= _most_jitter(cadence):
                 return snapped.astype("M8[ns]")
     return ticks.astype("M8[ns]")
+
+
+def steady_together(held: np.ndarray, cadence: pd.Timedelta | None, new: np.ndarray) -> list[np.ndarray]:
+    """An archive's stamps and those added to it. The jitter of a lone stamp shows only beside the others."""
+    if cadence is not None:
+        since = (new - held[0]).astype("m8[ns]").astype(np.int64)
+        off = since - _rounded(since, cadence.value)
+        if np.abs(off).max() <= _most_jitter(cadence.value) and len(np.unique(since - off)) == len(new):
+            new = new - off.astype("m8[ns]")
+    return np.split(steady(np.r_[held, new]), [len(held)])
 
 
 def smallest_gap(stamps: np.ndarray) -> pd.Timedelta | None:
@@ -145,6 +155,10 @@ def smallest_gap(stamps: np.ndarray) -> pd.Timedelta | None:
 def is_strided(times: np.ndarray, cadence: pd.Timedelta | None) -> bool:
     """Whether frames were taken at a longer step. Under four may be one window with frames missing."""
     return cadence is not None and len(times) >= 4 and bool(np.abs(np.diff(times)).min() > cadence.to_timedelta64())
+
+
+def _most_jitter(cadence: int) -> float:
+    return min(70 * _SECOND, cadence / 5)
 
 
 def _rounded(ticks: np.ndarray, unit: int) -> np.ndarray:
