@@ -1,6 +1,5 @@
 """Output that appears whole or not at all."""
 
-import hashlib
 import json
 import os
 import re
@@ -11,13 +10,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-import xarray as xr
 from filelock import FileLock, Timeout
 
 from nowcast.core.errors import NowcastError
 from nowcast.io import remote
-from nowcast.io.protected import check_replaceable, input_names, input_paths
+from nowcast.io.protected import check_replaceable, input_names
 
 _JOB = ".job.json"
 
@@ -61,7 +58,7 @@ def resumable_output(
     """:func:`atomic_output` for a long job: yield the folder ``<out>.partial``, which outlasts an interruption.
 
     ``job`` holds, as JSON values under names that the user knows, all that the result depends on; see
-    :func:`fingerprint`. With ``resume``, the folder comes as a stopped job left it, provided that ``job`` was the same.
+    ``io.fingerprint``. With ``resume``, the folder comes as a stopped job left it, provided that ``job`` was the same.
     A ``NowcastError`` removes the folder, unless it holds an earlier run's work or a file that matches the glob
     ``keep``. With ``update``, ``out`` is replaced without ``overwrite``, which then only allows a stopped job's work to
     be discarded.
@@ -97,27 +94,6 @@ def resumable_output(
             (target / _JOB).unlink()
 
 
-def fingerprint(source: object, out: str | os.PathLike[str]) -> str:
-    """A digest that changes with an input: a table's values, or the names, sizes and times of files outside ``out``."""
-    digest = hashlib.sha256()
-    if isinstance(source, pd.DataFrame):
-        digest.update(repr(list(source.columns)).encode())
-        digest.update(pd.util.hash_pandas_object(source).to_numpy().tobytes())
-    elif isinstance(source, xr.Dataset | xr.DataArray):
-        for index in source.indexes.values():
-            digest.update(pd.util.hash_pandas_object(index).to_numpy().tobytes())
-    for url in filter(remote.is_url, input_names([source])):
-        digest.update(remote.revision(url).encode())
-    target = _local_path(out)
-    own = [target.with_name(target.name + ending) for ending in ("", ".partial", ".partial.lock")]
-    for path in sorted(input_paths([source])):
-        for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
-            if file.is_file() and not any(map(file.is_relative_to, own)):
-                status = file.stat()
-                digest.update(repr((file.name, status.st_size, status.st_mtime_ns)).encode())
-    return digest.hexdigest()
-
-
 def write_whole(path: Path, content: bytes) -> None:
     """Write a file that a killed job leaves whole or absent."""
     draft = path.with_name(f"{path.name}.draft")
@@ -128,7 +104,7 @@ def write_whole(path: Path, content: bytes) -> None:
 @contextmanager
 def _claimed(out: str | os.PathLike[str], overwrite: bool, inputs: list[str]) -> Iterator[tuple[Path, Path]]:
     """The local path of ``out`` and its ``.partial``, once this job may write both and no other job can."""
-    target = _local_path(out)
+    target = local_path(out)
     _check_free(target, out, overwrite, inputs)
     partial = target.with_name(f"{target.name}.partial")
     with _parents_of(target, out), sole_writer(target, out):
@@ -153,7 +129,7 @@ def _check_same_job(stopped: dict[str, Any], job: dict[str, Any], partial: Path)
         )
 
 
-def _local_path(out: str | os.PathLike[str]) -> Path:
+def local_path(out: str | os.PathLike[str]) -> Path:
     if remote.is_url(out):
         return remote.staging_path(str(out))
     if isinstance(out, os.PathLike) and re.match(r"(s3a?|gc?s|az|abfs|https?):/", os.fspath(out)):

@@ -24,9 +24,10 @@ from nowcast.core.progress import log, track
 from nowcast.core.quantiles import Quantiles, listed
 from nowcast.core.times import show_time
 from nowcast.io.fields.dataset import FieldOptions
+from nowcast.io.fingerprint import fields_fingerprint, fingerprint
 from nowcast.io.forecast_store import open_forecast
 from nowcast.io.forecast_writer import PIECES, ForecastWriter
-from nowcast.io.output import fingerprint, resumable_output
+from nowcast.io.output import resumable_output
 from nowcast.models.trained import Trained
 from nowcast.pipeline.batch_fields import open_readable
 from nowcast.pipeline.batch_times import listed_times, range_of_times
@@ -181,7 +182,7 @@ def _describe_job(
     models = [forecaster.model, *getattr(forecaster.model, "parents", ())]
     return {
         "the release of solar-nowcast": version("solar-nowcast"),
-        "the fields": [fingerprint(source, out), _sample_digest(fields, wanted)],
+        "the fields": [fields_fingerprint(source, out), _sample_digest(fields, wanted)],
         "the way to read the fields": [
             reading.variable,
             reading.units,  # The other options show in the axes and attributes.

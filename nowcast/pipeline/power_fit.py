@@ -15,8 +15,9 @@ from nowcast.core.errors import NowcastError, warn
 from nowcast.core.executor import check_workers, open_executor, usable_cores
 from nowcast.core.limits import whole_number
 from nowcast.core.progress import log, track
+from nowcast.io.fingerprint import fingerprint
 from nowcast.io.horizon_store import read_horizons
-from nowcast.io.output import fingerprint, resumable_output
+from nowcast.io.output import resumable_output
 from nowcast.io.power_store import FORMAT_VERSION, FittedStation, PowerFolder, StationRecord, site_of
 from nowcast.io.series import ReadOptions
 from nowcast.io.stations import read_stations

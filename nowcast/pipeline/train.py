@@ -17,8 +17,9 @@ from nowcast.core.errors import NowcastError
 from nowcast.core.grid import Grid
 from nowcast.core.limits import whole_number
 from nowcast.io.fields import open_fields
+from nowcast.io.fingerprint import fields_fingerprint, fingerprint
 from nowcast.io.model_folder import ModelInfo, describe_times, local_folder, read_info, write_model
-from nowcast.io.output import fingerprint, resumable_output
+from nowcast.io.output import resumable_output
 from nowcast.io.presets import read_preset
 from nowcast.io.text import StrPath
 from nowcast.training.dotted import flattened, merged
@@ -106,7 +107,7 @@ def identify_inputs(fields: xr.Dataset, nwp: Any, out: StrPath, seed: int) -> di
     frames = np.linspace(0, len(index) - 1, _FRAMES_COMPARED).astype(int)
     sums = [f"{np.nansum(index[frame].to_numpy(), dtype=float):.4g}" for frame in frames]
     return {
-        "--data": [fingerprint(fields, out), fields.attrs["clear_sky"], fields.attrs["label"], *sums],
+        "--data": [fields_fingerprint(fields, out), fields.attrs["clear_sky"], fields.attrs["label"], *sums],
         "--nwp": None if nwp is None else fingerprint(nwp, out),
         "--seed": seed,
     }

@@ -16,8 +16,9 @@ import nowcast
 from nowcast import NowcastError
 from nowcast.cli import main
 from nowcast.io import remote
+from nowcast.io.fingerprint import fingerprint
 from nowcast.io.model_folder import ModelInfo, read_info, read_weights, write_model
-from nowcast.io.output import atomic_output, fingerprint, resumable_output
+from nowcast.io.output import atomic_output, resumable_output
 from nowcast.io.series.sources import list_tables
 from nowcast.io.text import read_text
 from tests.field_samples import assert_reads_as, sample, save

@@ -2,7 +2,8 @@ import pandas as pd
 import pytest
 
 from nowcast import NowcastError
-from nowcast.io.output import fingerprint, resumable_output
+from nowcast.io.fingerprint import fingerprint
+from nowcast.io.output import resumable_output
 
 JOB = {"--seed": 0, "--production": "abc"}
 
