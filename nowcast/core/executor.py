@@ -8,6 +8,7 @@ import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from importlib.machinery import ModuleSpec
@@ -94,7 +95,10 @@ def worker_number() -> int:
     """Inside a task: this worker's place among those of its machine, from 0."""
     from distributed import get_client, get_worker
 
-    worker = get_worker()
+    try:
+        worker = get_worker()
+    except ValueError:  # The job's own process is the only worker.
+        return 0
     if isinstance(worker.name, int):  # A local cluster's own count, which a restarted worker keeps.
         return worker.name
     host = worker.address.rpartition(":")[0]
@@ -138,7 +142,15 @@ def open_executor(workers: int | None = None, scheduler: str | None = None) -> I
             raise NowcastError(
                 f"No Dask scheduler answers at {address} ({error}). Check --scheduler, or use --workers."
             ) from None
-        yield Executor(client)
+        try:
+            yield Executor(client)
+        except Exception as error:
+            if not isinstance(error, CancelledError) and client.status == "running":
+                raise
+            raise NowcastError(
+                f"Lost the Dask scheduler at {address}. Start it again and repeat the command, with --resume if it "
+                "has that flag."
+            ) from None
 
 
 @contextmanager

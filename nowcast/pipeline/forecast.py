@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pvlib  # noqa: F401  Two threads of a forecast need it, and must not both start to import it.
 import torch
 import xarray as xr
 
@@ -23,8 +24,8 @@ from nowcast.core.threads import in_background, task_threads
 from nowcast.core.times import to_duration, to_utc
 from nowcast.io.fields import open_fields
 from nowcast.io.forecast_store import FORMAT_ATTRS
-from nowcast.io.nwp import NwpArchive, open_nwp
-from nowcast.models.base import Context, Prediction
+from nowcast.io.nwp import open_nwp
+from nowcast.models.base import Context, Nowcaster, Prediction
 from nowcast.models.clear_ahead import clear_sky_ahead
 from nowcast.models.context import FEWEST_FRAMES, blind_context, carry_flags, find_frames, read_context
 from nowcast.models.registry import load_model
@@ -105,7 +106,8 @@ class Forecaster:
         self.model = load_model(str(model), settings)
         self.needs_frames = getattr(self.model, "needs_frames", True)
         self.reads_frames = self.needs_frames or getattr(self.model, "reads_frames", False)
-        self.nwp = _nwp_for(str(model), getattr(self.model, "nwp_use", None), nwp)
+        check_nwp_use(str(model), self.model, given=nwp is not None)
+        self.nwp = None if nwp is None else open_nwp(nwp)
         self.fields = open_fields(fields)
         self.grid, source = Grid.of(self.fields), self.fields.attrs["source"]
         if self.needs_frames and (frames := self.fields.sizes["time"]) < FEWEST_FRAMES:
@@ -113,6 +115,8 @@ class Forecaster:
                 f"{source}: too few frames. It has {frames} and a forecast needs {FEWEST_FRAMES}; give the files "
                 "before it too."
             )
+        if "cadence" not in self.fields.attrs:
+            raise NowcastError(f"{source} has one frame, which does not tell the forecast's step. Give two or more.")
         if min(self.grid.shape) < 2:
             raise NowcastError(f"{source}: the grid has {self.grid}. A forecast needs 2 x 2; choose a larger area.")
         check_grid(self.grid.shape, source)
@@ -158,7 +162,7 @@ class Forecaster:
         context = self._context(time)
         if self.nwp is not None:  # Other models need not wait for the clear sky.
             context = replace(context, nwp=self.nwp, clear=ahead())
-        prediction = self.model.predict(context, self.members, NoiseSource(self.seed, time), self.device)
+        prediction = self._predict(context)
         index, quality, run = prediction.index.cpu().numpy(), _quality(context, prediction), prediction.nwp_run
         clear = ahead() if context.clear is None else context.clear
         del prediction, context  # Room for the irradiance.
@@ -172,6 +176,15 @@ class Forecaster:
         if self.fleet and self.selection.wants("stations"):
             result = self.fleet.add_to(result)
         return self.selection.apply(result)
+
+    def _predict(self, context: Context) -> Prediction:
+        try:
+            return self.model.predict(context, self.members, NoiseSource(self.seed, context.init_time), self.device)
+        except torch.OutOfMemoryError:
+            raise NowcastError(
+                f"{self.device} ran out of memory for {self.grid}. Give fewer --members or --steps, shrink the grid "
+                "with --bbox or --coarsen, or give --device cpu."
+            ) from None
 
     def _most_members(self) -> int:
         return 1 if getattr(self.model, "deterministic", False) else self.members
@@ -224,12 +237,10 @@ def _quality(context: Context, prediction: Prediction) -> np.ndarray:
     return quality if prediction.flags is None else quality | prediction.flags.astype(QUALITY_DTYPE)
 
 
-def _nwp_for(model: str, use: str | None, source: Any) -> NwpArchive | None:
-    """The opened archive, or None, once it is clear that the model and ``--nwp`` go together."""
-    if source is None:
-        if use == "required":
-            raise NowcastError(f"The model {model} needs NWP runs. Give --nwp PATH, with ECMWF's ssrd.")
-        return None
-    if use is None:
-        raise NowcastError(f"The model {model} uses no NWP. Leave out --nwp, or give --model blend or ifs-ens.")
-    return open_nwp(source)
+def check_nwp_use(name: str, model: Nowcaster, *, given: bool) -> None:
+    """Refuse a model and ``--nwp`` that do not go together."""
+    use = getattr(model, "nwp_use", None)
+    if use == "required" and not given:
+        raise NowcastError(f"The model {name} needs NWP runs. Give --nwp PATH, with ECMWF's ssrd.")
+    if use is None and given:
+        raise NowcastError(f"The model {name} uses no NWP. Leave out --nwp, or give --model blend or ifs-ens.")

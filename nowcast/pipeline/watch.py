@@ -29,7 +29,7 @@ from nowcast.io.stations import read_stations
 from nowcast.models.context import FEWEST_FRAMES, FRAMES
 from nowcast.models.registry import load_model
 from nowcast.pipeline.export import export
-from nowcast.pipeline.forecast import Forecaster
+from nowcast.pipeline.forecast import Forecaster, check_nwp_use
 from nowcast.pipeline.selection import Selection, Variables
 
 _SPARE_FRAMES = 12  # Held beyond those to forecast: their context, and enough to tell the cadence.
@@ -126,7 +126,7 @@ class Watcher:
             open_nwp(nwp.items)  # Says what is wrong with it.
         self._bind()
         if self.forecaster is None:
-            _check_without_frames(options)
+            _check_without_frames(options, has_nwp=nwp is not None)
 
     def cycle(self, outbox: Outbox, *, once: bool = False) -> None:
         """Publish all that is due, the newest first. Whatever fails is tried again by a later cycle."""
@@ -205,7 +205,9 @@ class Watcher:
             return
         runs = self.nwp.archive() if self.nwp else None
         if self.forecaster and (len(self.times) < FEWEST_FRAMES or _alike(self.forecaster.fields, fields)):
-            self.forecaster.fields, self.forecaster.nwp = fields, runs or self.forecaster.nwp
+            # So few frames may not show the cadence.
+            self.forecaster.fields = fields.assign_attrs(cadence=self.forecaster.attrs["cadence"])
+            self.forecaster.nwp = runs or self.forecaster.nwp
         else:
             self.forecaster = Forecaster(fields, nwp=runs, **self.options)
 
@@ -245,10 +247,12 @@ class Watcher:
         return True
 
 
-def _check_without_frames(options: Mapping[str, Any]) -> None:
+def _check_without_frames(options: Mapping[str, Any], *, has_nwp: bool) -> None:
     """Mistakes are found now, not when the frames come and nobody is looking."""
     choose_device(str(options["device"]))
-    load_model(options["model"], options["settings"])
+    model = load_model(options["model"], options["settings"])
+    getattr(model, "parents", None)  # A blend loads them on first use.
+    check_nwp_use(options["model"], model, given=has_nwp)
     if options["stations"] is not None:
         read_stations(options["stations"])
     if options["power"] is not None:

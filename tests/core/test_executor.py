@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from nowcast import NowcastError
-from nowcast.core.executor import open_executor
+from nowcast.core.executor import open_executor, worker_number
 
 # No __main__ guard. Item 3 kills the first worker that runs it.
 SCRIPT = """
@@ -59,3 +59,23 @@ def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
         with pytest.raises(NowcastError, match=address), open_executor(scheduler=address):
             pass
+
+
+def test_a_scheduler_that_goes_away_is_named(monkeypatch):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr("nowcast.core.executor._CONNECT_SECONDS", 5)
+    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+    with (
+        LocalCluster(
+            n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", host="127.0.0.1", **quiet
+        ) as cluster,
+        pytest.raises(NowcastError, match="Lost the Dask scheduler"),
+        open_executor(scheduler=cluster.scheduler_address) as executor,
+    ):
+        for _ in executor.map(max, range(50), int):
+            cluster.close()
+
+
+def test_the_jobs_own_process_is_the_first_worker():
+    assert worker_number() == 0

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pvlib
 import pytest
+import torch
 import xarray as xr
 
 import nowcast
@@ -185,3 +186,12 @@ def test_empty_frames_in_daylight_do_not_count():
     sky[1:3] = np.nan
     with pytest.raises(nowcast.NowcastError, match="2 hold data"):
         run(sky)
+
+
+def test_a_gpu_that_runs_out_of_memory_says_what_to_change(monkeypatch):
+    def run_out(*_):
+        raise torch.OutOfMemoryError
+
+    monkeypatch.setattr("nowcast.models.baselines.Persistence.predict", run_out)
+    with pytest.raises(nowcast.NowcastError, match=r"ran out of memory.*--members"):
+        nowcast.forecast(as_dataset(drifting_clouds()), "persistence")

@@ -185,6 +185,20 @@ def test_it_takes_up_a_new_nwp_run(folder, out, run, tmp_path):
     assert run(folder, story(), model="ifs-ens", nwp=tmp_path / "nwp")["latest"] == "2020-06-21T11:00Z"
 
 
+def test_a_model_of_nwp_rides_out_a_source_that_drops_to_one_frame(folder, out, run, tmp_path):
+    synthetic_nwp(nowcast.open_fields(SKY), members=2).to_netcdf(tmp_path / "runs.nc")
+    deliver(folder, *range(4))
+
+    def story():
+        for file in list(folder.iterdir()):
+            file.unlink()
+        yield deliver(folder, 7)
+
+    assert run(folder, story(), model="ifs-ens", nwp=tmp_path / "runs.nc")["latest"] == "2020-06-21T12:00Z"
+    with pytest.raises(nowcast.NowcastError, match="has one frame"):
+        nowcast.forecast(folder, "ifs-ens", nwp=tmp_path / "runs.nc")
+
+
 def test_a_restart_catches_up_and_prunes_only_its_own(folder, out):
     deliver(folder, *range(4))
     assert [nowcast.watch(folder, out, once=True, **SMALL)["forecasts"] for _ in range(2)] == [1, 0]
@@ -234,6 +248,7 @@ def test_a_second_watcher_is_refused(folder, out):
         "--quantiles=50",
         "--steps=9999",
         "--label=no",
+        "--model=ifs-ens",
     ],
 )
 def test_a_mistake_exits_2_and_writes_nothing(folder, out, flag, frames):
