@@ -16,8 +16,8 @@ PAPER = Elm()
 def numpy_loop(frame: pd.DataFrame, dtype: str) -> tuple[np.ndarray, np.ndarray]:
     """Each draw's RMSE and hidden weights, by the paper's equations as they are written."""
     design, target = (part.astype(dtype) for part in raw_samples(raw_state(frame), frame, 1, PAPER.inputs))
-    draws = random_draws(PAPER.draws, PAPER.inputs, PAPER.units, PAPER.sigmoid_share, 0)
-    penalty, errors = np.diag(np.r_[np.full(PAPER.units, PAPER.ridge), 0]).astype(dtype), []
+    draws = random_draws(PAPER.draws, PAPER.inputs, PAPER.hidden, PAPER.sigmoid_share, 0)
+    penalty, errors = np.diag(np.r_[np.full(PAPER.hidden, PAPER.ridge), 0]).astype(dtype), []
     for weights in draws.weights:
         sigmoid, gaussian = np.hsplit(design @ weights.T, [draws.sigmoids])
         hidden = np.column_stack([1 / (1 + np.exp(-sigmoid)), np.exp(-(gaussian**2) / 2), design[:, 0]])

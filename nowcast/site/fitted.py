@@ -56,6 +56,11 @@ def read_like_fit(info: SiteInfo, data: SiteSource, given: Mapping[str, Any], *,
         raise NowcastError(
             f"{source} is in {frame.attrs['units']}, but the model was fitted in {info.units}. Check --units."
         )
+    if "zenith" in frame and "zenith" not in info.columns:  # A place changes ``day`` and ``top`` too.
+        raise NowcastError(
+            f"The model was fitted without a place, but {source} is read with one, from --lat and --lon, --clear-file "
+            "or its own header. Leave that out, or fit again with --lat and --lon."
+        )
     if missing := [column.removeprefix("x:") for column in info.columns if column not in frame]:
         raise NowcastError(f"{source} gives no {', '.join(missing)}, which the model was fitted with. Fit it again.")
     return frame[info.columns]

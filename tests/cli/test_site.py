@@ -11,7 +11,9 @@ from nowcast.cli import main
 from nowcast.cli.site import fit as fit_command
 from nowcast.io.power_store import PowerFolder
 from nowcast.io.site import SiteKeywords, SiteOptions
+from nowcast.io.site_store import read_site_model
 from nowcast.models.registry import load_model
+from nowcast.solar.clearsky import clear_sky
 from tests.site_samples import PLACE, sunlight, temperature
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*under a year")
@@ -201,3 +203,54 @@ def test_a_benchmark_returns_its_tables():
 def test_a_model_comes_only_from_a_fit_or_a_folder(folder):
     with pytest.raises(nowcast.NowcastError, match=r"SiteModel\.load"):
         nowcast.site.SiteModel(folder / "model")
+
+
+@pytest.fixture(scope="module")
+def placeless():
+    """Measurements beside their clear sky, and a model of them that knows no place."""
+    table = sunlight(40).to_frame().assign(cs=lambda rows: clear_sky(rows.index, *PLACE.values()).astype(float))
+    return table, nowcast.site.fit(table, "clear-sky", horizons="2h", clear_column="cs", label="instant")
+
+
+def test_a_future_clear_sky_that_nothing_gives_is_refused(placeless):
+    table, model = placeless
+    morning, noon = table["2025-05-09 04:00":"2025-05-09 10:00"], table.loc["2025-05-09 12:00", "cs"]
+    longer = table["2025-05-08 04:00":"2025-05-09 10:00"]
+    for short in (morning, longer.drop(longer["2025-05-08 11:00":"2025-05-08 13:00"].index)):
+        with pytest.raises(nowcast.NowcastError, match=r"no clear sky for 2025-05-09.11:00"):
+            nowcast.site.forecast(short, model)
+    with_future = table["2025-05-09 04:00":"2025-05-09 12:00"].assign(ghi=morning["ghi"])
+    assert nowcast.site.forecast(with_future, model)["value"].item() == pytest.approx(noon)
+    assert nowcast.site.forecast(longer, model)["value"].item() == pytest.approx(noon, rel=0.01)
+
+
+@pytest.mark.filterwarnings("error:.*no clear sky")
+def test_a_night_that_is_left_out_or_blank_is_still_night(placeless):
+    table, model = placeless
+    days = table["2025-05-07 04:00":"2025-05-09 18:00"]
+    for evening in (days[days["cs"] > 0], days.assign(cs=days["cs"].where(days["cs"] > 0))[-30:]):
+        assert nowcast.site.forecast(evening, model)["value"].item() == 0
+
+
+def test_a_gap_on_the_first_day_is_filled_from_the_next_or_warned_of(placeless):
+    table, model = placeless
+    holed = table["2025-05-08":].drop(noon := pd.Timestamp("2025-05-08 12:00"))
+    assert model.predict(holed)["value"][12] == pytest.approx(table.loc[noon, "cs"], rel=0.01)
+    with pytest.warns(nowcast.NowcastWarning, match="12:00.*counts as night"):
+        model.predict(holed[:20])
+
+
+def test_the_clearness_index_needs_a_place(placeless):
+    with pytest.raises(nowcast.NowcastError, match=r"clearness needs.*--lat"):
+        nowcast.site.fit(placeless[0], "cliper", horizons="1h", clear_column="cs", settings={"index": "clearness"})
+
+
+def test_a_place_that_the_fit_lacked_is_refused(placeless):
+    with pytest.raises(nowcast.NowcastError, match="fitted without a place"):
+        nowcast.site.forecast(*placeless, **PLACE)
+
+
+def test_the_size_of_an_elm_can_be_set(folder, tmp_path):
+    flags = ["--model=elm", "--horizons=1h", "--set=hidden=7", "--set=draws=1", "--out", tmp_path / "m"]
+    assert run("fit", folder / "alp.csv", *flags, *AT) == 0
+    assert read_site_model(tmp_path / "m")[1][0]["method"]["weights"].shape[0] == 7

@@ -94,7 +94,7 @@ def test_a_month_with_gaps_gives_finite_causal_forecasts(step, horizon, sun):
     cut = int(0.817 * rows)
     blind = frame.assign(value=frame["value"].where(np.arange(rows) < cut))
     kinds = [RawPersistence, Ar, QuantileRegression, ReferenceAr, ComplexAr, GaussianAr, BootstrapAr, QuantileAr]
-    for method in [Elm(units=30, draws=2), *(kind() for kind in kinds)]:
+    for method in [Elm(hidden=30, draws=2), *(kind() for kind in kinds)]:
         state = method.fit(frame, horizon, 0)
         seen, unseen = (method.predict(state, given, horizon, [0.001, 0.77]) for given in (frame, blind))
         for one, other in zip(seen, unseen, strict=True):

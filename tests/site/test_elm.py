@@ -40,7 +40,7 @@ def test_learns_a_curve_and_tables_its_errors():
     values, noise = [0.0], np.random.default_rng(0).laplace(0, 0.1, 8000)
     for shock in noise:
         values.append(np.cos(3 * values[-1]) + shock)
-    frame, method = frame_of(values), Elm(inputs=1, units=200, draws=4, ridge=1e-6)
+    frame, method = frame_of(values), Elm(inputs=1, hidden=200, draws=4, ridge=1e-6)
     forecast = method.predict(method.fit(frame[:4000], 1, 0), frame, 1, [0.1, 0.5, 0.9])
     assert np.std((forecast.value - values)[4000:]) < 1.2 * noise.std()
     offsets = forecast.quantiles[-1] - forecast.value[-1]
@@ -51,7 +51,7 @@ def test_nelder_mead_finds_the_lag_that_matters():
     values = np.random.default_rng(0).normal(size=2000)
     for row in range(6, 2000):
         values[row] += 0.9 * values[row - 6]
-    frame, method = frame_of(values), Elm(inputs=3, units=20, draws=2, sizing_trials=20)
+    frame, method = frame_of(values), Elm(inputs=3, hidden=20, draws=2, sizing_trials=20)
     state = method.fit(frame, 1, 0)
     assert state["weights"].shape[1] - 1 >= 6
     assert np.std(method.predict(state, frame, 1, []).value - values) < 1.1

@@ -18,7 +18,7 @@ LEVELS = parse_quantiles([0.1, 0.5, 0.9])
 SMALL = {
     "best": {"networks": 2, "width": 8, "epochs": 2, "trees": 10},
     "bnn": {"hidden": [2], "iterations": 5},
-    "elm": {"inputs": 24, "units": 20, "draws": 2},
+    "elm": {"inputs": 24, "hidden": 20, "draws": 2},
     "qr": {"order": 4},
     "bootstrap-ar": {"replicates": 20},
 }

@@ -28,8 +28,8 @@ def red_noise(count, rho=0.8):
 def sunny(days=30):
     frame = plain(0.7 + 0.08 * red_noise(24 * days))
     sun = np.sin((frame.index.hour.to_numpy() - 6) * np.pi / 12).clip(0)
-    clear = 1000 * sun**1.2
-    return frame.assign(value=frame["value"] * clear, clear=clear, top=1361 * sun, day=clear > 10)
+    clear, zenith = 1000 * sun**1.2, np.degrees(np.arccos(sun))
+    return frame.assign(value=frame["value"] * clear, clear=clear, top=1361 * sun, zenith=zenith, day=clear > 10)
 
 
 def forecast(method, frame, horizon=1, train=None):
@@ -151,7 +151,7 @@ def test_a_series_without_a_cycle_is_left_alone():
 
 
 def test_what_cannot_be_indexed_is_refused():
-    with pytest.raises(NowcastError, match="follows the sun"):
+    with pytest.raises(NowcastError, match="irradiance and its place"):
         Cliper(index="clearness").fit(plain(red_noise(100)), 1, 0)
     with pytest.raises(NowcastError, match="no daytime value"):
         Cliper().fit(sunny().assign(value=np.nan), 1, 0)

@@ -12,13 +12,12 @@ from nowcast.core.progress import log
 from nowcast.core.times import centre_offset, sample_offsets, show_duration, to_duration
 from nowcast.io.site import Place, SiteData, SiteOptions, SiteSource, read_site
 from nowcast.site.frame import limits
-from nowcast.site.frame.clear import fill_from_days_before, fill_from_model, resample_file
+from nowcast.site.frame.clear import DARK, fill_from_model, fill_from_other_days, resample_file
 from nowcast.site.frame.steps import average, on_even_step
 from nowcast.solar.clearsky import clear_sky
 from nowcast.solar.position import cos_zenith, solar_position
 from nowcast.solar.timing import infer_label
 
-_DAY_CLEAR_SKY = 10.0  # W m-2
 _LONGEST_CUT = pd.Timedelta("3h")  # The sun in the middle of a longer interval says little about the rest of it.
 _MARKS = {"instant": "instants", "start": "the start of each interval", "end": "the end of each interval"}
 
@@ -32,7 +31,7 @@ def read_frame(data: SiteSource, options: Mapping[str, Any], *, ahead: int = 0) 
 def build_frame(data: SiteData, options: SiteOptions | None = None, *, ahead: int = 0) -> pd.DataFrame:
     """The frame from the first observation to ``ahead`` rows past the last, even if that is masked.
 
-    No row depends on a later value. Its ``attrs`` are ``source``, ``units``, ``label`` and ``step`` (of the frame,
+    No row depends on a later reading. Its ``attrs`` are ``source``, ``units``, ``label`` and ``step`` (of the frame,
     after any averaging), ``non_negative``, ``clear_source`` (column, file, pvlib or empty) and ``options``, which
     read another file alike.
     """
@@ -74,9 +73,9 @@ def build_frame(data: SiteData, options: SiteOptions | None = None, *, ahead: in
 def _gather(data: SiteData, step: pd.Timedelta) -> pd.DataFrame:
     columns = {"value": data.values}
     if data.clear is not None:
-        if not (data.clear > _DAY_CLEAR_SKY).any() and (data.values > 10 * _DAY_CLEAR_SKY).any():
+        if not (data.clear > DARK).any() and (data.values > 10 * DARK).any():
             raise NowcastError(f"{data.source}: its clear sky is never over 10 W/m2. Check --clear-column and --units.")
-        columns["clear"] = data.clear.where(data.clear > -_DAY_CLEAR_SKY).clip(lower=0)
+        columns["clear"] = data.clear.where(data.clear > -DARK).clip(lower=0)
     for name, values in data.predictors.items():
         columns[_predictor_name(str(name), step, data.source)] = values
     return pd.DataFrame(columns)
@@ -128,8 +127,8 @@ def _add_sun(
             columns["clear"] = modelled if given is None else fill_from_model(given, modelled, step)
             columns["top"] = _top(stamps, step, label, data.place)
         elif given is not None:
-            columns["clear"] = columns["top"] = fill_from_days_before(given, stamps)
-        day &= columns["clear"] > _DAY_CLEAR_SKY
+            columns["clear"] = columns["top"] = fill_from_other_days(frame["clear"], frame["value"], data.source)
+        day &= columns["clear"] > DARK
         limits.check_level(frame["value"], columns["clear"], data.source)
     frame = frame.assign(day=day, **columns)
     known = [name for name in ("value", "day", "clear", "top", "zenith", "azimuth") if name in frame]

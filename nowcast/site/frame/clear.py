@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from nowcast.core.errors import warn
+from nowcast.core.errors import NowcastError, warn
 from nowcast.core.times import centre_offset, show_time
 from nowcast.io.site import ClearFile
 from nowcast.solar.clearsky import DAYLIGHT_CLEAR_SKY, clear_sky
 from nowcast.solar.timing import to_minutes
+
+DARK = 10.0  # W m-2
 
 _DAY = pd.Timedelta(days=1)
 
@@ -21,9 +23,25 @@ def fill_from_model(given: np.ndarray, modelled: np.ndarray, step: pd.Timedelta)
     return np.where(np.isfinite(given), given, level * modelled)
 
 
-def fill_from_days_before(given: np.ndarray, stamps: pd.DatetimeIndex) -> np.ndarray:
-    """Fill gaps with the last value at the same time of day, or 0 if there was none."""
-    return pd.Series(given).groupby((stamps - stamps.normalize()).to_numpy()).ffill().fillna(0.0).to_numpy()
+def fill_from_other_days(given: pd.Series, measured: pd.Series, source: str) -> np.ndarray:
+    """Fill gaps with the last value at the same time of day, else the next day's. For a site without a place."""
+    stamps = pd.DatetimeIndex(given.index)
+    clock, past = stamps - stamps.normalize(), pd.Series(stamps <= measured.last_valid_index(), stamps)
+    filled = given.groupby(clock).ffill().fillna(given.groupby(clock).bfill(limit=1))
+    # Many files leave the night out, or its clear sky blank.
+    night = (past.groupby(clock).transform("sum") > 1) | (measured.groupby(clock).transform("max") <= DARK)
+    unknown = filled.isna() & ~night
+    if (ahead := stamps[unknown & ~past]).size:
+        raise NowcastError(
+            f"{source} has no clear sky for {show_time(ahead[0])}, nor for that time on another day. Put its future "
+            "values in rows whose measurement is empty, give two days of rows or more, or fit with --lat and --lon."
+        )
+    if unknown.any():
+        warn(
+            f"{source} has no clear sky for {show_time(stamps[unknown][0])}, so that counts as night. Give two days of "
+            "rows or more, or fit with --lat and --lon."
+        )
+    return filled.fillna(0.0).to_numpy()
 
 
 def resample_file(

@@ -7,7 +7,8 @@ past the last observation as far as forecasts are wanted. Only ``value`` is unkn
 ``day``        Whether the row is fitted and scored: the sun is above the low-sun cut and the clear sky over 10 W m-2.
                Always True for a series that does not follow the sun.
 ``clear``      The clear sky in the units of ``value``, without gaps. Absent for a series that has none.
-``top``        Extraterrestrial irradiance on the horizontal, W m-2. Present whenever ``clear`` is.
+``top``        Extraterrestrial irradiance on the horizontal, W m-2. Present whenever ``clear`` is; without a place,
+               a copy of that.
 ``zenith``     Degrees, at the middle of the interval. Present wherever the place is known.
 ``azimuth``    Likewise.
 ``x:NAME``     An outside predictor for that stamp, such as NWP, which was known at every horizon.

@@ -49,12 +49,13 @@ class IndexMethod(Method):
             raise NowcastError(
                 "There is no daytime value to fit on; give a longer series or check its place and clock."
             )
+        if self.index == "clearness" and not ("clear" in frame and "zenith" in frame):
+            raise NowcastError(
+                "index=clearness needs global horizontal irradiance and its place. Give --lat and --lon for such a "
+                "series, or remove the setting."
+            )
         if "clear" in frame:
             state = {"clearness": np.array(int(self.index == "clearness"))}
-        elif self.index == "clearness":
-            raise NowcastError(
-                "index=clearness needs a series that follows the sun, and its place; remove the setting."
-            )
         else:
             state = _fit_cycle(frame, _is_seasonal(frame) if self.seasonal == "auto" else self.seasonal)
         return state | {"mean": np.array(np.nanmean(index_of(state, frame)))}

@@ -23,16 +23,16 @@ class Elm(Method):
     """One hidden layer of random units on raw lags, a ridge output, the best of many draws, and tabled intervals."""
 
     inputs: int = Field(default=78, ge=1, le=2000)
-    units: int = Field(default=472, ge=1, le=4000)
+    hidden: int = Field(default=472, ge=1, le=4000)
     draws: int = Field(default=96, ge=1, le=1000)
     ridge: float = Field(default=0.2, ge=1e-6)
     sigmoid_share: float = Field(default=0.6, ge=0, le=1)
     ranking_rows: int | None = Field(default=2048, ge=100)  # None ranks every draw on every row.
-    sizing_trials: int = Field(default=0, ge=0)  # Sizes that Nelder-Mead may try, from ``inputs`` and ``units``.
+    sizing_trials: int = Field(default=0, ge=0)  # Sizes that Nelder-Mead may try, from ``inputs`` and ``hidden``.
 
     def fit(self, frame: pd.DataFrame, horizon: int, seed: int) -> State:
         state = raw_state(frame)
-        inputs, units = self._sizes(state, frame, horizon, seed) if self.sizing_trials else (self.inputs, self.units)
+        inputs, units = self._sizes(state, frame, horizon, seed) if self.sizing_trials else (self.inputs, self.hidden)
         design, target = raw_samples(state, frame, horizon, inputs)
         draws = random_draws(self.draws, inputs, units, self.sigmoid_share, seed)
         best = best_draw(draws, design, target, self.ridge, self.ranking_rows, seed)
@@ -54,7 +54,7 @@ class Elm(Method):
 
     def _sizes(self, state: State, frame: pd.DataFrame, horizon: int, seed: int) -> tuple[int, int]:
         """By the error on held-out stretches, since the error on the fitted rows always falls with size."""
-        start = np.array([self.inputs, self.units])
+        start = np.array([self.inputs, self.hidden])
         design, target = raw_samples(state, frame, horizon, SIZING_REACH * self.inputs)
         held = np.arange(len(target)) * FOLDS**2 // len(target) % FOLDS == FOLDS - 1
 
