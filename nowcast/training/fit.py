@@ -24,6 +24,9 @@ from nowcast.training.launch import JoinedGroup, on_first, processes, rank
 from nowcast.training.stopping import OwnSignals
 from nowcast.training.task import Task
 
+_PREPARATION_SHARE = 0.1  # The most of a time budget that preparing the data may use up.
+_FEWEST_STEPS = 50
+
 
 @dataclass
 class Run:
@@ -33,7 +36,7 @@ class Run:
     machine: MachineSettings
     device: torch.device
     seed: int
-    clock: float = field(default_factory=time.monotonic)  # Preparing the data counts towards the first time budget.
+    clock: float = field(default_factory=time.monotonic)  # When the next fit's preparation began.
 
 
 def fit(task: Task, data: LightningDataModule, run: Run, name: str) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
@@ -55,7 +58,7 @@ def fit(task: Task, data: LightningDataModule, run: Run, name: str) -> tuple[dic
             )
         if stored:
             log.info("%s: resuming from step %d.", name, stored["global_step"])
-        with _quiet_lightning(), _only_part_learns(task):
+        with _quiet_lightning(), _only_part_learns(task), _enough_memory(run, name):
             weights, record = _train(task, data, run, name, checkpoint)
         on_first(lambda: write_finished(checkpoint, state_dict=task.state_dict(), weights=weights, record=record))
     reseed(run.seed, name)  # What follows does not depend on whether this fit was skipped.
@@ -66,7 +69,8 @@ def fit(task: Task, data: LightningDataModule, run: Run, name: str) -> tuple[dic
 def _train(
     task: Task, data: LightningDataModule, run: Run, name: str, checkpoint: Path
 ) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
-    budget, settings = Budget(time.monotonic() - run.clock), task.settings
+    settings = task.settings
+    budget = Budget(min(time.monotonic() - run.clock, _PREPARATION_SHARE * 60 * (settings.minutes or 0)))
     keeper = Keeper(checkpoint, name, budget)
     callbacks = [OwnSignals(), Draws(run.seed, name), budget, Progress(name, budget), keeper, Pictures()]
     trainer = _trainer(settings, run, name, callbacks)
@@ -76,8 +80,8 @@ def _train(
     log.info("Training %s (%s parameters) on %s, for up to %s.", name, f"{parameters:,}", where, limit)
     trainer.fit(task, datamodule=data, ckpt_path=checkpoint if checkpoint.exists() else None, weights_only=True)
     steps = trainer.global_step
-    if rank() == 0 and not budget.wind_down and steps < min(settings.warmup_steps, settings.steps):
-        warn(f"The time for {name} ran out at step {steps}, during warm-up, so it has learned little. Raise minutes.")
+    if rank() == 0 and not budget.wind_down and steps < min(max(settings.warmup_steps, _FEWEST_STEPS), settings.steps):
+        warn(f"The time for {name} ran out at step {steps}, so it has learned little. Raise minutes.")
     task.restore(keeper.weights)
     return keeper.weights, {
         "steps": steps,
@@ -130,6 +134,20 @@ def _test_loss(trainer: Trainer, task: Task, data: LightningDataModule) -> float
     trainer.loggers = []
     loss = trainer.validate(task, loader, verbose=False)[0]["validation_loss"]
     return loss if math.isfinite(loss) else None
+
+
+@contextmanager
+def _enough_memory(run: Run, name: str) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, MemoryError) as error:
+        # On a CPU, torch raises a plain RuntimeError.
+        if not isinstance(error, torch.OutOfMemoryError | MemoryError) and "DefaultCPUAllocator" not in str(error):
+            raise
+        raise NowcastError(
+            f"Training {name} on {run.device} ran out of memory. Lower samples.batch, and raise accumulate to match; "
+            "or start over with a smaller network, crop or area."
+        ) from None
 
 
 @contextmanager

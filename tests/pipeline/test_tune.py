@@ -2,7 +2,9 @@ import math
 
 import pandas as pd
 import pytest
+import torch
 import yaml
+from lightning import Trainer
 
 import nowcast
 import nowcast.pipeline.tune as tuning
@@ -99,3 +101,16 @@ def test_proposals_close_in_on_a_minimum_beside_failures():
         x = propose(space, {}, trials, 0)["x"]
         trials.append({"settings": {"x": x}, "validation_loss": None if x > 0.01 else abs(math.log10(x) + 3)})
     assert pd.Series([trial["validation_loss"] for trial in trials[20:]]).fillna(9).median() < 0.8
+
+
+def test_a_trial_that_runs_out_of_memory_does_not_end_the_study(tmp_path, monkeypatch):
+    def fit(trainer, *arguments, **options):
+        if "0.partial" in str(trainer.default_root_dir):
+            raise torch.OutOfMemoryError("CUDA out of memory.")
+        real(trainer, *arguments, **options)
+
+    real = Trainer.fit
+    monkeypatch.setattr(Trainer, "fit", fit)
+    with pytest.warns(nowcast.NowcastWarning, match="Trial 0 failed.*out of memory"):
+        table = study(tmp_path / "a")
+    assert table["validation_loss"].notna().tolist() == [False, True]

@@ -5,6 +5,7 @@ import logging
 import os
 import signal
 import sys
+import time
 from functools import partial
 
 import pandas as pd
@@ -59,10 +60,10 @@ class Regression(Task):
         self.last = self.part.weight.detach().clone()
 
 
-def fitted(task, folder, batch=8, precision="32-true"):
+def fitted(task, folder, batch=8, precision="32-true", **run):
     splits = {split: Points(split) for split in (TRAIN, VALIDATION, TEST)}
     data = NumberedData(splits, dict.fromkeys(splits, 8), SampleSettings(batch=batch))
-    return fit(task, data, Run(folder, MachineSettings(precision=precision), CPU, 0), "line")
+    return fit(task, data, Run(folder, MachineSettings(precision=precision), CPU, 0, **run), "line")
 
 
 def diverge(folder):
@@ -206,3 +207,30 @@ def test_a_loader_that_reads_ahead_resumes_at_the_right_sample(tmp_path, monkeyp
     task = Regression()
     fitted(task, tmp_path)
     assert task.seen == list(range(80, 160))
+
+
+def exhaust_gpu():
+    raise torch.OutOfMemoryError("CUDA out of memory.")
+
+
+@pytest.mark.parametrize("fault", [exhaust_gpu, partial(torch.empty, 2**60, dtype=torch.uint8)], ids=["cuda", "cpu"])
+def test_a_lack_of_memory_says_what_to_lower(tmp_path, fault):
+    with pytest.raises(NowcastError, match=r"out of memory. Lower samples\.batch"):
+        fitted(Regression(fault), tmp_path)
+    assert fitted(Regression(), tmp_path, batch=4)[1]["steps"] == 20
+
+
+def test_another_runtime_error_is_not_taken_for_a_lack_of_memory(tmp_path):
+    with pytest.raises(RuntimeError, match="negative dimension"):
+        fitted(Regression(partial(torch.empty, -1)), tmp_path)
+
+
+def test_a_long_preparation_uses_up_a_tenth_of_the_time_budget(tmp_path):
+    _, record = fitted(Regression(minutes=600), tmp_path, clock=time.monotonic() - 86_400)
+    assert (record["steps"], record["stopped_by"]) == (20, "steps")
+    assert 3600 <= record["seconds"] < 7200
+
+
+def test_a_spent_time_budget_is_warned_of_without_a_warm_up(tmp_path):
+    with pytest.warns(NowcastWarning, match="ran out at step 1"):
+        fitted(Regression(minutes=1e-9), tmp_path)
