@@ -21,7 +21,7 @@ from nowcast.core.times import show_time
 from nowcast.io.model_folder import describe_times
 from nowcast.models.base import Context, Nowcaster, Prediction
 from nowcast.models.blend_weights import Terms, combine, weighted
-from nowcast.models.calibration import Fitted, check_parents, lead_hours
+from nowcast.models.calibration import BLEND_PARENTS, Fitted, check_parents, lead_hours
 from nowcast.models.context import carry_flags
 from nowcast.models.registry import load_model
 from nowcast.models.trained import Trained
@@ -68,12 +68,23 @@ class Blend(ParentSettings):
 
     @property
     def attrs(self) -> dict[str, str]:
-        """The days that trained parents learned from, so that scoring on them is warned of."""
-        trained = [parent.info for parent in self.parents if isinstance(parent, Trained)]
+        """Trained parents' checksums, and the days that they learned from, so that scoring on them is warned of."""
+        parents = zip(BLEND_PARENTS, self.parents, strict=True)
+        trained = {key: parent.info for key, parent in parents if isinstance(parent, Trained)}
         if not trained:
             return {}
-        learned = describe_times(pd.DatetimeIndex([]), trained)
-        return learned | {"training_period": "/".join(learned["training_period"])}
+        learned = describe_times(pd.DatetimeIndex([]), list(trained.values()))
+        checksums = {f"{key}_checksum": info.checksum for key, info in trained.items()}
+        return learned | checksums | {"training_period": "/".join(learned["training_period"])}
+
+    def model_dump_json(self, **_: Any) -> str:
+        """With the parents' defaults written out, so that a calibration of this blend outlives them."""
+        settings = self.model_dump(mode="json")
+        for section, parent in zip(BLEND_PARENTS.values(), self.parents, strict=True):
+            fixed = parent.info.settings if isinstance(parent, Trained) else {}
+            own = json.loads(parent.model_dump_json())
+            settings[section] = {key: value for key, value in own.items() if key not in fixed}
+        return json.dumps(settings)
 
     def check(self, fields: xr.Dataset) -> None:
         check_parents(self.parents, fields)

@@ -20,6 +20,9 @@ from nowcast.models.blend_weights import Terms, combine
 from nowcast.models.registry import NOWCASTERS, load_model
 from nowcast.models.trained import Trained
 
+# The settings of a blend that name its parents, and those that hold each parent's own.
+BLEND_PARENTS = {"nowcaster": "nowcaster_settings", "nwp_model": "nwp_settings"}
+
 Subfolder = Annotated[str, StringConstraints(pattern=r"^[a-z_-]+$")]
 
 
@@ -67,7 +70,7 @@ class Fitted(Trained):
             raise damaged(self.path, "model.json", f"names the unknown model {parent.model!r}")
         copies = {setting: self._copy(folder) for setting, folder in parent.setting_folders.items()}
         name = self._copy(parent.folder) if parent.folder else parent.model
-        return load_model(name, {**parent.settings, **copies, **(changes or {})})
+        return load_model(name, _changed(parent.settings | copies, changes or {}))
 
     def check(self, fields: xr.Dataset) -> None:
         super().check(fields)
@@ -115,6 +118,16 @@ class Calibrated(Fitted):
 
     def model_dump_json(self) -> str:
         return json.dumps(self.changes)
+
+
+def _changed(recorded: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """One change to a blend's parent keeps its other settings, and another parent gets none of them."""
+    settings = recorded | dict(changes)
+    for key, section in BLEND_PARENTS.items():
+        if section in recorded and isinstance(own := changes.get(section, {}), Mapping):
+            kept = recorded[section] if settings.get(key) == recorded.get(key) else {}
+            settings[section] = {**kept, **own}
+    return settings
 
 
 def check_parents(parents: Iterable[Nowcaster], fields: xr.Dataset) -> None:

@@ -14,7 +14,7 @@ from nowcast.core.times import to_duration
 from nowcast.io.forecast_store import ForecastSource, open_forecast_as_stored
 from nowcast.io.model_folder import read_info
 from nowcast.io.remote import as_given, is_url
-from nowcast.models.calibration import Learned, Parent
+from nowcast.models.calibration import BLEND_PARENTS, Learned, Parent
 from nowcast.models.registry import NOWCASTERS, load_model
 
 
@@ -78,15 +78,21 @@ def _open(given: ForecastSource, position: int, fields: xr.Dataset) -> Source:
         folder = _find_folder(name, str(attrs["model_folder"]))
         info = read_info(folder)
         if info.kind != model or info.checksum != attrs.get("model_checksum", info.checksum):
-            raise NowcastError(f"{folder} no longer holds the model that made {name}. Repeat the forecast.")
-        settings = {
-            key: value for key, value in settings.items() if key not in info.settings
-        }  # The folder fixes those.
+            raise _replaced(folder, name)
+        # The folder fixes its own.
+        settings = {key: value for key, value in settings.items() if key not in info.settings}
     elif model == "blend":
-        named = {key: settings[key] for key in ("nowcaster", "nwp_model") if key in settings}
+        named = {key: settings[key] for key in BLEND_PARENTS if key in settings}
         setting_folders = {key: _find_folder(name, path) for key, path in named.items() if path not in NOWCASTERS}
+        for key, path in setting_folders.items():
+            if attrs.get(f"{key}_checksum") not in (None, read_info(path).checksum):
+                raise _replaced(path, name)
     nwp_use = getattr(load_model(folder or model, settings), "nwp_use", None)
     return Source(name, forecast, settings, folder, setting_folders, nwp_use)
+
+
+def _replaced(folder: str, name: str) -> NowcastError:
+    return NowcastError(f"{folder} no longer holds the model that made {name}. Repeat the forecast.")
 
 
 def _check_truth(name: str, forecast: xr.Dataset, fields: xr.Dataset) -> None:

@@ -17,7 +17,7 @@ from nowcast.core.regrid import Regridder
 from nowcast.core.times import centre_offset, show_time, to_duration
 from nowcast.io.nwp import NwpArchive, NwpRun
 from nowcast.models.ifs_ens import IfsEns
-from nowcast.models.networks.corrector import dates_of, interval_clear_sky, places_of
+from nowcast.models.networks.corrector import CLEAR_SKY, dates_of, interval_clear_sky, places_of
 from nowcast.solar.clearsky import DAYLIGHT_CLEAR_SKY, clear_sky
 
 _HOUR = pd.Timedelta("1h")
@@ -74,7 +74,9 @@ def find_pairs(fields: xr.Dataset, archive: NwpArchive, model: IfsEns, hours_ahe
 def _runs_used(fields: xr.Dataset, archive: NwpArchive, model: IfsEns, hours_ahead: int) -> Iterator[NwpRun]:
     grid = Grid.of(fields)
     hours = _middles(fields).floor("h").unique()
-    corners = clear_sky(hours, grid.lat[[0, -1], None], grid.lon[[0, -1]], 0, interval=_HOUR, label="start")
+    corners = clear_sky(
+        hours, grid.lat[[0, -1], None], grid.lon[[0, -1]], 0, model=CLEAR_SKY, interval=_HOUR, label="start"
+    )
     hours = hours[corners.any(axis=(1, 2)) & (hours < max(map(archive.reach, archive.runs)))]
     served = defaultdict(list)
     for hour in hours:
@@ -104,10 +106,8 @@ class _Observed:
     def __init__(self, fields: xr.Dataset, grid: Grid) -> None:
         self.grid, self.places = grid, places_of(grid)
         self._times, self._cadence = _middles(fields), to_duration(fields.attrs["cadence"])
-        lat, lon = grid.lat[:, None], grid.lon
-        self._clear = clear_sky(
-            fields.indexes["time"], lat, lon, self.places[0], interval=self._cadence, label=fields.attrs["label"]
-        )
+        times, label, lat, lon = fields.indexes["time"], fields.attrs["label"], grid.lat[:, None], grid.lon
+        self._clear = clear_sky(times, lat, lon, self.places[0], model=CLEAR_SKY, interval=self._cadence, label=label)
         self._ghi = np.full_like(self._clear, np.nan)
         regrid, lit = Regridder(Grid.of(fields), grid), np.flatnonzero(self._clear.any(axis=(1, 2)))
         together = max(1, _PIXELS_AT_ONCE // int(np.prod(regrid.source.shape)))

@@ -179,3 +179,31 @@ def test_the_command(stores, tmp_path, capsys):
         assert stop.value.code == status
         assert message in capsys.readouterr().err
     assert json.loads((tmp_path / "m/model.json").read_text())["kind"] == "blend"
+
+
+@pytest.mark.parametrize(("key", "store"), [("nowcaster", 0), ("nwp_model", 1)])
+def test_a_blend_whose_parent_was_replaced_is_refused(fields, nwp, stores, tmp_path, key, store):
+    parent = nowcast.calibrate(stores[store], fields, tmp_path / "parent")
+    options = {"times": TIMES, "steps": 1, "nwp": nwp, "settings": {key: str(parent)}}
+    past = nowcast.forecast_batch(fields, tmp_path / "f.zarr", "blend", **options)
+    nowcast.calibrate(past, fields, tmp_path / "fresh")
+    nowcast.calibrate(nowcast.open_forecast(stores[store]).isel(lead_time=[0]), fields, parent, overwrite=True)
+    with pytest.raises(NowcastError, match="parent no longer holds the model"):
+        nowcast.calibrate(past, fields, tmp_path / "stale")
+
+
+def test_a_calibration_of_a_blend_keeps_every_setting_of_its_parents(fields, nwp, tmp_path):
+    options = {"times": TIMES, "steps": 1, "nwp": nwp, "settings": {"nowcaster_settings": {"drift": 0.1}}}
+    past = nowcast.forecast_batch(fields, tmp_path / "f.zarr", "blend", **options)
+    folder = nowcast.calibrate(past, fields, tmp_path / "mended")
+    stored = json.loads((folder / "model.json").read_text())["settings"]["parents"][0]["settings"]
+    assert stored["nowcaster_settings"] == load_model("solarsteps", {"drift": 0.1}).model_dump(mode="json")
+    assert stored["nwp_settings"] == load_model("ifs-ens").model_dump(mode="json")
+
+    def nowcaster(changes):
+        return load_model(str(folder), changes).parents[0].parents[0]
+
+    other = next(key for key in stored["nowcaster_settings"] if key != "drift")
+    assert nowcaster({"nowcaster_settings": {other: stored["nowcaster_settings"][other]}}).drift == 0.1
+    assert nowcaster({"nowcaster_settings": {"drift": 0.2}}).drift == 0.2
+    assert nowcaster({"nowcaster": "persistence"}) == load_model("persistence")

@@ -20,6 +20,7 @@ from nowcast.models.ifs_ens import IfsEns
 from nowcast.models.networks.corrector import DAY, ELEVATION, HOUR, LATITUDE, LONGITUDE, YEAR
 from nowcast.pipeline.synthetic import synthetic_fields
 from nowcast.pipeline.synthetic_nwp import planted_bias, synthetic_nwp
+from nowcast.solar.clearsky import clear_sky
 from nowcast.training.corrector import PlateauSettings, PlateauTask
 from nowcast.training.corrector_pairs import find_pairs
 from tests.training.test_fit import fitted
@@ -147,3 +148,11 @@ def test_training_refuses_runs_that_are_absent_useless_or_of_other_days(fields, 
         with pytest.raises(NowcastError, match=why):
             nowcast.train(conf, data, tmp_path / "model", nwp=runs)
     assert not list(tmp_path.iterdir())
+
+
+def test_its_clear_sky_does_not_follow_the_default(fields, nwp, monkeypatch):
+    before = find_pairs(fields, open_nwp(nwp), IfsEns(), 1)
+    monkeypatch.setitem(clear_sky.__kwdefaults__, "model", "ineichen")
+    after = find_pairs(fields, open_nwp(nwp), IfsEns(), 1)
+    np.testing.assert_allclose(after.clear, before.clear, atol=1e-2)
+    np.testing.assert_allclose(after.error, before.error, atol=1e-2)

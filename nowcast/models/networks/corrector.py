@@ -14,6 +14,7 @@ from nowcast.core.settings import Settings
 from nowcast.solar.clearsky import DAYLIGHT_CLEAR_SKY, clear_sky
 from nowcast.solar.tables import table_altitude
 
+CLEAR_SKY = "solis"  # Trained weights depend on it, whatever the default becomes.
 CHANNELS = 9
 # The network is given these seven; the last two each become a sine and a cosine.
 INDEX, ELEVATION, LATITUDE, LONGITUDE, YEAR, DAY, HOUR = range(7)
@@ -31,7 +32,9 @@ def interval_clear_sky(edges: pd.DatetimeIndex, grid: Grid, altitude: np.ndarray
     clear = np.empty((len(starts), *grid.shape), np.float32)
     for length in lengths.unique():
         alike = lengths == length
-        clear[alike] = clear_sky(starts[alike], grid.lat[:, None], grid.lon, altitude, interval=length, label="start")
+        clear[alike] = clear_sky(
+            starts[alike], grid.lat[:, None], grid.lon, altitude, model=CLEAR_SKY, interval=length, label="start"
+        )
     return clear
 
 
