@@ -248,3 +248,75 @@ def test_public_data_sets(data):
     )
     with pytest.warns(NowcastWarning, match="psm3"):
         assert lone(data / "pv/pvdaq50", units="W")["power"].max() == pytest.approx(3.3679, abs=1e-4)
+
+
+@pytest.fixture
+def folders(tmp_path):
+    for station in IDS[:2]:
+        (tmp_path / station).mkdir()
+        fleet()[station].rename("power").to_csv(tmp_path / station / "2024-01.csv")
+    return tmp_path
+
+
+@pytest.mark.filterwarnings("ignore:Passed over")
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("007/2024-02.csv", "time,power\n"),
+        ("007_2025.csv", "time,power\nTotal,0\n"),
+        ("007/2024-02.csv", ""),
+        ("007/readme.txt", "Exported from the portal.\nAsk the operator.\n"),
+        ("007/readme.txt", 'Time, power\nThe panels, all 12, face south, and are "new.\nSee, too, "the plan\n'),
+        ("readme.txt", "Time, power\nOne folder each, by id, as exported, in 2024.\n"),
+        ("007/weather.csv", "time,temperature\n2024-01-12 10:00,3\n2024-01-12 11:00,4\n"),
+        ("007/inverters.csv", "model,power\nA,5\nB,8\n"),
+    ],
+)
+def test_a_file_without_readings_costs_a_station_nothing(folders, name, text):
+    (folders / name).write_text(text)
+    assert read_series(folders, ("power",), stations=IDS).read("007")["power"].tolist() == fleet()["007"].tolist()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,power\n#REF!,1\n#REF!,2\n",
+        "power\n" + "1.5\n" * 30,
+        "time,power\n2024-02-01 10:00,1\n2024-02-01 10:15,1,5\n",
+        "\0" * 100,
+    ],
+)
+def test_a_damaged_file_among_good_ones_fails_its_station(folders, text):
+    (folders / "007/2024-02.csv").write_text(text)
+    records = read_series(folders, ("power",), stations=IDS)
+    assert len(records.read("NA")) == ROWS
+    with pytest.raises(NowcastError, match=r"2024-02\.csv"):
+        records.read("007")
+
+
+def test_readings_under_an_unknown_name_are_reported(folders):
+    for name in ("007/2024-02.csv", "=x.csv"):
+        (folders / name).write_text("time,channel 1\n2024-02-01 10:00,1\n2024-02-01 10:15,2\n")
+    with pytest.warns(NowcastWarning, match=r"2024-02\.csv has no power column"):
+        records = read_series(folders, ("power",), stations=IDS)
+    with pytest.raises(NowcastError, match=r"=x\.csv has no power column"):
+        records.read("=x")
+
+
+@pytest.mark.parametrize("pattern", ["", "*", "**/*.csv"])
+def test_our_own_outputs_are_not_measurements(folders, pattern):
+    rows = "time,station,power\n2024-03-01 10:00,007,1\n2024-03-01 10:15,007,2\n"
+    for name in ("fit/model.json", "fit/scores.csv", "fit/test.csv", "next.partial/test.csv", "out.csv.partial"):
+        (folders / name).parent.mkdir(exist_ok=True)
+        (folders / name).write_text(rows)
+    assert len(read_series(folders / pattern, ("power",), stations=IDS).read("007")) == ROWS
+    assert len(read_series(folders / "fit/test.csv", ("power",)).read("007")) == 2
+
+
+def test_a_likely_order_and_mark_serve_only_where_a_file_leaves_them_open(read):
+    likely = {"likely_date_order": "dmy", "likely_decimal": ","}
+    for text, first in (
+        ("time;power\n02/01/2024 10:00;1,234\n02/01/2024 11:00;1,234\n", "2024-01-02 10:00"),
+        ("time,power\n02/01/2024 10:00,1.234\n02/13/2024 10:00,1.234\n", "2024-02-01 10:00"),
+    ):
+        assert read(text, **likely).read("one")["power"][first] == 1.234

@@ -17,6 +17,7 @@ from nowcast.io.tables.columns import squash
 TOTAL = "(?:grand |sub)?(?:totale?s?|sum|[a-z]*summe|gesamt[a-z]*|somme|totaal|average|mean|mittelwert|minimum|maximum)"
 
 _SAMPLE_ROWS = 200
+_LONG_LIST = 24  # Rows. A shorter table of power without times lists equipment.
 _CALENDAR = (
     "year|yyyy|yr|jahr",
     "month|mm|mo|monat",
@@ -31,6 +32,10 @@ _CLOCK_CELL = r"(0 days )?[0-9]{1,2}:[0-9]{2}.*"
 
 class NotASeries(NowcastError):
     """A table without times, which a folder may hold beside its measurements."""
+
+
+class UnreadableTimes(NowcastError):
+    """A table of measurements whose times cannot be found or read."""
 
 
 class NoSuchValue(NowcastError):
@@ -98,7 +103,12 @@ def find_layout(table: Table, values: Sequence[str], options: ReadOptions, known
     # Spread out, since the first rows of a large fleet all bear one time.
     rows = np.random.default_rng(0).permutation(len(table.cells))[:_SAMPLE_ROWS]
     sample = replace(table, cells=table.cells.iloc[np.sort(rows)])
-    time = _find_time(sample, options.time_column)
+    try:
+        time = _find_time(sample, options.time_column)
+    except NotASeries as error:
+        if _holds_readings(table, values[0], options):
+            raise UnreadableTimes(str(error)) from None
+        raise
     free = {position: name for position, name in enumerate(table.header) if position not in time}
     offset = next((p for p, name in free.items() if re.fullmatch("(utc|tz)?offset|timezone|tz", squash(name))), None)
     if offset is not None and not to_text(sample.cells[offset]).str.fullmatch("[A-Z]*([-+][0-9:]+)?").all():
@@ -129,6 +139,21 @@ def find_layout(table: Table, values: Sequence[str], options: ReadOptions, known
         if (position := _find_value(table, free, value, required=False)) is not None:
             found[value] = position
     return Layout(time, offset, station, found, {})
+
+
+def has_coordinates(table: Table) -> bool:
+    return any(squash(name).startswith("lat") for name in table.header)
+
+
+def _holds_readings(table: Table, value: str, options: ReadOptions) -> bool:
+    """Whether a table in which no times were found is one of measurements all the same."""
+    valued = any(
+        headers.value_rank(name, value) is not None or headers.is_plain_value(name) or name == options.column
+        for name in table.header
+    )
+    timed = any(headers.time_rank(name) in (0, 1) for name in table.header)
+    has_numbers = table.cells.iloc[:_SAMPLE_ROWS].apply(lambda cells: to_text(cells).str.match("-?[0-9]")).any(axis=1)
+    return valued and not has_coordinates(table) and has_numbers.sum() >= (2 if timed else _LONG_LIST)
 
 
 def _wide(table: Table, time: tuple[int, ...], offset: int | None, columns: dict[int, str]) -> Layout:

@@ -21,6 +21,9 @@ class ReadOptions:
     energy. ``label`` says what a stamp marks: instant, start or end. ``date_order`` is dmy or mdy, and ``decimal`` is
     ``"."`` or ``","``. ``column`` names the column of the first value, and ``time_column`` that of the stamps.
     ``other_columns`` names those of the further values, in their order.
+
+    ``likely_date_order`` and ``likely_decimal`` serve only a file that would be refused for leaving them open. With
+    ``lenient``, no fault of a further value is raised: a bad cell is missing, and an unclear column is not read.
     """
 
     timezone: str | None = None
@@ -31,6 +34,9 @@ class ReadOptions:
     column: str | None = None
     time_column: str | None = None
     other_columns: tuple[str, ...] = ()
+    likely_date_order: str | None = None
+    likely_decimal: str | None = None
+    lenient: bool = False
 
     def __post_init__(self) -> None:
         find_zone(self.timezone)

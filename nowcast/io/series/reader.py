@@ -11,14 +11,13 @@ import pandas as pd
 
 from nowcast.core.errors import NowcastError, NowcastWarning, warn
 from nowcast.core.progress import log, track
-from nowcast.io.series.layout import NoSuchValue, NotASeries
+from nowcast.io.series.layout import NoSuchValue, NotASeries, UnreadableTimes, has_coordinates
 from nowcast.io.series.meaning import Meaning
 from nowcast.io.series.options import ReadOptions
 from nowcast.io.series.records import Records, UndeclaredZone
 from nowcast.io.series.rows import SeriesFile
-from nowcast.io.series.sources import SeriesSource, describe, list_tables, name_stations
+from nowcast.io.series.sources import SeriesSource, describe, is_prose, list_tables, name_stations
 from nowcast.io.series.store import RowStore
-from nowcast.io.tables.columns import squash
 from nowcast.io.text import StrPath
 
 _STATIONS_TRIED = 5
@@ -70,7 +69,8 @@ class _Fleet:
     columns: set[str] = field(default_factory=set)
     labels: set[str | None] = field(default_factory=set)
     notes: dict[str, None] = field(default_factory=dict)
-    passed_over: list[NowcastError] = field(default_factory=list)
+    passed_over: list[tuple[str, NowcastError]] = field(default_factory=list)  # Each with its file's station.
+    unread: str = ""
 
     def add(self, file: SeriesFile, lone_name: str) -> None:
         numbers: dict[str, int] = {}
@@ -82,6 +82,7 @@ class _Fleet:
         self.faults = {station or lone_name: fault for station, fault in file.faults.items()} | self.faults
         self.columns |= set(file.units)
         self.labels.add(file.label)
+        self.unread = self.unread or file.unread
         if file.rows_without_id:
             warn(f"{file.head.source}: left out {file.rows_without_id} rows that name no station.")
         if file.has_clock_times and file.meaning("").zone is None:
@@ -114,13 +115,20 @@ def _read(
         else:
             _add_one_of_many(fleet, table, name, values, options, known)
     store.flush()
-    text = describe(source)
+    text, passed_over = describe(source), []
+    for name, error in sorted(fleet.passed_over, key=lambda passed: isinstance(passed[1], NotASeries)):
+        if name in known and len(known) > 1 and name not in fleet.entries:
+            fleet.faults.setdefault(name, str(error))  # It is why the station has no readings.
+        else:
+            passed_over.append(error)
     if not fleet.entries.keys() - fleet.faults.keys():
-        causes = [*fleet.faults.values(), *sorted(fleet.passed_over, key=lambda error: isinstance(error, NotASeries))]
+        causes = [*fleet.faults.values(), *passed_over]
         raise NowcastError(
             str(causes[0]) if causes else f"{text} has no row with both a time and a station. Fill them in."
         )
-    for error in fleet.passed_over:
+    if fleet.unread:
+        warn(f"Only {values[0]} is read from {fleet.unread}")
+    for error in passed_over:
         (log.info if isinstance(error, NotASeries) else warn)(f"Passed over: {str(error).split('; its header')[0]}")
     records = Records(
         text,
@@ -153,12 +161,17 @@ def _add_one_of_many(
         if _lists_stations(file):
             raise NotASeries(f"{file.head.source} is a table of stations")
         fleet.add(file, name)
-    except (NotASeries, NoSuchValue) as error:
-        if name in known and len(known) > 1:
+    except (NotASeries, NoSuchValue, UnreadableTimes) as error:
+        if isinstance(error, UnreadableTimes) and name in known and len(known) > 1:
             fleet.faults.setdefault(name, str(error))
         else:
-            fleet.passed_over.append(error.with_traceback(None))
+            fleet.passed_over.append((name, error.with_traceback(None)))
     except NowcastError as error:
+        if file is None and isinstance(table, Path) and is_prose(table):
+            fleet.passed_over.append(
+                (name, NotASeries(f"{table} holds no measurements. Check that it is the right file."))
+            )
+            return
         lone = file.layout.station is None and not file.layout.wide if file else name in known or not known
         if not lone or (isinstance(table, Path) and not table.exists()):
             raise
@@ -167,8 +180,8 @@ def _add_one_of_many(
 
 def _lists_stations(file: SeriesFile) -> bool:
     """A table of stations may have a date and a power too, but has coordinates and one row for each."""
-    located = any(squash(name).startswith("lat") for name in file.head.header)
-    return located and file.layout.station is not None and file.head.cells[file.layout.station].is_unique
+    ids = file.layout.station
+    return has_coordinates(file.head) and ids is not None and file.head.cells[ids].is_unique
 
 
 def _try_some(records: Records, options: ReadOptions) -> Records:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from nowcast.core.errors import NowcastError, warn
 from nowcast.io.series import headers
-from nowcast.io.series.layout import TOTAL, NotASeries, find_layout, fold_header, header_score, not_a_time
+from nowcast.io.series.layout import TOTAL, Layout, NotASeries, find_layout, fold_header, header_score, not_a_time
 from nowcast.io.series.meaning import Meaning, find_clock_zone, find_unit, unit_column
 from nowcast.io.series.options import ReadOptions
 from nowcast.io.series.stamps import NO_TIME, Stamps, are_intervals, date_evidence, looks_like_time, parse_stamps
@@ -44,7 +44,8 @@ class SeriesFile:
         self.head = head = fold_header(next(self._chunks))
         if head.cells.empty:
             raise NotASeries(f"{head.source} has no measurements under a header. Check that it is the right file.")
-        self.layout = layout = find_layout(head, values, options, known)
+        self.unread = ""  # Why the further values are not read, if they are not.
+        self.layout = layout = self._find_layout()
         time_name = " ".join(head.header[position] for position in layout.time)
         first_rows = replace(head, cells=head.cells.iloc[:200])
         self.label = "start" if are_intervals(layout.time_cells(first_rows)) else headers.label_in(time_name)
@@ -86,6 +87,19 @@ class SeriesFile:
         rivals = any(name != chosen and headers.unit_of(name, value) for name in self.head.header)
         return chosen if rivals else None
 
+    def _find_layout(self) -> Layout:
+        find = partial(find_layout, self.head, options=self._options, known=self._known)
+        try:
+            layout = find(self._values)
+            for value in self._values[1:]:
+                if value in layout.values:
+                    find_unit(self.head, self.head.header[layout.values[value]], value, self._options)
+        except NowcastError as error:
+            if not self._options.lenient:
+                raise
+            layout, self.unread = find(self._values[:1]), str(error)
+        return layout
+
     def _fold_further_sheet(self, table: Table) -> Table:
         if table.sheet == self.head.sheet:
             return table
@@ -117,6 +131,8 @@ class SeriesFile:
             numbers[np.isinf(numbers) | np.isin(numbers.round(2), _MISSING)] = np.nan
             factors = np.repeat([unit.factor for unit in self.units[value]], len(table.cells))
             rows["values"][:, self._values.index(value)] = numbers * factors
+            if self._options.lenient and value != self._values[0]:
+                continue
             for place in _first_of_each(codes, bad & timed):
                 column, row = divmod(place, len(table.cells))
                 cause = (
@@ -158,7 +174,7 @@ class SeriesFile:
             self._order, unclear = date_evidence(cells)
             if unclear and not self._order:
                 orders = (date_evidence(self.layout.time_cells(chunk))[0] for chunk in self._ahead(table))
-                self._order = next(filter(None, orders), None)
+                self._order = next(filter(None, orders), self._options.likely_date_order)
             if unclear and not self._order:
                 raise NowcastError(
                     f"{table.source}: day and month cannot be told in {unclear!r}. Give --date-order dmy or mdy."
@@ -183,10 +199,12 @@ class SeriesFile:
             ahead = (_stack(chunk, positions) for chunk in self._ahead(table))
             self._mark = next(filter(None, map(likeliest_mark, chain(ahead, [_stack(table, others)]))), None)
         if not self._mark and len(unclear := unclear_numbers(written, table.separator)):
-            raise table.fault(
-                table.cells.index[unclear.index[0] % len(table.cells)],
-                f"{unclear.iloc[0]!r} may have a decimal or a thousands mark. Give --decimal point or comma.",
-            )
+            self._mark = self._options.likely_decimal
+            if not self._mark:
+                raise table.fault(
+                    table.cells.index[unclear.index[0] % len(table.cells)],
+                    f"{unclear.iloc[0]!r} may have a decimal or a thousands mark. Give --decimal point or comma.",
+                )
         return self._mark or "."
 
     def _ahead(self, table: Table) -> Iterator[Table]:

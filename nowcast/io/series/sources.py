@@ -3,6 +3,7 @@
 import glob
 import re
 from collections.abc import Sequence
+from itertools import islice, takewhile
 from os import PathLike
 from pathlib import Path
 from typing import TypeAlias
@@ -12,11 +13,13 @@ import pandas as pd
 from nowcast.core.errors import NowcastError
 from nowcast.io.remote import local_copy
 from nowcast.io.tables import composed
-from nowcast.io.text import StrPath
+from nowcast.io.text import StrPath, open_text
 
 SeriesSource: TypeAlias = StrPath | pd.DataFrame | Sequence[StrPath | pd.DataFrame]
 
 _SUFFIX = re.compile(r"(?i)\.(csv|tsv|txt|dat|parquet|pq|xls[xm]?)(\.gz)?$")
+_TEXT_SUFFIX = re.compile(r"(?i)\.(csv|tsv|txt)(\.gz)?$")
+_WILDCARD = re.compile(r"[*?\[]")
 
 
 def list_tables(source: SeriesSource) -> list[Path | pd.DataFrame]:
@@ -32,8 +35,10 @@ def list_tables(source: SeriesSource) -> list[Path | pd.DataFrame]:
         if not files:
             raise NowcastError(f"{source} holds no CSV, Parquet or xlsx file. Check the path.")
         return list(files)
-    if not path.exists() and re.search(r"[*?\[]", str(path)):
-        if not (matches := sorted(glob.glob(str(path), recursive=True))):  # noqa: PTH207
+    if not path.exists() and _WILDCARD.search(str(path)):
+        folder = Path(*takewhile(lambda part: not _WILDCARD.search(part), path.parts))
+        found = sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207
+        if not (matches := [match for match in found if not _is_output(Path(match), folder)]):
             raise NowcastError(f"No file matches {source}. Check the pattern.")
         return list_tables(matches)
     return [path]
@@ -56,10 +61,34 @@ def name_stations(tables: list[Path | pd.DataFrame], known: frozenset[str]) -> l
     return [station or _own_name(table) for station, table in zip(found, tables, strict=True)]
 
 
+def is_prose(file: Path) -> bool:
+    """Whether a text file is empty, or has few lines with digits enough for a time and a reading."""
+    if not _TEXT_SUFFIX.search(file.name):
+        return False
+    try:
+        with open_text(file) as stream:
+            lines = [line for line in islice(stream, 1000) if line.strip()]
+    except NowcastError:
+        return False
+    damaged = any("\0" in line for line in lines)
+    return not damaged and 4 * sum(len(re.findall("[0-9]", line)) >= 6 for line in lines) < max(len(lines), 1)
+
+
+def _is_output(path: Path, folder: Path) -> bool:
+    """Whether, below ``folder``, it is or lies in a fit, an evaluation or anything unfinished."""
+    return any(
+        place.name.endswith((".partial", ".partial.lock"))
+        or (
+            (place / "scores.csv").is_file() and any((place / name).is_file() for name in ("model.json", "report.html"))
+        )
+        for place in takewhile(lambda place: place != folder, (path, *path.parents))
+    )
+
+
 def _is_table(file: Path, folder: Path) -> bool:
     # Hidden files, Excel's locks and the leavings of zip tools are not data.
     hidden = any(part.startswith((".", "~$", "__MACOSX")) for part in file.relative_to(folder).parts)
-    return bool(_SUFFIX.search(file.name)) and not hidden and file.is_file()
+    return bool(_SUFFIX.search(file.name)) and not hidden and file.is_file() and not _is_output(file, folder)
 
 
 def _own_name(table: Path | pd.DataFrame) -> str:
