@@ -18,7 +18,7 @@ from nowcast.core.progress import log, track
 from nowcast.io.fingerprint import fingerprint
 from nowcast.io.horizon_store import read_horizons
 from nowcast.io.output import resumable_output
-from nowcast.io.power_store import FORMAT_VERSION, FittedStation, PowerFolder, StationRecord, site_of
+from nowcast.io.power_store import FORMAT_VERSION, FittedStation, PowerFolder, StationRecord, site_of, stations_of
 from nowcast.io.series import ReadOptions
 from nowcast.io.stations import read_stations
 from nowcast.pipeline.power_inputs import prepare_fitting
@@ -125,8 +125,14 @@ def fit(
             waiting = [station for station in metered if not folder.has(numbers[station])]
             if len(waiting) < len(metered):
                 log.info("Resuming: %d of %d stations are done.", len(metered) - len(waiting), len(metered))
-            tasks = (_task(numbers[station], _blank(table, station, horizons), earlier) for station in waiting)
+            moved: list[str] = []
+            tasks = (_task(numbers[station], _blank(table, station, horizons), earlier, moved) for station in waiting)
             _store(_fit_all(fitting, tasks, len(waiting), workers, scheduler), folder, earlier)
+            if moved:
+                warn(
+                    f"The horizon of {some_stations(pd.Index(moved))} was dropped, as it is that of another place. "
+                    "Run `nowcast horizon` again, and repeat the update with --horizon."
+                )
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
         _require_a_result((folder.record(numbers[station]) for station in metered), fitting.production.source)
@@ -136,9 +142,8 @@ def fit(
 
 
 def _choose_settings(given: Mapping[str, Any] | None, trials: int | None, earlier: PowerFolder | None) -> FleetSettings:
-    """An update fits as the folder was fitted, unless told otherwise. How its tables were read is not inherited."""
-    kept = {} if earlier is None else earlier.manifest().settings
-    kept = {name: value for name, value in kept.items() if not name.startswith("irradiance_")}
+    """An update fits as the folder was fitted, unless told otherwise."""
+    kept = {} if earlier is None else dict(earlier.manifest().settings)
     given = dict(given or {})
     if given.get("recipe", kept.get("recipe")) != kept.get("recipe"):
         kept.pop("trials", None)  # Each recipe has its own default.
@@ -182,11 +187,13 @@ def _blank(table: pd.DataFrame, station: str, horizons: xr.Dataset | None) -> St
     return record
 
 
-def _task(number: int, record: StationRecord, earlier: PowerFolder | None) -> Numbered:
-    """A station that is refitted where it stood keeps its horizon, unless it is given another."""
+def _task(number: int, record: StationRecord, earlier: PowerFolder | None, moved: list[str]) -> Numbered:
+    """A station keeps its horizon unless it is given another. One that loses it by moving is added to ``moved``."""
     if record.horizon is None and earlier is not None and earlier.has(number):
         before = earlier.record(number)
-        if (before.site.latitude, before.site.longitude) == (record.site.latitude, record.site.longitude):
+        if before.horizon is not None and is_elsewhere(stations_of([record]), stations_of([before])).item():
+            moved.append(record.station)
+        else:
             record.horizon = before.horizon
     return number, record
 

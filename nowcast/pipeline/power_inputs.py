@@ -4,7 +4,6 @@ import os
 import re
 import warnings
 from collections import Counter
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +42,8 @@ def prepare_fitting(
     fields = None
     if irradiance is not None and _is_fields(irradiance):
         fields = open_fields(irradiance, label=settings.irradiance_label)  # Its faults show before the long read.
-    meters = spool_series(production, ("power", "ghi"), options, scratch / "production", stations=list(stations.index))
+    values = ("power", "ghi") if irradiance is None else ("power",)
+    meters = spool_series(production, values, options, scratch / "production", stations=list(stations.index))
     metered = stations[stations.index.isin(meters.stations)]
     if metered.empty:
         raise NowcastError(
@@ -63,9 +63,11 @@ def prepare_fitting(
     if fields is not None:
         light = SampledFields.of(fields, metered, scratch / "irradiance")
     elif irradiance is not None:
-        zone = settings.irradiance_timezone or options.timezone
-        own = replace(
-            options, timezone=zone, label=settings.irradiance_label, units=None, column=None, time_column=None
+        own = ReadOptions(
+            timezone=settings.irradiance_timezone or options.timezone,
+            label=settings.irradiance_label,
+            likely_date_order=options.date_order,
+            likely_decimal=options.decimal,
         )
         light = spool_series(irradiance, ("ghi",), own, scratch / "irradiance", stations=list(metered.index))
         if not metered.index.isin(light.stations).any():

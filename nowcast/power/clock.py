@@ -1,6 +1,6 @@
-"""Find, and where possible mend, a meter's wrong clock."""
+"""Find, and where possible mend, the wrong clock of a meter or of a table of irradiance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -22,6 +22,7 @@ _SUMMER_TIME_RULES = (
     *("Asia/Jerusalem", "Asia/Tehran", "Asia/Amman", "Africa/Cairo"),
 )
 _SETTLE = "Give the meter's time zone with --timezone, check --label and the station's longitude, or mend the file."
+_SETTLE_IRRADIANCE = "Give its time zone with --set irradiance_timezone, and check irradiance_label and the longitude."
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,11 @@ class Clock:
     correction: pd.TimedeltaIndex  # To add to each stamp; zeros if the clock is sound or the fault ambiguous.
     mended: bool
     message: str  # Empty if the clock is sound.
+
+    def apply(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The rows that were checked, on sorted and unique corrected stamps."""
+        table = table.set_axis((table.index + self.correction).rename(None))
+        return table[~table.index.duplicated()].sort_index()
 
 
 @dataclass(frozen=True)
@@ -81,6 +87,16 @@ def check_clock(
         return Clock(unchanged, False, f"The clock {' and '.join(found)}, and was not mended. {_SETTLE}")
     correction = pd.to_timedelta(-(late + offset), unit="min").round("s").as_unit("ns")
     return Clock(correction, True, f"The clock {' and '.join(found)}; the stamps were mended.")
+
+
+def check_irradiance_clock(ghi: pd.Series, site: pd.Series, interval: pd.Timedelta, label: str) -> Clock:
+    """:func:`check_clock` for a table of irradiance, which has only the sun for a witness."""
+    clock = check_clock(ghi, site, interval, label)
+    if not clock.message:
+        return clock
+    finding = clock.message.removeprefix("The clock ").removesuffix(f" {_SETTLE}")
+    risk = "" if clock.mended else " Power may be paired with the light of another time."
+    return replace(clock, message=f"The clock of the irradiance {finding}{risk} {_SETTLE_IRRADIANCE}")
 
 
 @lru_cache(maxsize=256)

@@ -37,6 +37,7 @@ class Checked:
 
     usable: np.ndarray
     counts: dict[str, int]
+    faults: dict[str, np.ndarray]  # The rows behind each count. A row with several faults counts for the first.
     year_to_year: YearTest
     reasons: list[str]
     flagged: bool  # Worth the operator's attention.
@@ -88,7 +89,7 @@ def check_power(
     verdict, note = _year_to_year(power.where(present & ~faults["over_capacity"] & ~faults["negative"]), day)
     faulty = (present & ~usable).sum() > _NOTABLE * (present & day).sum()
     flagged = bool(doubt or not len(producing) or faulty or gaps > 0.1 or verdict == "failed")
-    return Checked(usable, counts, verdict, [*reasons, note] if note else reasons, flagged, doubt)
+    return Checked(usable, counts, faults, verdict, [*reasons, note] if note else reasons, flagged, doubt)
 
 
 def _doubt_capacity(producing: np.ndarray, capacity: float) -> str:

@@ -11,9 +11,9 @@ from nowcast.core.errors import NowcastError, NowcastWarning
 from nowcast.core.splits import TEST, solar_day, split_of
 from nowcast.core.times import Label, centre_offset, show_duration, show_time
 from nowcast.io.power_store import FittedStation, StationRecord, stations_of
-from nowcast.power.clock import check_clock
+from nowcast.power.clock import check_clock, check_irradiance_clock
 from nowcast.power.features import ZENITH, design, sun_features
-from nowcast.power.irradiance import Sky
+from nowcast.power.irradiance import SampledFields, Sky, check_size
 from nowcast.power.quality import check_power
 from nowcast.power.regression import FitSettings, TooLittleHistory, fit_station, predict
 from nowcast.power.residuals import describe
@@ -99,8 +99,7 @@ def _fit(fitting: Fitting, record: StationRecord) -> FittedStation:
     record.counts |= checked.counts | {"no_irradiance": int((usable & ~lit).sum()), "used": int((usable & lit).sum())}
     record.year_to_year = checked.year_to_year
     record.reason = " ".join(filter(None, (record.clock, *record.warnings, *checked.reasons)))
-    if checked.unit_doubt:  # Watts read as kilowatts would swamp the fleet's total, so qc.csv alone is too quiet.
-        record.warnings = [*record.warnings, checked.unit_doubt]
+    _note(record, checked.unit_doubt)  # Watts read as kilowatts would swamp the fleet's total: qc.csv is too quiet.
     if checked.year_to_year == "failed" and fitting.settings.drop_failed_year_test:
         return without_model(record, "dropped", "")
     if usable.any() and not (usable & lit).any():
@@ -148,12 +147,18 @@ def _aligned_rows(fitting: Fitting, record: StationRecord, site: pd.Series) -> t
             raise TooLittleHistory(f"{source.source} does not cover it.")
         light = _read(source, record)
         spacing = light.attrs["interval"]
+        if not isinstance(source, SampledFields):  # Fields state their unit, and are in UTC.
+            _note(record, check_size(light["ghi"], site, source.source))
+            light_clock = check_irradiance_clock(light["ghi"], site, spacing, fitting.irradiance_label)
+            _note(record, light_clock.message)
+            light = light_clock.apply(light)
         sky = Sky(light["ghi"], spacing, fitting.irradiance_label, site)
         reference = light["ghi"].set_axis(light.index + centre_offset(spacing, fitting.irradiance_label))
+    else:
+        _note(record, check_size(readings["ghi"], site, fitting.production.source))
     clock = check_clock(readings["power"], site, interval, fitting.label, reference)
     record.clock = clock.message
-    rows = readings.assign(time=readings.index).set_axis((readings.index + clock.correction).rename(None))
-    rows = rows[~rows.index.duplicated()].sort_index()
+    rows = clock.apply(readings.assign(time=readings.index))
     if sky is not None:
         rows["ghi"] = sky.over(rows.index, interval, fitting.label)
     return rows[["time", "power", "ghi"]], interval
@@ -166,6 +171,11 @@ def _read(history: History, record: StationRecord) -> pd.DataFrame:
         table = history.read(record.station)
     record.warnings = [*record.warnings, *(str(w.message) for w in caught if w.category is NowcastWarning)]
     return table
+
+
+def _note(record: StationRecord, warning: str) -> None:
+    if warning:
+        record.warnings = [*record.warnings, warning]
 
 
 def _scores(error: np.ndarray) -> dict[str, float]:
