@@ -18,7 +18,7 @@ from nowcast.pipeline.power_inputs import infer_fleet_label
 from nowcast.power.clock import check_clock
 from nowcast.power.fleet import some_stations
 from nowcast.power.irradiance import SampledFields
-from nowcast.power.quality import check_power
+from nowcast.power.quality import Checked, check_power
 from nowcast.solar.position import cos_zenith
 from nowcast.solar.timing import noon_offset
 from nowcast.verify.leads import HOUR
@@ -37,7 +37,8 @@ class Meters:
 
     ``p95`` is each station's scale in kW. ``unscored`` gives the reason for each station that has nothing to score.
     ``models`` is the folder of the power models, if the forecast names one. The clouds in the fields ``truth`` settle
-    a clock that is in doubt.
+    a clock that is in doubt. ``faulty`` counts, by fault, the daylight ``times`` that lose their reading to quality
+    control; a time that is given twice counts twice.
     """
 
     def __init__(
@@ -52,6 +53,8 @@ class Meters:
         truth: xr.Dataset,
     ) -> None:
         self._stations, self._truth = stations, truth
+        distinct, self._uses = np.unique(times, return_counts=True)
+        times = pd.DatetimeIndex(distinct)
         self._records, self._times, self._timing, self._file = records, times, timing, scratch / "readings"
         self._fitted = _fitted_records(models, stations.index)
         self._doubts: defaultdict[str, list[str]] = defaultdict(list)
@@ -95,7 +98,6 @@ class Meters:
         self._spans += [table.index[0], table.index[-1]]
         zenith = _zenith(pd.DatetimeIndex(table.index) + centre_offset(step, self.label), site)
         checked = check_power(table["power"], table.reindex(columns=["ghi"])["ghi"], zenith, site, step)
-        self.faulty.update({fault: count for fault, count in checked.counts.items() if fault != "missing"})
         power = table["power"].where(checked.usable)
         measured = power[zenith < 90].quantile(0.95)
         if not self.p95[number] > 0:
@@ -105,7 +107,8 @@ class Meters:
             self._doubts["Its readings are far from the plant's size. Check --power-units."].append(station)
 
         values = self._timing.align(power, step, self.label, self._times)
-        if not np.isfinite(values[_zenith(self._timing.centres(self._times), site) < 90]).any():
+        day = _zenith(self._timing.centres(self._times), site) < 90
+        if not np.isfinite(values[day]).any():
             self.unscored[station] = "no daylight reading at the forecasts' times"
         elif not self.p95[number] > 0:
             self.unscored[station] = "no power in daylight, so no P95"
@@ -114,7 +117,20 @@ class Meters:
                 f"Its means over {show_duration(step)} were interpolated to the forecast's shorter steps, which hides "
                 "variability." + " Give --hourly to compare like with like." * (step <= HOUR)
             ].append(station)
-        return np.nan if station in self.unscored else values
+        if station in self.unscored:
+            return np.nan
+        self._count_faults(table["power"], step, checked, day & np.isnan(values))
+        return values
+
+    def _count_faults(self, power: pd.Series, step: pd.Timedelta, checked: Checked, lost: np.ndarray) -> None:
+        """Put each of the ``lost`` times down to the first fault that takes its reading away."""
+        for fault, rows in checked.faults.items():
+            if lost.any() and (fault == "missing" or checked.counts[fault]):
+                power = power.mask(rows)
+                gone = lost & np.isnan(self._timing.align(power, step, self.label, self._times))
+                lost = lost & ~gone
+                if fault != "missing":
+                    self.faulty[fault] += int(self._uses[gone].sum())
 
     def _on_true_clock(self, table: pd.DataFrame, site: pd.Series, step: pd.Timedelta) -> pd.DataFrame:
         station = str(site.name)
@@ -130,8 +146,7 @@ class Meters:
                 "These readings are too few to check the clock, which takes five whole days, so their stamps stand. "
                 f'But its fit found: "{remembered}"'
             ].append(station)
-        table = table.set_axis(table.index + clock.correction)
-        return table[~table.index.duplicated()].sort_index()
+        return clock.apply(table)
 
     def _irradiance(self, station: str) -> pd.Series | None:
         """The truth at a station, by the centres of its intervals."""

@@ -60,6 +60,7 @@ def open_production(
     dropped: Dropped = Counter()
     stations = shared_stations(powered, bbox, dropped)
     with tempfile.TemporaryDirectory(prefix="nowcast-") as scratch:
+        options = replace(options, lenient=True)  # Its ghi only helps quality control.
         records = spool_series(source, ("power", "ghi"), options, scratch, stations=list(stations.index))
         stations = metered_stations(stations, records.stations, records.source, dropped)
         yield Production(records, PowerCases(cases, powered, stations), dropped, Path(scratch))
@@ -79,7 +80,7 @@ def add_power(
     """
     records, power, dropped, scratch = production
     stations, powered = power.stations, power.forecasts
-    times = pd.DatetimeIndex(np.unique(init_times.to_numpy()[:, None] + power.leads.to_numpy()))
+    times = pd.DatetimeIndex((init_times.to_numpy()[:, None] + power.leads.to_numpy()).ravel())
     folder = min((f.attrs["power_model"] for f in powered.values() if "power_model" in f.attrs), default=None)
     meters = Meters(records, stations, times, power.timing, scratch, models=folder, truth=cases.truth)
 
@@ -94,6 +95,8 @@ def add_power(
 
     scored = ledger.places[0, 0] > 0
     dropped.update(("stations", meters.unscored.get(s, "no forecast of power")) for s in stations.index[~scored])
+    absent = dropped.pop(("readings", "missing or faulty at a daylight valid time"), 0)
+    dropped["readings", "missing at a daylight valid time"] = absent - meters.faulty.total()
     dropped.update({("readings", f"faulty: {_FAULTS[fault]}"): count for fault, count in meters.faulty.items()})
     left_out = pd.DataFrame([(*key, count) for key, count in (+dropped).items()], columns=["what", "reason", "count"])
     unpowered = [name for name in cases.forecasts if name not in powered]

@@ -81,7 +81,7 @@ def test_scores_are_means_over_stations_and_totals_skip_missing_readings():
     gap = result.differences.query("model == 'a' and metric == 'nrmse'").iloc[0]
     assert gap["low"] < gap["difference"] == pytest.approx(ours - theirs)
     assert gap["difference"] < gap["high"] < 0
-    assert dropped(result) == {"missing or faulty at a daylight valid time": 7 * 5 * 4}
+    assert dropped(result) == {"missing at a daylight valid time": 7 * 5 * 4}
     assert result.ranks.groupby(["quantity", "model"])["share"].sum().tolist() == pytest.approx([1] * 6)
 
 
@@ -195,3 +195,20 @@ def test_a_wrong_path_shows_before_the_fields_are_scored(tmp_path):
     unscorable = model().assign(ghi=lambda forecast: np.nan * forecast["ghi"])
     with pytest.raises(NowcastError, match=r"absent\.csv"):
         nowcast.evaluate(unscorable, fields(), production=tmp_path / "absent.csv")
+
+
+def test_a_faulty_reading_is_counted_once_and_only_where_it_would_be_scored():
+    faulty = POWER.copy()
+    faulty.loc[["2021-01-03T10:15", "2021-01-03T14:00", "2021-01-11T10:15"], "007"] = -7.5
+    faulty.loc["2021-01-04T10:15", "007"] = np.nan
+    result = scored({"a": model(inits=INITS[:25])}, faulty)
+    assert dropped(result) == {"faulty: far below zero": 1, "missing at a daylight valid time": 1}
+
+
+@pytest.mark.filterwarnings("ignore:Only power is read")
+@pytest.mark.parametrize("columns", [{"Irradiance 1": 1.0, "Irradiance 2": 2.0}, {"ghi": "Error"}, {"ghi (%)": 5}])
+def test_faulty_irradiance_in_the_production_stops_nothing(columns):
+    production = POWER.rename_axis("time").reset_index().melt("time", var_name="station", value_name="power")
+    forecast = model().assign_attrs(model="a")
+    result = nowcast.evaluate(forecast, fields(), production=production.assign(**columns), production_label="instant")
+    assert len(result.stations) == 3 and score(result, "nmae") < 1e-6
