@@ -17,7 +17,14 @@ from nowcast.core.progress import track
 from nowcast.core.times import show_duration, to_utc
 from nowcast.io.series import ReadOptions, Records, SeriesSource, spool_series
 from nowcast.pipeline.evaluate_meters import Meters
-from nowcast.pipeline.evaluate_stations import Dropped, PowerCases, metered_stations, shared_stations, with_power
+from nowcast.pipeline.evaluate_stations import (
+    UNUSABLE,
+    Dropped,
+    PowerCases,
+    metered_stations,
+    shared_stations,
+    with_power,
+)
 from nowcast.verify import tables
 from nowcast.verify.cases import Cases
 from nowcast.verify.fleet_days import daily_energy, daily_scores
@@ -95,7 +102,7 @@ def add_power(
 
     scored = ledger.places[0, 0] > 0
     dropped.update(("stations", meters.unscored.get(s, "no forecast of power")) for s in stations.index[~scored])
-    absent = dropped.pop(("readings", "missing or faulty at a daylight valid time"), 0)
+    absent = dropped.pop(UNUSABLE, 0)
     dropped["readings", "missing at a daylight valid time"] = absent - meters.faulty.total()
     dropped.update({("readings", f"faulty: {_FAULTS[fault]}"): count for fault, count in meters.faulty.items()})
     left_out = pd.DataFrame([(*key, count) for key, count in (+dropped).items()], columns=["what", "reason", "count"])

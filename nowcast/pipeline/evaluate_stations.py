@@ -19,6 +19,7 @@ from nowcast.verify.leads import label_of, step_of
 from nowcast.verify.readings import Timing
 
 Dropped = Counter[tuple[str, str]]  # Counts of what was left out, by what it is and why.
+UNUSABLE = ("readings", "missing or faulty at a daylight valid time")
 
 _COORDINATES = {"station_altitude": "altitude"} | {name: name for name in ("latitude", "longitude", "capacity", "p95")}
 
@@ -44,7 +45,7 @@ class PowerCases:
         day = cos_zenith(self.timing.centres(times), self.stations["latitude"], self.stations["longitude"]) > 0
         observed = np.where(day, meters.at(times), np.float32("nan"))
         missing = day & np.isnan(observed) & ~self.stations.index.isin(list(meters.unscored))
-        left_out = Counter({("readings", "missing or faulty at a daylight valid time"): int(missing.sum())})
+        left_out = Counter({UNUSABLE: int(missing.sum())})
         for name in sorted(ensembles):
             lacking = np.isfinite(observed) & ~np.isfinite(ensembles[name]).all(axis=1)
             left_out["readings", f"{name} has no forecast of power"] = int(lacking.sum())

@@ -164,3 +164,10 @@ def test_a_zip_file_is_to_be_unpacked(tmp_path):
         archive.writestr("s.csv", "time,power")
     with pytest.raises(NowcastError, match=r"^\S+s\.zip is a zip file.*Unpack"):
         read_series(tmp_path / "s.zip", ("power",))
+
+
+def test_a_time_that_excel_saved_as_hashes_is_not_taken_for_a_comment(read):
+    lines = export("time,power (kW)", "{iso},{kw}").splitlines()
+    lines[50] = "########,4.2"
+    with pytest.raises(NowcastError, match="line 51"):
+        read("\n".join(lines)).read("s")

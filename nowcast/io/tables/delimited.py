@@ -120,8 +120,8 @@ def _tidy(table: Table, first_line: int) -> tuple[Table, int]:
     if flat.str.startswith('="').any():  # How portals keep a spreadsheet from changing an id or a time.
         flat = flat.str.replace('^="([^"]*)"$', r"\1", regex=True)
     filled, first = grid(flat != ""), flat.iloc[:rows]
-    # "#12" may be an id, so a comment is "# " or a "#" row with nothing in its other cells.
-    comment = first.str.startswith("#") & (first.str.match("#+([ \t]|$)") | ~filled[1:].any(axis=0))
+    # "#12" may be an id and "####" a cell too narrow for Excel, so a comment is "# " or has no other cells.
+    comment = first.str.startswith("#") & (first.str.match("#+[ \t]|#$") | ~filled[1:].any(axis=0))
     keep = filled.any(axis=0) & ~comment.to_numpy(bool)
     for row in np.flatnonzero(keep & (first == table.header[0]).to_numpy(bool)):
         keep[row] = flat.iloc[row : width * rows : rows].tolist() != table.header
