@@ -7,7 +7,7 @@ import statistics
 import sys
 import timeit
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from time import perf_counter
@@ -24,7 +24,7 @@ TIME = "2020-04-01T13:00"
 ROUNDS, SECONDS_A_ROUND = 5, 2.0
 
 
-def race(calls: dict[str, Callable[[], object]]) -> pd.DataFrame:
+def race(calls: Mapping[str, Callable[[], object]]) -> pd.DataFrame:
     """Median seconds of each call, and the process's peak memory after its first, so give the smallest first.
 
     They take turns, since the speed of a shared machine drifts. A quick call is repeated within its turn.
