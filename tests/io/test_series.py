@@ -139,7 +139,7 @@ def test_a_year_of_clock_times_comes_back_to_utc(zone, step, style):
     table = pd.DataFrame({"time": clock, "power": np.arange(len(utc), dtype=float)})
     table = table[::-1] if style == "newest first" else table
     table = table.sort_values("time", kind="stable") if style == "sorted" else table
-    frame = lone(table, timezone=zone)
+    frame = lone(table, timezone=zone, units="kW")
     assert frame.index.equals(utc)
     assert (frame["power"] == np.arange(len(utc))).all()
     for part in (table[: len(utc) // 2], table[len(utc) // 2 :]):
@@ -171,6 +171,18 @@ def test_energy_and_running_counts_become_power():
     records = read_series(pd.DataFrame({"time": times, "energy_wh": dropout}), ("power",))
     assert records.label == "end"
     assert records.read("series")["power"].max() == pytest.approx(4)
+
+
+@pytest.mark.parametrize("daily", [False, True])
+def test_a_running_count_headed_as_power_is_refused_until_its_unit_is_given(daily):
+    times = pd.date_range("2024-06-01", periods=288, freq="15min")
+    power = pd.Series(np.maximum(-4 * np.cos(np.arange(288) / 96 * 2 * np.pi), 0))
+    count = (power / 4).groupby(times.day).cumsum() if daily else 900 + (power / 4).cumsum()
+    table = pd.DataFrame({"time": times, "power": count})
+    with pytest.raises(NowcastError, match=r"running count.*--power-units kWh"):
+        lone(table)
+    np.testing.assert_allclose(lone(table, units="kWh")["power"].fillna(0), power, atol=1e-9)
+    np.testing.assert_allclose(lone(table, units="kW")["power"], count)
 
 
 def test_energy_follows_a_change_of_interval():

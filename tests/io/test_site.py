@@ -71,6 +71,70 @@ def test_a_providers_file_reads_alike_however_saved_or_cut(tmp_path, save):
     assert values.tolist() == pd.read_csv(TMY3, header=1, nrows=14)["GHI (W/m^2)"].tolist()
 
 
+def provider_rows(name):
+    """Hours that end or stand at 12:00, 13:00 and 14:00 in UTC+1, at 47.5 N, 8.25 E and 400 m."""
+    hours = ((12, 700), (13, 650), (14, 600))
+    if name == "nsrdb":
+        names = "Source,Location ID,City,Latitude,Longitude,Time Zone,Elevation,Local Time Zone,Version"
+        lines = [names, "NSRDB,1,-,47.5,8.25,1,400,1,4.0.1", "Year,Month,Day,Hour,Minute,GHI,Temperature"]
+        lines += [f"1990,6,1,{hour},0,{ghi},-1.5" for hour, ghi in hours]
+    elif name == "tmy3":
+        lines = ["1,TOWN,CH,1.0,47.5,8.25,400", "Date (MM/DD/YYYY),Time (HH:MM),ETR (W/m^2),GHI (W/m^2),Dry-bulb (C)"]
+        lines += [f"06/01/1990,{hour}:00,1200,{ghi},-1.5" for hour, ghi in hours]
+    else:
+        lines = ["LOCATION,Town,-,CHE,made up,1,47.5,8.25,1.0,400", "DESIGN CONDITIONS,0", *["COMMENTS 1,"] * 6]
+        lines += [f"1990,6,1,{hour},60,?,-1.5,{'0,' * 6}{ghi}{',0' * 21}" for hour, ghi in hours]
+    return [line.split(",") for line in lines]
+
+
+def as_sheet(rows):
+    """Short rows are padded, as spreadsheets do."""
+    return pd.DataFrame([dict(enumerate(row)) for row in rows])
+
+
+@pytest.mark.parametrize(("name", "temperature"), [("nsrdb", "Temperature"), ("tmy3", "Dry-bulb"), ("epw", "temp_air")])
+@pytest.mark.parametrize(
+    "dialect",
+    [{}, {"sep": ";"}, {"sep": "\t"}, {"sep": ";", "decimal": ","}, {"quoting": 1}, {"quoting": 1, "decimal": ","}],
+)
+def test_a_providers_file_reads_alike_after_a_spreadsheet_saved_it(tmp_path, name, temperature, dialect):
+    cells = as_sheet(provider_rows(name))
+    cells = cells.replace(r"^(-?\d+)\.(\d+)$", rf"\1{dialect.get('decimal', '.')}\2", regex=True)
+    cells.to_csv(tmp_path / "a.csv", header=False, index=False, **dialect)
+    site = read(tmp_path / "a.csv", predictors=temperature)
+    assert site.values.index.equals(pd.date_range("1990-06-01 11:00", periods=3, freq="h"))
+    assert site.values.tolist() == [700, 650, 600]
+    assert (site.place, site.predictors[temperature].tolist()) == ((47.5, 8.25, 400), [-1.5] * 3)
+
+
+@pytest.mark.parametrize("form", ["xlsx", "no first line"])
+def test_tmy3_out_of_its_own_layout_is_not_taken_for_utc(tmp_path, form):
+    rows = provider_rows("tmy3")
+    path = tmp_path / ("a.xlsx" if form == "xlsx" else "a.csv")
+    if form == "xlsx":
+        as_sheet(rows).to_excel(path, header=False, index=False)
+    else:
+        path.write_text("\n".join(map(",".join, rows[1:])))
+    with pytest.raises(NowcastError, match=r"times are local.*--timezone"):
+        read(path)
+    site = read(path, timezone="UTC+1")
+    assert (site.values.index[0], site.values.iloc[0], site.label) == (pd.Timestamp("1990-06-01 11:00"), 700, "end")
+
+
+@pytest.mark.parametrize("name", ["nsrdb", "tmy3", "epw"])
+@pytest.mark.parametrize(("top", "separator"), [("sep=;\n", ";"), ("My roof; 2026\n\n", ","), ("", ", ")])
+def test_a_providers_file_is_found_under_titles_and_among_spaces(tmp_path, name, top, separator):
+    (tmp_path / "a.csv").write_text(top + "\n".join(map(separator.join, provider_rows(name))))
+    site = read(tmp_path / "a.csv")
+    assert (site.values.index[0], site.values.tolist()) == (pd.Timestamp("1990-06-01 11:00"), [700, 650, 600])
+
+
+def test_a_providers_file_with_both_decimal_marks_is_refused(tmp_path):
+    (tmp_path / "a.csv").write_text("\n".join(map(";".join, provider_rows("nsrdb"))).replace("700", "1,020"))
+    with pytest.raises(NowcastError, match=r"a\.csv has both '47\.5' and '1,020'"):
+        read(tmp_path / "a.csv")
+
+
 def test_flags_win_over_the_file():
     site = read(TMY3, lat=10, lon=20, altitude=30, label="start", timezone="UTC+2", column="Dry-bulb")
     assert (site.place, site.label, site.kind, site.units) == ((10, 20, 30), "start", "plain", "C")
@@ -116,6 +180,7 @@ def test_a_folder_is_one_series(tmp_path):
         (table(ghi=1), {"clear_column": "cs"}, "no column 'cs'.*--clear-column"),
         (table(ghi=1), {"predictors": "GHI"}, "the series to forecast"),
         (table(ghi=1), {"units": "lux"}, "--units cannot be"),
+        (table(Yield=1), {}, "power or energy. Give --units:"),
         (table(ghi=1), {"clear_file": TMY3}, "not a CAMS McClear file"),
         (table(ghi=np.nan, x=1), {}, "no value under"),
         (table(temperature=1, cs=2), {"column": "temperature", "clear_column": "cs"}, "no clear sky"),

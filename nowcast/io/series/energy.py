@@ -22,6 +22,14 @@ def is_cumulative(times: np.ndarray, energy: np.ndarray) -> bool:
     return bool(np.sum(falls & ~resets) <= 0.05 * rises and falls.sum() <= 0.25 * rises)
 
 
+def cannot_be_power(times: np.ndarray, values: np.ndarray) -> bool:
+    """Whether readings keep rising for days. That overrules a header, so it takes more proof than ``is_cumulative``."""
+    times, values = times[~np.isnan(values)], values[~np.isnan(values)]
+    if np.sum(np.diff(values) > 0) < _STEADY_STEPS:
+        return False
+    return bool(times[-1] - times[0] >= 2 * DAY) and is_cumulative(times, values)
+
+
 def is_negated(times: np.ndarray, values: np.ndarray) -> bool:
     """Whether a meter counts production below zero, in kW or kWh. A dead plant's own draw is small and steady."""
     known = values[~np.isnan(values)]

@@ -11,7 +11,6 @@ from nowcast.io.series.options import ReadOptions
 from nowcast.io.tables import Table, to_text
 from nowcast.io.tables.columns import squash
 
-_GIVE_UNITS = "Give --power-units: W, kW or MW for power, Wh, kWh or MWh for energy."
 _UNIT_COLUMN = "units?(ofmeasure(ment)?)?|uom|(mass)?einheit|unite|unita|unidad|eenheid"
 
 
@@ -34,7 +33,9 @@ def find_unit(table: Table, name: str, value: str, options: ReadOptions) -> Unit
         return Unit()
     if value == "power" and options.units:
         return UNITS[value][options.units.lower()]
-    fix = _GIVE_UNITS if value == "power" else "Give it in W/m2, Wh/m2 or J/cm2, and say which in the header."
+    fix = "Give it in W/m2, Wh/m2 or J/cm2, and say which in the header."
+    if value == "power":
+        fix = f"Give {options.units_flag}: W, kW or MW for power, Wh, kWh or MWh for energy."
     in_cells = _first_cell(table, unit_column(table))
     foreign = headers.foreign_unit(name)
     # A column called "unit" may also name inverters, so one letter in it proves nothing.
@@ -72,7 +73,9 @@ def find_clock_zone(table: Table, layout: Layout, options: ReadOptions) -> str |
     if titled := headers.zone_in(" ".join(remarks)):
         return "UTC" if titled == "UTC" else "local"
     has_zones = any(re.fullmatch("(utc|tz)offset|timezone|tz", squash(name)) for name in table.header[:20])
-    return "local" if has_zones else None
+    # This header is TMY3's, whose zone stands in a line that only the provider's own layout keeps.
+    is_tmy3 = re.match("datemmddyyyytimehhmmetr", squash("".join(table.header[:3])))
+    return "local" if has_zones or is_tmy3 else None
 
 
 def _first_cell(table: Table, position: int | None) -> str:

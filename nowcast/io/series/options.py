@@ -6,10 +6,10 @@ from nowcast.core.errors import NowcastError
 from nowcast.core.times import LABELS, find_zone
 
 _CHOICES = {
-    "units": ("--power-units", {unit.lower(): unit for unit in ("W", "kW", "MW", "Wh", "kWh", "MWh")}),
-    "label": ("--label", {label: label for label in LABELS}),
-    "date_order": ("--date-order", {"dmy": "dmy", "mdy": "mdy"}),
-    "decimal": ("--decimal", {"point": ".", "comma": ",", ".": ".", ",": ","}),
+    "units": {unit.lower(): unit for unit in ("W", "kW", "MW", "Wh", "kWh", "MWh")},
+    "label": {label: label for label in LABELS},
+    "date_order": {"dmy": "dmy", "mdy": "mdy"},
+    "decimal": {"point": ".", "comma": ",", ".": ".", ",": ","},
 }
 
 
@@ -24,6 +24,7 @@ class ReadOptions:
 
     ``likely_date_order`` and ``likely_decimal`` serve only a file that would be refused for leaving them open. With
     ``lenient``, no fault of a further value is raised: a bad cell is missing, and an unclear column is not read.
+    ``units_flag`` is what messages call ``units``, since commands differ in that.
     """
 
     timezone: str | None = None
@@ -37,13 +38,15 @@ class ReadOptions:
     likely_date_order: str | None = None
     likely_decimal: str | None = None
     lenient: bool = False
+    units_flag: str = "--power-units"
 
     def __post_init__(self) -> None:
         find_zone(self.timezone)
-        for name, (flag, choices) in _CHOICES.items():
+        for name, choices in _CHOICES.items():
             if (given := getattr(self, name)) is None:
                 continue
             if (key := str(given).strip().lower()) not in choices:
+                flag = self.units_flag if name == "units" else f"--{name.replace('_', '-')}"
                 spellings = [value if value.isalpha() else word for word, value in choices.items() if word.isalpha()]
                 raise NowcastError(f"{flag} cannot be {given!r}. Give one of {', '.join(spellings)}.")
             object.__setattr__(self, name, choices[key])

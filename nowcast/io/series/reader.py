@@ -139,6 +139,7 @@ def _read(
         store,
         fleet.entries,
         fleet.faults,
+        options,
     )
     records = _try_some(records, options)
     for note in fleet.notes:

@@ -8,8 +8,9 @@ import pandas as pd
 from nowcast.core.errors import NowcastError, warn
 from nowcast.core.times import find_zone
 from nowcast.io.series.clock import daylight_saving_sign, localise, usual_step
-from nowcast.io.series.energy import counter_to_power, is_cumulative, is_negated, per_interval_to_power
+from nowcast.io.series.energy import cannot_be_power, counter_to_power, is_cumulative, is_negated, per_interval_to_power
 from nowcast.io.series.meaning import Meaning
+from nowcast.io.series.options import ReadOptions
 from nowcast.io.series.stamps import NO_TIME
 from nowcast.io.series.store import RowStore
 
@@ -34,6 +35,7 @@ class Records:
     _store: RowStore = field(repr=False)
     _entries: dict[str, tuple[int, Meaning]] = field(repr=False)
     _faults: dict[str, str] = field(repr=False)
+    _options: ReadOptions = field(repr=False)
 
     def read(self, station: str) -> pd.DataFrame:
         """One station's ``columns`` (power in kW, ghi in W m-2) on a sorted, unique index ``time`` in naive UTC.
@@ -60,6 +62,12 @@ class Records:
         if self._values[0] == "power" and is_negated(times, frame["power"].to_numpy()):
             warn(f"{where}: production is counted as negative, so its sign was turned.")
             frame["power"] = 0 - frame["power"]
+        taken_for_power = self._values[0] == "power" and "power" not in meaning.energies and not self._options.units
+        if taken_for_power and cannot_be_power(times, frame["power"].to_numpy()):
+            raise NowcastError(
+                f"{where}: the readings only rise, as a meter's running count does, but are headed as power. "
+                f"Give {self._options.units_flag} kWh, Wh or MWh; or kW, W or MW if they are power after all."
+            )
         for value in meaning.energies:
             energy = frame[value].to_numpy()
             first = value == self._values[0]

@@ -1,5 +1,6 @@
 """Providers' own formats, recognised by content. pvlib.iotools parses those that are more than a table."""
 
+import csv
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -11,11 +12,13 @@ import pandas as pd
 
 from nowcast.core.errors import NowcastError
 from nowcast.io.site.data import Place
+from nowcast.io.site.resaved import first_line, plain_csv
 from nowcast.io.tables.columns import squash
 from nowcast.io.text import StrPath, open_bytes, read_text
 
 _TYPICAL_YEAR = 1990  # A typical year's months come from different years, and it has no leap day.
 _HEAD_BYTES = 8192
+_COMMA_SEPARATED = ("NSRDB", "TMY3", "EnergyPlus")
 
 
 @dataclass(frozen=True)
@@ -45,8 +48,8 @@ def read_provided(path: StrPath, label: str | None) -> Provided | None:
     # The marks of every format are ASCII, so that this serves for UTF-16 and for any code page.
     head = start.replace(b"\0", b"").decode("ascii", "ignore").lstrip().replace("\r\n", "\n").replace("\r", "\n")
     for name, pattern, reader in _FORMATS:
-        if re.match(pattern, head):
-            return _parse(path, name, reader, label)
+        if first_line(head, pattern) is not None if name in _COMMA_SEPARATED else re.match(pattern, head):
+            return _parse(path, name, pattern, reader, label)
     return None
 
 
@@ -60,20 +63,25 @@ def recognise_table(header: list[str]) -> Provided:
     if {"stationsid", "messdatum", "gs10"} <= names.keys():
         units = {names[key]: "J/cm2" for key in ("gs10", "ds10") if key in names}
         return Provided(None, names["gs10"], "end", None, units, names["messdatum"], None, "UTC")
+    if {"datemmddyyyy", "timehhmm", "etrwm2"} <= names.keys():  # TMY3, as a workbook or without its first line.
+        return Provided(label="end")
     return Provided()
 
 
-def _parse(path: StrPath, name: str, reader: Callable[[Path, str | None], Provided], label: str | None) -> Provided:
+def _parse(
+    path: StrPath, name: str, pattern: str, reader: Callable[[Path, str | None], Provided], label: str | None
+) -> Provided:
     text = "".join(f"{line.rstrip()}\n" for line in read_text(path).split("\n") if line.strip(" \t,;"))
     # pvlib gets a clean copy, since its readers know one encoding and some take only a path.
     with TemporaryDirectory() as folder:
         copy = Path(folder) / "site.txt"
-        copy.write_text(text, encoding="ascii", errors="replace")
         try:
+            text = plain_csv(text, pattern) if name in _COMMA_SEPARATED else text
+            copy.write_text(text, encoding="ascii", errors="replace")
             return reader(copy, label)
         except NowcastError as error:
             raise NowcastError(f"{path} {error}") from None
-        except (ValueError, LookupError, TypeError, AttributeError) as error:
+        except (ValueError, LookupError, TypeError, AttributeError, csv.Error) as error:
             cause = str(error).strip().split("\n")[0][:100]
             raise NowcastError(
                 f"{path} begins like a file from {name} but cannot be read as one ({cause}). "

@@ -101,7 +101,7 @@ def _open(source: StrPath | pd.DataFrame, options: SiteOptions) -> tuple[list[Pa
 def _read_options(options: SiteOptions, provided: Provided) -> ReadOptions:
     names = ("timezone", "label", "date_order", "column", "time_column")
     given = {name: getattr(options, name) or getattr(provided, name) for name in names}
-    return ReadOptions(decimal=options.decimal, **given)
+    return ReadOptions(decimal=options.decimal, units_flag="--units", **given)
 
 
 def _choose_column(head: Table, reading: ReadOptions) -> str:
