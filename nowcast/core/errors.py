@@ -1,6 +1,8 @@
 """The one error and the one warning that users meet."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class NowcastError(ValueError):
@@ -17,3 +19,15 @@ class NowcastWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, NowcastWarning, stacklevel=3)
+
+
+@contextmanager
+def damage_explained(fault: str, fix: str, *also: type[Exception]) -> Iterator[None]:
+    """Put the error of a chunk that cannot be decoded, or one of the kinds in ``also``, between two sentences."""
+    kinds: tuple[type[Exception], ...] = (RuntimeError, ValueError, *also)
+    try:
+        yield
+    except NowcastError:
+        raise
+    except kinds as error:
+        raise NowcastError(f"{fault} ({error}). {fix}") from error

@@ -6,7 +6,6 @@ import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,7 @@ from nowcast.core.progress import track
 from nowcast.io.fields.containers import Container, Unreadable, ZarrStore
 from nowcast.io.fields.dataset import FieldOptions, as_dataset, join_parts
 from nowcast.io.fields.frames import Frames
-from nowcast.io.fields.parts import Part, scan
+from nowcast.io.fields.parts import Part
 from nowcast.io.fields.sources import as_list, describe_source, find_sources
 from nowcast.io.nwp import NwpArchive
 from nowcast.io.nwp.sources import find_nwp_files, find_parts
@@ -95,8 +94,7 @@ class FieldInbox(Inbox):
     """The newest ``depth`` frames of a source, or more, read with ``options``."""
 
     def __init__(self, source: Any, depth: int, options: FieldOptions) -> None:
-        read = partial(scan, variable=options.variable, units=options.units, own_clear_sky=options.clear_sky == "auto")
-        super().__init__(source, find_sources, read)
+        super().__init__(source, find_sources, options.scan)
         for item in map(os.fspath, self.items):
             if not ("://" in item or glob.has_magic(item) or Path(item).expanduser().exists()):
                 raise NowcastError(f"{item} does not exist. Check the path, or make the folder first.")

@@ -16,7 +16,6 @@ from nowcast.core.executor import Executor, check_workers, open_executor
 from nowcast.core.grid import Grid
 from nowcast.core.names import ATTRS
 from nowcast.core.progress import track
-from nowcast.core.times import LABELS
 from nowcast.io.csv_out import write_csv
 from nowcast.io.fields import open_fields
 from nowcast.io.fields.axes import crop
@@ -85,12 +84,11 @@ def evaluate(
     if not sources:
         raise NowcastError("There is no forecast to evaluate. Give at least one.")
     check_workers(workers, scheduler)
-    if production_label is not None and str(production_label).strip().lower() not in LABELS:
-        raise NowcastError(f"--production-label cannot be {production_label!r}. Give one of {', '.join(LABELS)}.")
     options = ReadOptions(
         timezone=timezone,
         units=power_units,
         label=production_label,
+        label_flag="--production-label",
         date_order=date_order,
         decimal=decimal,
         column=column,

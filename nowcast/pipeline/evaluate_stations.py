@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from nowcast.core.errors import NowcastError
+from nowcast.core.errors import NowcastError, damage_explained
 from nowcast.core.names import STATION_DIMS
 from nowcast.core.times import show_time
 from nowcast.pipeline.evaluate_meters import Meters
@@ -55,14 +55,8 @@ class PowerCases:
     def _members(self, name: str, init_time: pd.Timestamp) -> np.ndarray:
         forecast, steps = self.forecasts[name], self._steps[name]
         power = forecast["power"].variable.isel(init_time=forecast.indexes["init_time"].get_loc(init_time))
-        try:
+        with damage_explained(f"The power of {name} is damaged at {show_time(init_time)}", "Copy the store again."):
             power = power.compute()
-        except NowcastError:
-            raise
-        except (RuntimeError, ValueError) as error:
-            raise NowcastError(
-                f"The power of {name} is damaged at {show_time(init_time)} ({error}). Copy the store again."
-            ) from error
         values = power.transpose(*STATION_DIMS[1:]).to_numpy()[..., self._columns[name]].astype(np.float32)
         return values[forecast.indexes["lead_time"].get_indexer(steps.ravel()).reshape(steps.shape)].mean(axis=1)
 

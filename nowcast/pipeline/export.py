@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from nowcast.core.errors import NowcastError
+from nowcast.core.errors import NowcastError, damage_explained
 from nowcast.core.names import ATTRS
 from nowcast.core.progress import track
 from nowcast.core.quantiles import Quantiles, member_quantiles, name_quantiles
@@ -112,10 +112,6 @@ def _statistics(variable: xr.DataArray, quantiles: dict[str, float]) -> dict[str
 
 
 def _read(variable: xr.DataArray) -> xr.DataArray:
-    try:
+    source = variable.encoding.get("source", "The forecast")
+    with damage_explained(f"{source}: {variable.name} is damaged", "Copy or forecast it again.", OSError):
         return variable.compute()
-    except NowcastError:
-        raise
-    except (RuntimeError, ValueError, OSError) as error:
-        source = variable.encoding.get("source", "The forecast")
-        raise NowcastError(f"{source}: {variable.name} is damaged ({error}). Copy or forecast it again.") from error

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from nowcast.core import regrid
-from nowcast.core.errors import NowcastError
+from nowcast.core.errors import NowcastError, damage_explained
 from nowcast.core.grid import Grid
 from nowcast.core.names import GRID_DIMS
 from nowcast.core.times import show_time, to_duration
@@ -119,14 +119,8 @@ class Cases:
             init_time=forecast.indexes["init_time"].get_loc(init_time),
             lead_time=forecast.indexes["lead_time"].get_indexer(steps.ravel()),
         )
-        try:
+        with damage_explained(f"{name} is damaged at {show_time(init_time)}", "Copy it again, or repeat the forecast."):
             selected = selected.compute()
-        except NowcastError:
-            raise
-        except (RuntimeError, ValueError) as error:
-            raise NowcastError(
-                f"{name} is damaged at {show_time(init_time)} ({error}). Copy it again, or repeat the forecast."
-            ) from error
         values = np.ascontiguousarray(selected.transpose("lead_time", "member", "lat", "lon").values, dtype=np.float32)
         if name in self._clear_skies:
             clear = self._clear_skies[name](init_time, pd.TimedeltaIndex(steps.ravel()))[:, None]

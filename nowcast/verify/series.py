@@ -11,6 +11,7 @@ from nowcast.core.errors import NowcastError
 from nowcast.core.splits import solar_day
 from nowcast.verify import series_compare as compare
 from nowcast.verify import series_metrics as metrics
+from nowcast.verify.tables import FEWEST_BOOTSTRAP_DAYS
 
 _REFERENCES = ("cliper", "per")  # Skill is against the first of these that was scored.
 
@@ -91,8 +92,8 @@ def score_site(frame: pd.DataFrame, forecasts: pd.DataFrame, *, test_from: Any, 
             daily.append(sums.assign(lead_minutes=lead, model=model))
     if not rows:
         raise NowcastError(f"There are no forecasts to score for {source}. Name at least one method and one horizon.")
-    if scored["date"].nunique() < compare.FEWEST_DAYS:
-        warnings.append(f"{site}: fewer than {compare.FEWEST_DAYS} days were scored, too few to say what is sure.")
+    if scored["date"].nunique() < FEWEST_BOOTSTRAP_DAYS:
+        warnings.append(f"{site}: fewer than {FEWEST_BOOTSTRAP_DAYS} days were scored, too few to say what is sure.")
 
     table = pd.DataFrame(rows)
     reference = next((name for name in _REFERENCES if name in set(table["model"])), None)

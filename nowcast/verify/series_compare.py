@@ -10,8 +10,8 @@ import pandas as pd
 from scipy.stats import mannwhitneyu
 
 from nowcast.verify.sums import ratio
+from nowcast.verify.tables import FEWEST_BOOTSTRAP_DAYS
 
-FEWEST_DAYS = 5  # For a bootstrap.
 _RESAMPLES = 2000
 _SPREAD = ["lead_minutes", "model", "mean", "std", "min", "median", "max", "sites"]
 _BETWEEN = ["lead_minutes", "model", "other", "difference", "low", "high", "days", "p_value"]
@@ -72,7 +72,7 @@ def _resampled(sums: pd.DataFrame, days: np.ndarray, models: list[str], weights:
 def _gaps(scores: np.ndarray, models: Sequence[str], days: int) -> pd.DataFrame:
     first, second = np.triu_indices(len(models), 1)
     gaps, names = scores[first] - scores[second], np.array(models, dtype=object)
-    enough = days >= FEWEST_DAYS and len(gaps)
+    enough = days >= FEWEST_BOOTSTRAP_DAYS and len(gaps)
     low, high = np.quantile(gaps[:, 1:], [0.025, 0.975], axis=1) if enough else np.full((2, len(gaps)), np.nan)
     return pd.DataFrame(
         {

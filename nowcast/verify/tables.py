@@ -14,7 +14,7 @@ from nowcast.verify.ledger import Ledger
 from nowcast.verify.result import DIFFERENCE_COLUMNS, SCORE_COLUMNS
 from nowcast.verify.sums import BANDS, IN_UNITS, TERMS, ratio, scores_from
 
-_FEWEST_BOOTSTRAP_DAYS = 5
+FEWEST_BOOTSTRAP_DAYS = 5
 _RESAMPLES = 2000
 _COMPARED = ("crps", "rmse", "mae")
 
@@ -95,7 +95,7 @@ def differences(ledger: Ledger, *, quantity: str) -> pd.DataFrame:
 
 def day_weights(days: int) -> np.ndarray:
     """How often each day counts, on ``(sample, day)``: the days as they are, then the resamples if days are enough."""
-    resamples = _RESAMPLES if days >= _FEWEST_BOOTSTRAP_DAYS else 0
+    resamples = _RESAMPLES if days >= FEWEST_BOOTSTRAP_DAYS else 0
     draws = np.random.default_rng(0).multinomial(days, np.full(days, 1 / days), resamples)
     return np.vstack([np.ones(days), draws])
 

@@ -107,9 +107,10 @@ def test_a_providers_file_reads_alike_after_a_spreadsheet_saved_it(tmp_path, nam
     assert (site.place, site.predictors[temperature].tolist()) == ((47.5, 8.25, 400), [-1.5] * 3)
 
 
-@pytest.mark.parametrize("form", ["xlsx", "no first line"])
+@pytest.mark.parametrize("form", ["xlsx", "no first line", "reordered"])
 def test_tmy3_out_of_its_own_layout_is_not_taken_for_utc(tmp_path, form):
     rows = provider_rows("tmy3")
+    rows = [[*row[3:], *row[:3]] for row in rows] if form == "reordered" else rows
     path = tmp_path / ("a.xlsx" if form == "xlsx" else "a.csv")
     if form == "xlsx":
         as_sheet(rows).to_excel(path, header=False, index=False)

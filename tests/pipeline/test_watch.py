@@ -13,6 +13,7 @@ import nowcast
 from nowcast.cli import main
 from nowcast.io import inbox
 from nowcast.io.fields.containers import Unreadable
+from nowcast.io.fields.dataset import FieldOptions
 from nowcast.io.publish import open_outbox
 from nowcast.pipeline import forecast as forecasting
 from nowcast.pipeline import watch as watching
@@ -71,8 +72,8 @@ def test_it_publishes_what_forecast_and_export_give(folder, out, tmp_path):
 
 
 def test_it_rides_out_a_bad_feed_and_opens_nothing_twice(folder, out, run, monkeypatch):
-    scans, loads, scan, load = [], [], inbox.scan, forecasting.load_model
-    monkeypatch.setattr(inbox, "scan", lambda file, *rest, **more: scans.append(file.name) or scan(file, *rest, **more))
+    scans, loads, scan, load = [], [], FieldOptions.scan, forecasting.load_model
+    monkeypatch.setattr(FieldOptions, "scan", lambda options, file: scans.append(file.name) or scan(options, file))
     monkeypatch.setattr(forecasting, "load_model", lambda *given: loads.append(given) or load(*given))
 
     def story():
@@ -114,10 +115,10 @@ def test_a_damaged_frame_costs_an_archive_only_that_frame(out, run, tmp_path):
 
 
 def test_a_file_that_failed_to_arrive_is_tried_again(folder, out, run, monkeypatch):
-    def flaky(file, scan=inbox.scan, **options):
+    def flaky(options, file, scan=FieldOptions.scan):
         if outage:
             raise Unreadable(f"{file.name}: the connection broke.")
-        return scan(file, **options)
+        return scan(options, file)
 
     def story():
         yield outage.clear()
@@ -126,7 +127,7 @@ def test_a_file_that_failed_to_arrive_is_tried_again(folder, out, run, monkeypat
         assert (status(out)["state"], status(out)["unreadable"]) == ("ok", {})
 
     outage = [True]
-    monkeypatch.setattr(inbox, "scan", flaky)
+    monkeypatch.setattr(FieldOptions, "scan", flaky)
     monkeypatch.setattr(inbox, "_RETRY_SECONDS", float("inf"))
     deliver(folder, *range(4))
     run(folder, story())

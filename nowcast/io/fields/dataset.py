@@ -16,6 +16,7 @@ from nowcast.core.names import ATTRS, FIELD_DIMS
 from nowcast.core.progress import track
 from nowcast.core.times import LABELS, show_duration, show_time, to_duration
 from nowcast.io.fields.axes import crop
+from nowcast.io.fields.containers import Container
 from nowcast.io.fields.frames import Frames, block_mean
 from nowcast.io.fields.parts import Part, scan
 from nowcast.io.fields.sources import as_list, describe_source, find_sources
@@ -45,6 +46,9 @@ class FieldOptions:
             raise NowcastError(f"Unknown --clear-sky {self.clear_sky!r}. Choose from auto, {', '.join(MODELS)}.")
         object.__setattr__(self, "coarsen", whole_number("coarsen", self.coarsen, 1))
         object.__setattr__(self, "bbox", checked_box(self.bbox))
+
+    def scan(self, container: Container) -> Part:
+        return scan(container, self.variable, self.units, own_clear_sky=self.clear_sky == "auto")
 
 
 def open_fields(
@@ -93,10 +97,7 @@ def as_dataset(frames: Frames, source: str) -> xr.Dataset:
 def open_frames(source: Any, options: FieldOptions) -> Frames:
     """What stands behind :func:`open_fields`, and still knows its files."""
     containers = find_sources(source)
-    parts = [
-        scan(container, options.variable, options.units, own_clear_sky=options.clear_sky == "auto")
-        for container in track(containers, "Opening files", len(containers))
-    ]
+    parts = [options.scan(container) for container in track(containers, "Opening files", len(containers))]
     return join_parts(parts, describe_source(source), options)
 
 

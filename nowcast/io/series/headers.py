@@ -107,6 +107,12 @@ def is_energy(name: str) -> bool:
     )
 
 
+def is_tmy3(header: list[str]) -> bool:
+    """Its stamps end each hour of local time, in a zone that only the line above the header gives."""
+    names = set(map(squash, header))
+    return {"datemmddyyyy", "timehhmm"} <= names and any(name.startswith("etr") for name in names)
+
+
 def is_counter(name: str) -> bool:
     return bool(re.search("cumul|lifetime|counter|register|zahlerstand", words(name)))
 

@@ -73,9 +73,7 @@ def find_clock_zone(table: Table, layout: Layout, options: ReadOptions) -> str |
     if titled := headers.zone_in(" ".join(remarks)):
         return "UTC" if titled == "UTC" else "local"
     has_zones = any(re.fullmatch("(utc|tz)offset|timezone|tz", squash(name)) for name in table.header[:20])
-    # This header is TMY3's, whose zone stands in a line that only the provider's own layout keeps.
-    is_tmy3 = re.match("datemmddyyyytimehhmmetr", squash("".join(table.header[:3])))
-    return "local" if has_zones or is_tmy3 else None
+    return "local" if has_zones or headers.is_tmy3(table.header) else None
 
 
 def _first_cell(table: Table, position: int | None) -> str:

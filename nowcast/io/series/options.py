@@ -24,7 +24,7 @@ class ReadOptions:
 
     ``likely_date_order`` and ``likely_decimal`` serve only a file that would be refused for leaving them open. With
     ``lenient``, no fault of a further value is raised: a bad cell is missing, and an unclear column is not read.
-    ``units_flag`` is what messages call ``units``, since commands differ in that.
+    ``units_flag`` and ``label_flag`` are what messages call those two options, since commands differ in that.
     """
 
     timezone: str | None = None
@@ -39,14 +39,20 @@ class ReadOptions:
     likely_decimal: str | None = None
     lenient: bool = False
     units_flag: str = "--power-units"
+    label_flag: str = "--label"
 
     def __post_init__(self) -> None:
         find_zone(self.timezone)
+        flags = {
+            "units": self.units_flag,
+            "label": self.label_flag,
+            "date_order": "--date-order",
+            "decimal": "--decimal",
+        }
         for name, choices in _CHOICES.items():
             if (given := getattr(self, name)) is None:
                 continue
             if (key := str(given).strip().lower()) not in choices:
-                flag = self.units_flag if name == "units" else f"--{name.replace('_', '-')}"
                 spellings = [value if value.isalpha() else word for word, value in choices.items() if word.isalpha()]
-                raise NowcastError(f"{flag} cannot be {given!r}. Give one of {', '.join(spellings)}.")
+                raise NowcastError(f"{flags[name]} cannot be {given!r}. Give one of {', '.join(spellings)}.")
             object.__setattr__(self, name, choices[key])

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from nowcast.core.errors import NowcastError
+from nowcast.io.series.headers import is_tmy3
 from nowcast.io.site.data import Place
 from nowcast.io.site.resaved import first_line, plain_csv
 from nowcast.io.tables.columns import squash
@@ -63,7 +64,7 @@ def recognise_table(header: list[str]) -> Provided:
     if {"stationsid", "messdatum", "gs10"} <= names.keys():
         units = {names[key]: "J/cm2" for key in ("gs10", "ds10") if key in names}
         return Provided(None, names["gs10"], "end", None, units, names["messdatum"], None, "UTC")
-    if {"datemmddyyyy", "timehhmm", "etrwm2"} <= names.keys():  # TMY3, as a workbook or without its first line.
+    if is_tmy3(header):  # As a workbook or without its first line.
         return Provided(label="end")
     return Provided()
 
