@@ -10,8 +10,8 @@ from pathlib import Path
 import pandas as pd
 import psutil
 
-from nowcast.io.forecast_writer import PIECES
-from nowcast.pipeline.synthetic import synthetic_fields
+from nowcast.io.forecast.writer import PIECES
+from nowcast.synthetic.weather import synthetic_fields
 
 WARM_UP = 0.2  # The share of a batch that is left out: imports, loading, and the second worker's start.
 

@@ -5,8 +5,8 @@ import pandas as pd
 import torch
 from reference import DATA, print_table
 
-from nowcast.models.blend_fit import Sample, fit_blend
-from nowcast.models.blend_weights import combine
+from nowcast.models.blending.fit import Sample, fit_blend
+from nowcast.models.blending.weights import combine
 
 STATIONS = ["bon", "dra", "fpk", "psu", "tbl"]
 

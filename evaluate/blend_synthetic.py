@@ -10,7 +10,7 @@ import xarray as xr
 from reference import HIMAWARI_TEST, HIMAWARI_TRAIN, print_table
 
 import nowcast
-from nowcast.pipeline.synthetic_nwp import synthetic_nwp
+from nowcast.synthetic.nwp import synthetic_nwp
 
 DAYS, STEPS, BIAS = 42, 36, 0.05
 HOURS = [0, 1, 2, 4]  # UTC, in turn: the sun is still up six hours later.

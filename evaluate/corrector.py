@@ -12,9 +12,9 @@ from reference import HIMAWARI_TEST, HIMAWARI_TRAIN, print_table
 import nowcast
 from nowcast.core.grid import Grid
 from nowcast.io.nwp import open_nwp
-from nowcast.models.corrector import CorrectedEns
-from nowcast.models.ifs_ens import IfsEns
-from nowcast.pipeline.synthetic_nwp import planted_bias, synthetic_nwp
+from nowcast.models.nwp.corrector import CorrectedEns
+from nowcast.models.nwp.ifs_ens import IfsEns
+from nowcast.synthetic.nwp import planted_bias, synthetic_nwp
 from nowcast.training.corrector_pairs import Pairs, find_pairs
 
 BIAS = 0.15

@@ -9,7 +9,7 @@ from reference import HIMAWARI_TEST, HIMAWARI_TIMES, HIMAWARI_TRAIN, print_table
 from skill import score
 
 import nowcast
-from nowcast.io.model_folder import read_info
+from nowcast.io.stores.models import read_info
 
 
 def training_cost(model: Path) -> pd.DataFrame:

@@ -23,12 +23,12 @@ from reference import print_table
 import nowcast.power
 from nowcast.core.grid import Grid
 from nowcast.core.names import GRID_DIMS
-from nowcast.io.horizon_store import horizon_dataset
-from nowcast.io.power_store import FittedStation, PowerFolder, site_of
-from nowcast.pipeline.synthetic_power import synthetic_production
+from nowcast.io.stores.horizons import horizon_dataset
+from nowcast.io.stores.power import FittedStation, PowerFolder, site_of
 from nowcast.power.features import design, sun_features
 from nowcast.power.fleet import Fleet
 from nowcast.solar.clearsky import clear_sky
+from nowcast.synthetic.production import synthetic_production
 
 NATION, STEPS, MEMBERS = 6434, 8, 10
 GRID = Grid(np.linspace(45.5, 48, 126), np.linspace(5.5, 10.6, 256))

@@ -11,14 +11,13 @@ from reference import HIMAWARI_TEST, HIMAWARI_TIMES, print_table
 
 import nowcast
 from nowcast.core.seeds import NoiseSource
-from nowcast.io.forecast_writer import ForecastWriter
-from nowcast.io.time_list import read_times
-from nowcast.models.base import Context, Prediction
-from nowcast.models.context import LARGEST_INDEX
+from nowcast.io.forecast.writer import ForecastWriter
+from nowcast.io.tables.time_list import read_times
+from nowcast.models.base import LARGEST_INDEX, Context, Prediction
 from nowcast.models.networks.base import STEPS, Inputs
 from nowcast.models.networks.shadecast import ShadeCast
 from nowcast.models.trained import TrainedNetwork
-from nowcast.pipeline.forecast import Forecaster
+from nowcast.pipeline.forecast.forecaster import Forecaster
 
 SAMPLERS = [("deis", 3), ("deis", 5), ("deis", 10), ("plms", 10), ("plms", 50)]  # The last is the published one.
 

@@ -8,7 +8,7 @@ import pandas as pd
 from reference import HIMAWARI_TEST, HIMAWARI_TIMES, SEVIRI, SEVIRI_TIMES, print_table
 
 import nowcast
-from nowcast.io.time_list import read_times
+from nowcast.io.tables.time_list import read_times
 
 MODELS = ["solarsteps", "solarsteps-paper", "solarsteps-pa", "advection", "persistence"]
 COLUMNS = ["model", "crps", "rmse", "picp", "area_spread_skill", "detail"]

@@ -18,7 +18,7 @@ import xarray as xr
 from reference import SEVIRI, print_table
 
 import nowcast
-from nowcast.io.model_folder import read_info
+from nowcast.io.stores.models import read_info
 
 TIME = "2020-04-01T13:00"
 ROUNDS, SECONDS_A_ROUND = 5, 2.0

@@ -16,10 +16,10 @@ from torch import Tensor
 import nowcast
 from nowcast.core.seeds import NoiseSource, triplets
 from nowcast.models.base import Context
-from nowcast.models.context import read_context
 from nowcast.models.motion import estimate_motion
 from nowcast.models.solarsteps import SolarSteps
 from nowcast.models.solarsteps.transform import REACH, interpolate
+from nowcast.pipeline.forecast.context import read_context
 
 ROUNDS, STEPS = 120, 8
 STREAMS, MIXING = triplets(range(10))

@@ -17,7 +17,7 @@ import xarray as xr
 from reference import print_table
 
 import nowcast
-from nowcast.pipeline.synthetic import synthetic_fields, synthetic_stations
+from nowcast.synthetic.weather import synthetic_fields, synthetic_stations
 
 FEW = 12  # Init times; the long archive has ten times as many.
 
@@ -54,7 +54,7 @@ def archive(stations: int = 0) -> pd.DataFrame:
 
 def write_archive(folder: Path, cases: int, stations: int) -> None:
     from nowcast.core.grid import Grid
-    from nowcast.pipeline.synthetic_power import synthetic_production
+    from nowcast.synthetic.production import synthetic_production
 
     days = cases // 6
     fields = synthetic_fields(days=days, shape=(48, 64))

@@ -21,7 +21,7 @@ from reference import SEVIRI, print_table
 from speed import TIME, pysteps_forecast
 
 import nowcast
-from nowcast.io.power_store import FittedStation, PowerFolder, site_of
+from nowcast.io.stores.power import FittedStation, PowerFolder, site_of
 
 CYCLES = 200
 

@@ -10,23 +10,23 @@ from nowcast.core.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from nowcast.io.fields import open_fields
-    from nowcast.io.forecast_store import open_forecast
-    from nowcast.pipeline.batch import forecast_batch
-    from nowcast.pipeline.bench import bench
-    from nowcast.pipeline.calibrate import calibrate
-    from nowcast.pipeline.compare import compare
+    from nowcast.io.forecast.store import open_forecast
     from nowcast.pipeline.demo import demo
-    from nowcast.pipeline.evaluate import evaluate
-    from nowcast.pipeline.export import export
-    from nowcast.pipeline.forecast import forecast
-    from nowcast.pipeline.horizon import horizon
-    from nowcast.pipeline.ingest import ingest
-    from nowcast.pipeline.inspect import inspect
-    from nowcast.pipeline.synthetic import synthetic_fields, synthetic_stations
-    from nowcast.pipeline.synthetic_power import synthetic_production
-    from nowcast.pipeline.train import train
-    from nowcast.pipeline.tune import tune
-    from nowcast.pipeline.watch import watch
+    from nowcast.pipeline.evaluate.job import evaluate
+    from nowcast.pipeline.fields.compare import compare
+    from nowcast.pipeline.fields.ingest import ingest
+    from nowcast.pipeline.fields.inspect import inspect
+    from nowcast.pipeline.forecast.batch.job import forecast_batch
+    from nowcast.pipeline.forecast.bench import bench
+    from nowcast.pipeline.forecast.export import export
+    from nowcast.pipeline.forecast.forecaster import forecast
+    from nowcast.pipeline.learn.calibrate import calibrate
+    from nowcast.pipeline.learn.train import train
+    from nowcast.pipeline.learn.tune import tune
+    from nowcast.pipeline.power.horizon import horizon
+    from nowcast.pipeline.watch.watcher import watch
+    from nowcast.synthetic.production import synthetic_production
+    from nowcast.synthetic.weather import synthetic_fields, synthetic_stations
 
 __version__ = "0.1.0"
 __all__ = [
@@ -55,23 +55,23 @@ __all__ = [
 
 __getattr__ = lazy_exports(
     __name__,
-    bench="pipeline.bench",
-    calibrate="pipeline.calibrate",
-    compare="pipeline.compare",
+    bench="pipeline.forecast.bench",
+    calibrate="pipeline.learn.calibrate",
+    compare="pipeline.fields.compare",
     demo="pipeline.demo",
-    evaluate="pipeline.evaluate",
-    export="pipeline.export",
-    forecast="pipeline.forecast",
-    forecast_batch="pipeline.batch",
-    horizon="pipeline.horizon",
-    ingest="pipeline.ingest",
-    inspect="pipeline.inspect",
+    evaluate="pipeline.evaluate.job",
+    export="pipeline.forecast.export",
+    forecast="pipeline.forecast.forecaster",
+    forecast_batch="pipeline.forecast.batch.job",
+    horizon="pipeline.power.horizon",
+    ingest="pipeline.fields.ingest",
+    inspect="pipeline.fields.inspect",
     open_fields="io.fields",
-    open_forecast="io.forecast_store",
-    synthetic_fields="pipeline.synthetic",
-    synthetic_production="pipeline.synthetic_power",
-    synthetic_stations="pipeline.synthetic",
-    train="pipeline.train",
-    tune="pipeline.tune",
-    watch="pipeline.watch",
+    open_forecast="io.forecast.store",
+    synthetic_fields="synthetic.weather",
+    synthetic_production="synthetic.production",
+    synthetic_stations="synthetic.weather",
+    train="pipeline.learn.train",
+    tune="pipeline.learn.tune",
+    watch="pipeline.watch.watcher",
 )

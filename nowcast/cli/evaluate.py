@@ -44,7 +44,7 @@ def evaluate(
 
     The flags from --variable to --coarsen apply to --truth, and those from --timezone to --time-column to --production.
     """
-    from nowcast.io.remote import as_given
+    from nowcast.io.files.remote import as_given
 
     evaluation = nowcast.evaluate(
         forecasts,

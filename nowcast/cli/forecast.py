@@ -36,7 +36,7 @@ def forecast(
     Without a time, the forecast starts from the newest frame. Change the model's settings with --set.
     """
     from nowcast.core.times import show_duration, show_time
-    from nowcast.io.remote import as_given
+    from nowcast.io.files.remote import as_given
 
     if time and times:
         raise NowcastError("Give --time or --times, not both.")

@@ -31,7 +31,7 @@ def train(
 
     Change the configuration with --set, as in --set fit.minutes=30.
     """
-    from nowcast.io.model_folder import read_info
+    from nowcast.io.stores.models import read_info
     from nowcast.training.launch import launched_rank
     from nowcast.training.shadecast import stages_left
 

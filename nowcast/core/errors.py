@@ -1,7 +1,7 @@
 """The one error and the one warning that users meet."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 
@@ -31,3 +31,9 @@ def damage_explained(fault: str, fix: str, *also: type[Exception]) -> Iterator[N
         raise
     except kinds as error:
         raise NowcastError(f"{fault} ({error}). {fix}") from error
+
+
+def some_stations(ids: Sequence[str], shown: int = 5) -> str:
+    """The first few ids, for a message."""
+    more = f" and {len(ids) - shown} more" if len(ids) > shown else ""
+    return f"station{'s' * (len(ids) > 1)} {', '.join(map(repr, ids[:shown]))}{more}"

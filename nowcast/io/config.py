@@ -8,7 +8,7 @@ import yaml
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.limits import MOST_CONFIG_CHARACTERS, MOST_CONFIG_DEPTH
-from nowcast.io.text import StrPath, open_text, read_text
+from nowcast.io.files.text import StrPath, open_text, read_text
 
 _TAG = "tag:yaml.org,2002:"
 _TOO_DEEP = f"nesting goes past the limit of {MOST_CONFIG_DEPTH} levels. Flatten it."

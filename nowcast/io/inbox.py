@@ -21,9 +21,9 @@ from nowcast.io.fields.dataset import FieldOptions, as_dataset, join_parts
 from nowcast.io.fields.frames import Frames
 from nowcast.io.fields.parts import Part
 from nowcast.io.fields.sources import as_list, describe_source, find_sources
+from nowcast.io.files.remote import is_url, locate
 from nowcast.io.nwp import NwpArchive
 from nowcast.io.nwp.sources import find_nwp_files, find_parts
-from nowcast.io.remote import is_url, locate
 
 # One of these is rewritten whenever a store grows.
 _ZARR_METADATA = (".zmetadata", "zarr.json", "time/.zarray", "time/zarr.json", "time/0", "time/c/0")

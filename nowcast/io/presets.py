@@ -5,7 +5,7 @@ from typing import Any
 
 from nowcast.core.errors import NowcastError
 from nowcast.io.config import read_config
-from nowcast.io.text import StrPath
+from nowcast.io.files.text import StrPath
 
 # The wheel carries conf/ inside the package; in a checkout it lies beside it.
 _PACKAGE = Path(__file__).parents[1]

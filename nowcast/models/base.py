@@ -16,6 +16,9 @@ from nowcast.solar.position import cos_zenith
 if TYPE_CHECKING:
     from nowcast.io.nwp import NwpArchive
 
+FRAMES = 4  # In a context.
+LARGEST_INDEX = 2.0  # Cloud edges and a low sun can lift the index well over 1, but not this far.
+
 
 @dataclass(frozen=True)
 class Context:

@@ -11,27 +11,27 @@ from nowcast.models.base import Nowcaster
 # Imported on demand: nobody waits for pysteps in order to run persistence.
 NOWCASTERS = {
     "solarsteps": "solarsteps:SolarSteps",
-    "solarsteps-paper": "solarsteps_paper:SolarStepsPaper",
-    "solarsteps-pa": "solarsteps_pa:SolarStepsPA",
+    "solarsteps-paper": "published.solarsteps_paper:SolarStepsPaper",
+    "solarsteps-pa": "published.solarsteps_pa:SolarStepsPA",
     "advection": "baselines:Advection",
     "persistence": "baselines:Persistence",
-    "ifs-ens": "ifs_ens:IfsEns",
-    "blend": "blend:Blend",
+    "ifs-ens": "nwp.ifs_ens:IfsEns",
+    "blend": "blending.blend:Blend",
 }
 
 # Trained models by the kind that their folder names. Any other kind is a network.
 _FOLDERS = {
-    "corrector": "corrector:CorrectedEns",
-    "calibration": "calibration:Calibrated",
-    "blend": "blend:LearnedBlend",
+    "corrector": "nwp.corrector:CorrectedEns",
+    "calibration": "blending.calibration:Calibrated",
+    "blend": "blending.blend:LearnedBlend",
 }
 
 
 def load_model(name: str, settings: Mapping[str, Any] | None = None) -> Nowcaster:
     """A nowcaster by its name, or from a trained model's folder."""
     if name not in NOWCASTERS:
-        from nowcast.io.model_folder import read_info
-        from nowcast.io.remote import is_url
+        from nowcast.io.files.remote import is_url
+        from nowcast.io.stores.models import read_info
         from nowcast.models.trained import NETWORKS
 
         folder = Path(name).expanduser()

@@ -15,7 +15,7 @@ from nowcast.core.errors import NowcastError, warn
 from nowcast.core.grid import Grid
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.times import to_duration
-from nowcast.io.model_folder import ModelInfo, damaged, read_info, read_shape, read_weights
+from nowcast.io.stores.models import ModelInfo, damaged, read_info, read_shape, read_weights
 from nowcast.models.base import Context, Prediction
 from nowcast.models.networks.base import Network
 

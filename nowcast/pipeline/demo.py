@@ -15,17 +15,17 @@ import nowcast.site
 from nowcast.core.errors import NowcastError, NowcastWarning
 from nowcast.core.grid import Grid
 from nowcast.core.progress import log
-from nowcast.io.output import atomic_output
-from nowcast.io.remote import is_url
-from nowcast.io.stations import read_stations
-from nowcast.pipeline.synthetic import synthetic_fields, synthetic_stations, synthetic_terrain
-from nowcast.pipeline.synthetic_nwp import synthetic_nwp
-from nowcast.pipeline.synthetic_power import synthetic_production
+from nowcast.io.files.output import atomic_output
+from nowcast.io.files.remote import is_url
+from nowcast.io.tables.stations import read_stations
 from nowcast.power.interpolation import Bilinear
 from nowcast.report.demo import write_demo_page
 from nowcast.site.result import SiteBenchmark
 from nowcast.solar.position import solar_position
 from nowcast.solar.shading import horizon_at
+from nowcast.synthetic.nwp import synthetic_nwp
+from nowcast.synthetic.production import synthetic_production
+from nowcast.synthetic.weather import synthetic_fields, synthetic_stations, synthetic_terrain
 
 _MODELS = ("solarsteps", "blend", "advection", "persistence")  # The tour shows the first.
 _DAY = pd.Timestamp("2026-06-21")  # The first day that is forecast, and the one that the tour shows.

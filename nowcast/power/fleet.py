@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from nowcast.core.errors import NowcastError, warn
+from nowcast.core.errors import NowcastError, some_stations, warn
 from nowcast.core.grid import Grid
 from nowcast.core.names import ATTRS, GRID_DIMS, STATION_DIMS
 from nowcast.core.progress import log
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.times import centre_offset, to_duration
-from nowcast.io.text import StrPath
+from nowcast.io.files.text import StrPath
 from nowcast.power.interpolation import Bilinear
 from nowcast.power.physical import physical_power
 from nowcast.power.totals import sum_power
@@ -140,9 +140,3 @@ def _require_inside(stations: pd.DataFrame, grid: Grid, source: str) -> None:
         f"{source}: outside the grid ({grid}): {some_stations(outside.index)}; the first is at "
         f"latitude {first['latitude']:g}, longitude {first['longitude']:g}. {fix}"
     )
-
-
-def some_stations(ids: pd.Index | list[str], shown: int = 5) -> str:
-    """The first few ids, for a message."""
-    more = f" and {len(ids) - shown} more" if len(ids) > shown else ""
-    return f"station{'s' * (len(ids) > 1)} {', '.join(map(repr, ids[:shown]))}{more}"

@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 import xgboost
 
-from nowcast.core.errors import warn
+from nowcast.core.errors import some_stations, warn
 from nowcast.core.grid import KM_PER_DEGREE
 from nowcast.core.seeds import NoiseSource
-from nowcast.io.power_store import PowerFolder, stations_of
-from nowcast.io.text import StrPath
+from nowcast.io.files.text import StrPath
+from nowcast.io.stores.power import PowerFolder, stations_of
 from nowcast.power.features import ZENITH, design, sun_features
-from nowcast.power.fleet import some_stations
 from nowcast.power.regression import StationModel, predict
 from nowcast.power.residuals import ErrorTable, perturb
 

@@ -10,7 +10,7 @@ import pandas as pd
 from nowcast.core.errors import NowcastError, NowcastWarning
 from nowcast.core.splits import TEST, solar_day, split_of
 from nowcast.core.times import Label, centre_offset, show_duration, show_time
-from nowcast.io.power_store import FittedStation, StationRecord, stations_of
+from nowcast.io.stores.power import FittedStation, StationRecord, stations_of
 from nowcast.power.clock import check_clock, check_irradiance_clock
 from nowcast.power.features import ZENITH, design, sun_features
 from nowcast.power.irradiance import SampledFields, Sky, check_size

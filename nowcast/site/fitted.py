@@ -9,7 +9,7 @@ import pandas as pd
 from nowcast.core.errors import NowcastError
 from nowcast.core.times import show_duration, show_time
 from nowcast.io.site import SiteSource
-from nowcast.io.site_store import SiteInfo
+from nowcast.io.stores.site import SiteInfo
 from nowcast.site.every_stamp import HorizonState, fit_horizon, predict_horizon
 from nowcast.site.frame import read_frame
 from nowcast.site.methods.base import Method

@@ -7,10 +7,10 @@ import pandas as pd
 from nowcast.core.errors import NowcastError
 from nowcast.core.quantiles import Quantiles
 from nowcast.core.times import show_duration
-from nowcast.io.output import atomic_output
+from nowcast.io.files.output import atomic_output
+from nowcast.io.files.text import StrPath
 from nowcast.io.site import SiteKeywords, SiteSource, given_keywords
-from nowcast.io.site_store import read_site_model, write_site_model
-from nowcast.io.text import StrPath
+from nowcast.io.stores.site import read_site_model, write_site_model
 from nowcast.site.fitted import Fitted, forecast_frame, in_utc, read_like_fit
 from nowcast.site.methods.registry import load_method
 from nowcast.site.request import parse_quantiles

@@ -11,8 +11,8 @@ from torch.utils.data import Dataset
 
 from nowcast.core.settings import Settings
 from nowcast.core.splits import TEST, TRAIN, VALIDATION, solar_day
-from nowcast.models.ifs_ens import IfsEns
 from nowcast.models.networks.corrector import predictors
+from nowcast.models.nwp.ifs_ens import IfsEns
 from nowcast.training.config import SampleSettings
 from nowcast.training.corrector_pairs import Pairs
 from nowcast.training.data import NumberedData

@@ -16,8 +16,8 @@ from nowcast.core.progress import track
 from nowcast.core.regrid import Regridder
 from nowcast.core.times import centre_offset, show_time, to_duration
 from nowcast.io.nwp import NwpArchive, NwpRun
-from nowcast.models.ifs_ens import IfsEns
 from nowcast.models.networks.corrector import CLEAR_SKY, dates_of, interval_clear_sky, places_of
+from nowcast.models.nwp.ifs_ens import IfsEns
 from nowcast.solar.clearsky import DAYLIGHT_CLEAR_SKY, clear_sky
 
 _HOUR = pd.Timedelta("1h")

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.grid import Grid
-from nowcast.io.model_folder import ModelInfo
+from nowcast.io.stores.models import ModelInfo
 from nowcast.training.config import Config
 from nowcast.training.data import FieldsDataModule
 from nowcast.training.fit import Run, fit

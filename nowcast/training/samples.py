@@ -11,7 +11,7 @@ from torch.utils.data import Dataset
 
 from nowcast.core.grid import Grid
 from nowcast.core.times import centre_offset, to_duration
-from nowcast.models.context import FRAMES, LARGEST_INDEX
+from nowcast.models.base import FRAMES, LARGEST_INDEX
 from nowcast.models.gaps import fill_gaps
 from nowcast.models.motion import estimate_motion
 from nowcast.models.networks.base import Inputs

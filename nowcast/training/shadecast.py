@@ -9,7 +9,7 @@ from pydantic import field_validator, model_validator
 from nowcast.core.errors import NowcastError
 from nowcast.core.progress import log
 from nowcast.core.settings import Settings
-from nowcast.io.model_folder import ModelInfo, read_shape
+from nowcast.io.stores.models import ModelInfo, read_shape
 from nowcast.models.networks.shadecast.model import ShadeCast
 from nowcast.models.networks.shadecast.shape import ShadeCastShape
 from nowcast.models.trained import Trained, load_part, require_stages

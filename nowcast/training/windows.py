@@ -8,7 +8,7 @@ from nowcast.core.errors import NowcastError
 from nowcast.core.progress import track
 from nowcast.core.splits import TEST, TRAIN, VALIDATION, solar_day, split_of
 from nowcast.core.times import to_duration
-from nowcast.models.context import FRAMES
+from nowcast.models.base import FRAMES
 from nowcast.models.networks.base import STEPS
 
 LENGTH = FRAMES + STEPS

@@ -4,7 +4,7 @@ import pytest
 from typer.main import get_command
 
 from nowcast.cli.app import app
-from nowcast.models.blend import ParentSettings
+from nowcast.models.blending.blend import ParentSettings
 from nowcast.models.registry import NOWCASTERS, load_model
 from nowcast.models.trained import NETWORKS, network_class
 from nowcast.site.methods.registry import METHODS, load_method

@@ -9,9 +9,9 @@ import pytest
 import nowcast
 from nowcast.cli import main
 from nowcast.cli.site import fit as fit_command
-from nowcast.io.power_store import PowerFolder
 from nowcast.io.site import SiteKeywords, SiteOptions
-from nowcast.io.site_store import read_site_model
+from nowcast.io.stores.power import PowerFolder
+from nowcast.io.stores.site import read_site_model
 from nowcast.models.registry import load_model
 from nowcast.solar.clearsky import clear_sky
 from tests.site_samples import PLACE, sunlight, temperature

@@ -8,7 +8,7 @@ import pytest
 import nowcast
 from nowcast.core import limits
 from nowcast.io.config import read_config
-from nowcast.io.stations import read_stations
+from nowcast.io.tables.stations import read_stations
 from tests.skies import as_dataset, drifting_clouds
 
 FIELDS = as_dataset(drifting_clouds(frames=4))

@@ -16,9 +16,9 @@ import nowcast
 import nowcast.power
 import nowcast.site
 from nowcast.core.grid import Grid
-from nowcast.pipeline.synthetic import synthetic_fields, synthetic_stations, synthetic_terrain
-from nowcast.pipeline.synthetic_nwp import synthetic_nwp
-from nowcast.pipeline.synthetic_power import synthetic_production
+from nowcast.synthetic.nwp import synthetic_nwp
+from nowcast.synthetic.production import synthetic_production
+from nowcast.synthetic.weather import synthetic_fields, synthetic_stations, synthetic_terrain
 from tests.formats.uses import NOON, USES, numbers
 from tests.site_samples import PLACE, sunlight
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 import nowcast
 import nowcast.site
-from nowcast.io.horizon_store import read_horizons
+from nowcast.io.stores.horizons import read_horizons
 
 NOON = pd.Timestamp("2026-06-26 12:00")  # After every training period.
 _KEPT = 24

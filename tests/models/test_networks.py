@@ -9,11 +9,11 @@ from torch.nn.functional import avg_pool2d
 
 import nowcast
 from nowcast.core.seeds import NoiseSource
-from nowcast.io.model_folder import read_info, write_model
 from nowcast.io.presets import read_preset
-from nowcast.models.context import read_context
+from nowcast.io.stores.models import read_info, write_model
 from nowcast.models.networks.tiles import in_tiles
 from nowcast.models.trained import TrainedNetwork, network_class
+from nowcast.pipeline.forecast.context import read_context
 from nowcast.training.recipes import parse_recipe
 from tests.archives import TINY, archive, tiny
 from tests.skies import NOON, STEP, as_dataset, drifting_clouds

@@ -7,13 +7,13 @@ import nowcast
 from nowcast.core.errors import NowcastError
 from nowcast.core.seeds import NoiseSource
 from nowcast.io.presets import read_preset
-from nowcast.models.context import read_context
 from nowcast.models.networks.base import Inputs
 from nowcast.models.networks.shadecast.afno import AfnoBlock
 from nowcast.models.networks.shadecast.conv import Conv3d
 from nowcast.models.networks.shadecast.model import Sampler, ShadeCast
 from nowcast.models.networks.shadecast.samplers import sample
 from nowcast.models.networks.shadecast.shape import ShadeCastShape
+from nowcast.pipeline.forecast.context import read_context
 from nowcast.training.recipes import parse_recipe
 from tests.skies import NOON, STEP, as_dataset, drifting_clouds
 

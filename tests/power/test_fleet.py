@@ -9,7 +9,7 @@ import xarray as xr
 from nowcast import NowcastError, NowcastWarning
 from nowcast.core.grid import Grid
 from nowcast.core.names import GRID_DIMS
-from nowcast.io.stations import read_stations
+from nowcast.io.tables.stations import read_stations
 from nowcast.power.fleet import Fleet
 from nowcast.power.interpolation import Bilinear
 

@@ -8,8 +8,8 @@ import pytest
 from matplotlib import colormaps
 
 import nowcast
-from nowcast.pipeline.synthetic import synthetic_fields
 from nowcast.report.viewer import viewer_html
+from nowcast.synthetic.weather import synthetic_fields
 from tests.viewer_cases import synthetic_case
 
 NAMES = ["<script>", "</script><img src=x onerror=alert(1)>"]

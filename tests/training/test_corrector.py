@@ -13,14 +13,14 @@ import nowcast
 from nowcast import NowcastError, NowcastWarning
 from nowcast.cli import main
 from nowcast.core.grid import Grid
-from nowcast.io.model_folder import read_info
 from nowcast.io.nwp import open_nwp
-from nowcast.models.corrector import CorrectedEns
-from nowcast.models.ifs_ens import IfsEns
+from nowcast.io.stores.models import read_info
 from nowcast.models.networks.corrector import DAY, ELEVATION, HOUR, LATITUDE, LONGITUDE, YEAR
-from nowcast.pipeline.synthetic import synthetic_fields
-from nowcast.pipeline.synthetic_nwp import planted_bias, synthetic_nwp
+from nowcast.models.nwp.corrector import CorrectedEns
+from nowcast.models.nwp.ifs_ens import IfsEns
 from nowcast.solar.clearsky import clear_sky
+from nowcast.synthetic.nwp import planted_bias, synthetic_nwp
+from nowcast.synthetic.weather import synthetic_fields
 from nowcast.training.corrector import PlateauSettings, PlateauTask
 from nowcast.training.corrector_pairs import find_pairs
 from tests.training.test_fit import fitted

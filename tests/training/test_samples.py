@@ -8,9 +8,9 @@ import torch
 
 import nowcast
 from nowcast.core.splits import TEST, TRAIN, VALIDATION
-from nowcast.io.model_folder import describe_times
-from nowcast.models.context import read_context
+from nowcast.io.stores.models import describe_times
 from nowcast.models.networks.base import Inputs
+from nowcast.pipeline.forecast.context import read_context
 from nowcast.training.config import SampleSettings
 from nowcast.training.data import FieldsDataModule, Numbers
 from nowcast.training.samples import Archive, Samples

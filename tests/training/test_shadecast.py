@@ -17,7 +17,7 @@ from nowcast.core.splits import TRAIN
 from nowcast.io.presets import read_preset
 from nowcast.models import trained
 from nowcast.models.networks.shadecast import ShadeCast
-from nowcast.pipeline.synthetic import synthetic_fields
+from nowcast.synthetic.weather import synthetic_fields
 from nowcast.training import shadecast
 from nowcast.training.data import FieldsDataModule
 from nowcast.training.recipes import parse_recipe

@@ -5,7 +5,7 @@ from typing import Any
 import zarr
 from zarr.abc.store import Store
 
-from nowcast.io.chunks import WholeChunks
+from nowcast.io.files.chunks import WholeChunks
 
 # `nowcast ingest` stores its times under this key encoding. A copy saved with xarray keeps the archive's attributes
 # but not this, and may rightly leave out chunks that hold nothing.

@@ -111,7 +111,7 @@ def join_parts(parts: list[Part], name: str, options: FieldOptions, *, earlier: 
     if earlier is not None and earlier.grid.matches(grid):
         altitude = earlier.altitude
     elif options.dem is not None:
-        from nowcast.io.dem import mean_heights
+        from nowcast.io.terrain.dem import mean_heights
 
         altitude = mean_heights(options.dem, grid)
     elif parts[0].altitude is not None:

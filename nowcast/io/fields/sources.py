@@ -14,7 +14,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from nowcast.core.errors import NowcastError
 from nowcast.io.fields.containers import Container, InMemory, NetcdfFile, ZarrStore
-from nowcast.io.remote import ZARR_MARKERS, locate
+from nowcast.io.files.remote import ZARR_MARKERS, locate
 
 _STORE_MARKERS = {*ZARR_MARKERS, ".zmetadata"}
 _LISTS = (list, tuple, Iterator, np.ndarray, pd.Series, pd.Index)

@@ -10,9 +10,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from nowcast.core.errors import NowcastError
-from nowcast.io import remote
 from nowcast.io.fields.axes import Layout, layout_of
 from nowcast.io.fields.containers import NETCDF_MAGIC, local_revision, open_bytes
+from nowcast.io.files import remote
 from nowcast.io.nwp.maps import Maps, count, interpret_units, no_ssrd
 from nowcast.io.nwp.messages import Message, walk_messages
 

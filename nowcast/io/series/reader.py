@@ -11,6 +11,7 @@ import pandas as pd
 
 from nowcast.core.errors import NowcastError, NowcastWarning, warn
 from nowcast.core.progress import log, track
+from nowcast.io.files.text import StrPath
 from nowcast.io.series.layout import NoSuchValue, NotASeries, UnreadableTimes, has_coordinates
 from nowcast.io.series.meaning import Meaning
 from nowcast.io.series.options import ReadOptions
@@ -18,7 +19,6 @@ from nowcast.io.series.records import Records, UndeclaredZone
 from nowcast.io.series.rows import SeriesFile
 from nowcast.io.series.sources import SeriesSource, describe, is_prose, list_tables, name_stations
 from nowcast.io.series.store import RowStore
-from nowcast.io.text import StrPath
 
 _STATIONS_TRIED = 5
 

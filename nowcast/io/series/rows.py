@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from nowcast.core.errors import NowcastError, warn
+from nowcast.io.files.text import StrPath
 from nowcast.io.series import headers
 from nowcast.io.series.layout import TOTAL, Layout, NotASeries, find_layout, fold_header, header_score, not_a_time
 from nowcast.io.series.meaning import Meaning, find_clock_zone, find_unit, unit_column
@@ -19,7 +20,6 @@ from nowcast.io.series.store import row_type
 from nowcast.io.tables import Table, composed, to_text
 from nowcast.io.tables.cells import likeliest_mark, parse_numbers, stack_text, unclear_numbers
 from nowcast.io.tables.files import scan_table
-from nowcast.io.text import StrPath
 
 # Loggers' codes for no value, and the limits of 32-bit registers.
 _MISSING = (

@@ -11,9 +11,9 @@ from typing import TypeAlias
 import pandas as pd
 
 from nowcast.core.errors import NowcastError
-from nowcast.io.remote import local_copy
+from nowcast.io.files.remote import local_copy
+from nowcast.io.files.text import StrPath, open_text
 from nowcast.io.tables import composed
-from nowcast.io.text import StrPath, open_text
 
 SeriesSource: TypeAlias = StrPath | pd.DataFrame | Sequence[StrPath | pd.DataFrame]
 

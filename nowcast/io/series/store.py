@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from nowcast.core.errors import NowcastError
-from nowcast.io.text import StrPath
+from nowcast.io.files.text import StrPath
 
 _BUFFER_ROWS = 2_000_000
 

@@ -12,7 +12,7 @@ from pydantic import Field, field_validator, model_validator
 from nowcast.core.errors import NowcastError
 from nowcast.core.settings import Settings
 from nowcast.core.times import Label, find_zone, show_duration, to_duration
-from nowcast.io.text import StrPath
+from nowcast.io.files.text import StrPath
 
 _OTHER_NAMES = {"latitude": "lat", "longitude": "lon", "elevation": "altitude", "tz": "timezone"}
 

@@ -11,11 +11,11 @@ from typing import Any
 import pandas as pd
 
 from nowcast.core.errors import NowcastError
+from nowcast.io.files.text import StrPath, open_bytes, read_text
 from nowcast.io.series.headers import is_tmy3
 from nowcast.io.site.data import Place
 from nowcast.io.site.resaved import first_line, plain_csv
 from nowcast.io.tables.columns import squash
-from nowcast.io.text import StrPath, open_bytes, read_text
 
 _TYPICAL_YEAR = 1990  # A typical year's months come from different years, and it has no leap day.
 _HEAD_BYTES = 8192

@@ -10,6 +10,7 @@ from typing import TypeAlias
 import pandas as pd
 
 from nowcast.core.errors import NowcastError, warn
+from nowcast.io.files.text import StrPath
 from nowcast.io.series import ReadOptions, headers, read_series
 from nowcast.io.series.clock import usual_step
 from nowcast.io.series.energy import per_interval_to_power
@@ -21,7 +22,6 @@ from nowcast.io.site.providers import Provided, read_provided, recognise_table
 from nowcast.io.site.quantity import find_kind, unit_text
 from nowcast.io.tables import Table
 from nowcast.io.tables.files import scan_table
-from nowcast.io.text import StrPath
 
 SiteSource: TypeAlias = StrPath | pd.Series | pd.DataFrame
 

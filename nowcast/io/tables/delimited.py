@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from nowcast.core.errors import NowcastError
-from nowcast.io.csv_out import restore_text
+from nowcast.io.files.text import StrPath, open_text
 from nowcast.io.tables.cells import stack_text
+from nowcast.io.tables.csv_out import restore_text
 from nowcast.io.tables.table import HeaderScore, Table
-from nowcast.io.text import StrPath, open_text
 
 HEADER_SEARCH_ROWS = 100
 

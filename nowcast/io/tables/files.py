@@ -12,11 +12,11 @@ import pandas as pd
 import pyarrow.parquet as pq
 
 from nowcast.core.errors import NowcastError, warn
+from nowcast.io.files.text import StrPath, open_bytes
 from nowcast.io.tables.columns import Column, count_matches, fold_units_row
 from nowcast.io.tables.delimited import HEADER_SEARCH_ROWS, scan_delimited
 from nowcast.io.tables.table import HeaderScore, Table
 from nowcast.io.tables.workbook import scan_workbook
-from nowcast.io.text import StrPath, open_bytes
 
 CHUNK_CELLS = 2_000_000
 

@@ -12,8 +12,7 @@ from torch.nn.functional import avg_pool2d, interpolate, pad, silu, softplus
 
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.settings import Settings
-from nowcast.models.base import Context, Prediction
-from nowcast.models.context import LARGEST_INDEX
+from nowcast.models.base import LARGEST_INDEX, Context, Prediction
 from nowcast.models.networks.base import STEPS, Inputs, Network
 from nowcast.models.networks.guidance import CHANNELS, MEAN_INDEX, Guidance, guidance
 from nowcast.models.networks.rollout import roll_out

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from nowcast.models.advect import distance_outside, resize, sample_scaled, scaled, trace_back
-from nowcast.models.context import FRAMES
+from nowcast.models.base import FRAMES
 from nowcast.models.networks.base import STEPS, Inputs
 
 MEAN_INDEX = 0.7

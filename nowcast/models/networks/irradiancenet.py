@@ -11,8 +11,7 @@ from torch.nn.functional import pad
 
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.settings import Settings
-from nowcast.models.base import Context, Prediction
-from nowcast.models.context import FRAMES, LARGEST_INDEX
+from nowcast.models.base import FRAMES, LARGEST_INDEX, Context, Prediction
 from nowcast.models.networks.base import Network
 from nowcast.models.networks.guidance import MEAN_INDEX
 from nowcast.models.networks.tiles import in_tiles

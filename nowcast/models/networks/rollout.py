@@ -5,8 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from nowcast.models.base import Prediction
-from nowcast.models.context import FRAMES
+from nowcast.models.base import FRAMES, Prediction
 from nowcast.models.networks.base import STEPS, Inputs
 from nowcast.models.networks.guidance import cloud_paths
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,9 +10,7 @@ from torch.nn import functional
 
 from nowcast.core.threads import Map
 from nowcast.models.advect import distance_outside, positions, resize, sample
-
-if TYPE_CHECKING:
-    from nowcast.models.solarsteps.model import SolarSteps
+from nowcast.models.solarsteps.settings import StepsSettings
 
 _COARSEST_KM = 250.0  # Anything larger outlives a nowcast.
 
@@ -41,7 +39,7 @@ class Cascade:
         shifts: Tensor,
         km: float,
         hours: float,
-        model: "SolarSteps",
+        model: StepsSettings,
         each: Map,
     ) -> None:
         self.shape, self.cells = (seen.shape[0], seen.shape[1]), shifts.shape[-2:]
@@ -117,7 +115,7 @@ def _halve(fields: Tensor) -> Tensor:
     return resize(fields, tuple((side + 1) // 2 for side in fields.shape[-2:]))
 
 
-def _decay_rates(pyramids: Sequence[list[Tensor]], hours: float, km: float, model: "SolarSteps") -> Tensor:
+def _decay_rates(pyramids: Sequence[list[Tensor]], hours: float, km: float, model: StepsSettings) -> Tensor:
     """Per hour and level: from the Lagrangian correlations at all lags, drawn towards a power law of size."""
     flat = [[level.flatten() for level in levels] for levels in pyramids]
 

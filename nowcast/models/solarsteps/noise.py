@@ -2,17 +2,14 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
 
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
 from nowcast.core.seeds import NoiseSource
+from nowcast.models.solarsteps.settings import StepsSettings
 from nowcast.models.solarsteps.transform import interpolate
-
-if TYPE_CHECKING:
-    from nowcast.models.solarsteps.model import SolarSteps
 
 _MARGIN = 16  # Pixels beyond the grid, so that opposite edges do not get the same clouds.
 
@@ -31,7 +28,7 @@ class CloudNoise:
         wind: Tensor,
         spacing_km: tuple[float, float],
         hours: float,
-        model: "SolarSteps",
+        model: StepsSettings,
     ) -> None:
         """``frame`` is in normal scores, ``rates`` are the cascade's, and ``wind`` is in pixels a step of ``hours``."""
         device = frame.device

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from nowcast.io.output import atomic_output
-from nowcast.io.text import StrPath
+from nowcast.io.files.output import atomic_output
+from nowcast.io.files.text import StrPath
 from nowcast.report.evaluation import curves, maps, tables, verdict
 from nowcast.report.evaluation.panels import Chart, as_images
 from nowcast.report.evaluation.scores import RATIOS, Scores, lead_text

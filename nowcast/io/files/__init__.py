@@ -1,0 +1,1 @@
+"""Files whatever their format: decoding, object storage, and output that appears whole or not at all."""

@@ -1,0 +1,1 @@
+"""The forecast store, and the folder that a watcher publishes to."""

@@ -1,0 +1,150 @@
+"""The files of a forecast store, encoded by hand so that each init time's chunks can be made on their own.
+
+Every chunk is written, even one of nothing but fill values, so a reader can tell a store from half a copy of it.
+"""
+
+import json
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+from numcodecs import Blosc
+from zarr.storage import MemoryStore
+
+from nowcast.core.names import ATTRS
+from nowcast.io.files.output import write_whole
+from nowcast.io.forecast.store import FORMAT_ATTRS
+
+Files = Iterable[tuple[str, bytes]]
+
+_CHUNK_BYTES = 16 * 2**20
+_COMPRESSOR = Blosc("lz4", clevel=5, shuffle=Blosc.SHUFFLE)
+_NESTED: Any = {"name": "v2", "separator": "/"}  # One folder for each init time. `forecast_copy` knows ours by it.
+_OPENERS = (".zmetadata", ".zgroup")  # Either lets a reader in.
+
+
+def write_store(forecast: xr.Dataset, path: Path) -> None:
+    """One init time as a whole store."""
+    path.mkdir()
+    write_files(path, chunk_files(forecast))
+    write_metadata(path, fixed_part(forecast), layout_of(forecast), forecast["init_time"].to_numpy(), skipped={})
+
+
+def write_metadata(
+    path: Path, fixed: xr.Dataset, layout: Mapping[str, Any], times: np.ndarray, **notes: Mapping[str, str]
+) -> None:
+    """Make a store of a folder in which the chunks of ``times`` lie. ``notes`` become attributes, as JSON."""
+    fixed = fixed.drop_encoding().assign_coords(
+        init_time=("init_time", times, ATTRS["init_time"]),
+        valid_time=(("init_time", "lead_time"), times[:, None] + fixed["lead_time"].values, ATTRS["valid_time"]),
+    )
+    fixed = fixed.assign_attrs(FORMAT_ATTRS, status="complete", **{key: json.dumps(notes[key]) for key in notes})
+    files = dict(zarr_files(fixed, layout))
+    write_files(path, ((name, content) for name, content in files.items() if name not in _OPENERS))
+    for name in _OPENERS:
+        write_whole(path / name, files[name])
+
+
+def fixed_part(forecast: xr.Dataset) -> xr.Dataset:
+    """What all init times share."""
+    fixed = forecast.drop_dims("init_time").drop_encoding()
+    for name, variable in list(fixed.variables.items()):
+        if variable.dtype.kind in "OT":
+            fixed[name] = (variable.dims, np.array(variable.values.tolist(), dtype=str), variable.attrs)
+    return fixed
+
+
+def layout_of(forecast: xr.Dataset) -> dict[str, Any]:
+    """The shape, chunks, type and attributes of each variable that grows with the store, as JSON values."""
+    return {name: _describe(variable) for name, variable in _growing(forecast).items()}
+
+
+def chunk_files(forecast: xr.Dataset) -> Files:
+    """The chunks of one init time, named as those of a store's first."""
+    for name, variable in _growing(forecast).items():
+        yield from _encoded_chunks(name, variable)
+
+
+def zarr_files(fixed: xr.Dataset, layout: Mapping[str, Any]) -> Files:
+    """Every file of a store but the chunks of the variables in ``layout``."""
+    files: dict[str, Any] = {}
+    store = MemoryStore(files)
+    encoding: dict[Any, dict[str, Any]] = {name: {"compressors": _COMPRESSOR} for name in fixed.variables}
+    if "init_time" in encoding:
+        encoding["init_time"]["chunk_key_encoding"] = _NESTED
+    # Zarr 2, because there text and consolidated metadata are part of the specification that every reader knows.
+    fixed.to_zarr(store, mode="w-", zarr_format=2, consolidated=False, encoding=encoding, write_empty_chunks=True)
+    group = zarr.open_group(store, mode="r+", zarr_format=2, use_consolidated=False)
+    for name, array in layout.items():
+        group.create_array(
+            name,
+            shape=(fixed.sizes["init_time"], *array["shape"]),
+            chunks=tuple(array["chunks"]),
+            dtype=array["dtype"],
+            fill_value=np.nan if np.dtype(array["dtype"]).kind == "f" else None,
+            compressors=_COMPRESSOR,
+            chunk_key_encoding=_NESTED,
+            attributes=array["attrs"],
+        )
+    zarr.consolidate_metadata(store, zarr_format=2)
+    return ((name, content.to_bytes()) for name, content in files.items())
+
+
+def write_files(folder: Path, files: Files) -> None:
+    """Make what is missing inside ``folder``, but never ``folder`` itself.
+
+    Zarr's own writer would, and so let a stopped job's worker back in.
+    """
+    for name, content in files:
+        for parent in reversed(Path(name).parents[:-1]):
+            (folder / parent).mkdir(exist_ok=True)
+        (folder / name).write_bytes(content)
+
+
+def _growing(forecast: xr.Dataset) -> dict[str, xr.DataArray]:
+    """The variables that grow with the store. Times among them become CF numbers in one unit for all pieces."""
+    variables = {}
+    for name, variable in forecast.data_vars.items():
+        if "init_time" in variable.dims:
+            if variable.dtype.kind == "M":
+                seconds = (variable - np.datetime64("1970-01-01", "ns")) / np.timedelta64(1, "s")
+                variable = seconds.assign_attrs(variable.attrs, units="seconds since 1970-01-01")
+            variables[str(name)] = variable.transpose("init_time", ...)
+    return variables
+
+
+def _describe(variable: xr.DataArray) -> dict[str, Any]:
+    coordinates = {str(coord) for coord in variable.coords if coord not in variable.dims}
+    if "lead_time" in variable.dims:
+        coordinates.add("valid_time")
+    attrs = {key: np.asarray(value).tolist() for key, value in variable.attrs.items()}
+    if coordinates:
+        attrs["coordinates"] = " ".join(sorted(coordinates))
+    attrs["_ARRAY_DIMENSIONS"] = list(map(str, variable.dims))
+    return {"shape": variable.shape[1:], "chunks": _chunks(variable), "dtype": variable.dtype.str, "attrs": attrs}
+
+
+def _chunks(variable: xr.DataArray) -> tuple[int, ...]:
+    """One init time; if that is large, one lead time of it, and then tiles. Members always stay together."""
+    sizes = {dim: max(size, 1) for dim, size in variable.sizes.items()}
+    limit = _CHUNK_BYTES // variable.dtype.itemsize
+    if math.prod(sizes.values()) > limit and "lead_time" in sizes:
+        sizes["lead_time"] = 1
+    places = [dim for dim in sizes if dim not in ("init_time", "lead_time", "member", "quantile")]
+    while math.prod(sizes.values()) > limit and any(sizes[dim] > 1 for dim in places):
+        longest = max(places, key=sizes.__getitem__)
+        sizes[longest] = math.ceil(sizes[longest] / 2)
+    return tuple(sizes.values())
+
+
+def _encoded_chunks(name: str, variable: xr.DataArray) -> Iterator[tuple[str, bytes]]:
+    values, shape = variable.values, np.array(_chunks(variable))
+    for index in np.ndindex(*-(-np.array(values.shape) // shape)):
+        block = values[tuple(slice(at * size, (at + 1) * size) for at, size in zip(index, shape, strict=True))]
+        if (lack := shape - block.shape).any():  # Chunks at an edge have the full size too.
+            block = np.pad(block, [(0, count) for count in lack])
+        yield "/".join([name, *map(str, index)]), _COMPRESSOR.encode(np.ascontiguousarray(block))

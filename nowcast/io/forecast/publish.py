@@ -1,0 +1,141 @@
+"""The folder of a watcher: its issues, the link to the latest, and its status.
+
+An issue is a folder that takes its name once it is whole, and never changes after that. The issues are the only record
+of what was done, so a watcher can be killed at any moment.
+"""
+
+import json
+import os
+import re
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from filelock import FileLock, Timeout
+
+from nowcast.core.errors import NowcastError
+from nowcast.core.times import show_time, to_utc
+from nowcast.io.files.output import write_whole
+
+FORMAT, FORMAT_VERSION = "solar-nowcast watch", 1
+_HEADER = {"format": FORMAT, "format_version": FORMAT_VERSION}
+_ISSUE_NAME = re.compile(r"\d{8}T\d{6}Z(?:-(\d+))?")
+
+
+@dataclass(frozen=True, order=True)
+class Issue:
+    time: pd.Timestamp
+    edition: int  # 1, and then one more each time that better input makes it be forecast again.
+    digest: str
+
+    @property
+    def name(self) -> str:
+        return f"{self.time:%Y%m%dT%H%M%SZ}" + (f"-{self.edition}" if self.edition > 1 else "")
+
+
+class Outbox:
+    """``issues`` are this folder's own, oldest first. Get one from :func:`open_outbox`."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._shelf, self._scratch = path, path / "forecasts", path / ".watch.partial"
+        self._shelf.mkdir(exist_ok=True)
+        self.issues = sorted(filter(None, map(_read_issue, self._shelf.iterdir())))
+        self._clear_scratch()
+        self._point_at_latest()
+
+    @contextmanager
+    def publishing(self, time: pd.Timestamp, digest: str) -> Iterator[Path]:
+        """Yield an empty folder, which then becomes an issue, and ``latest`` unless there is a newer one."""
+        issue = Issue(time, 1 + max((old.edition for old in self.issues if old.time == time), default=0), digest)
+        while os.path.lexists(self._shelf / issue.name):  # Not ours, so not ours to replace.
+            issue = Issue(time, issue.edition + 1, digest)
+        try:
+            self._scratch.mkdir()
+            yield self._scratch
+            record = _HEADER | {"init_time": show_time(time), "edition": issue.edition, "inputs": digest}
+            (self._scratch / "issue.json").write_text(json.dumps(record), encoding="utf-8")
+            self._scratch.rename(self._shelf / issue.name)
+        finally:
+            self._clear_scratch()
+        self.issues = sorted([*self.issues, issue])
+        self._point_at_latest()
+
+    def prune(self, keep: int) -> None:
+        """Remove the issues of all but the newest ``keep`` init times."""
+        kept = sorted({issue.time for issue in self.issues})[-keep:]
+        while self.issues and self.issues[0].time < kept[0]:
+            with suppress(FileNotFoundError):  # Out of sight first, so that no half of an issue is ever left.
+                (self._shelf / self.issues[0].name).rename(self._scratch)
+            self._clear_scratch()
+            del self.issues[0]
+
+    def write_status(self, status: Mapping[str, Any]) -> dict[str, Any]:
+        """Replace ``status.json``, and return what it is to hold."""
+        record = _HEADER | dict(status)
+        with suppress(OSError):  # On a full disk, the age of the old status is the alarm.
+            write_whole(self.path / "status.json", json.dumps(record, indent=2).encode() + b"\n")
+        return record
+
+    def _clear_scratch(self) -> None:
+        shutil.rmtree(self._scratch, ignore_errors=True)
+
+    def _point_at_latest(self) -> None:
+        if self.issues:
+            link = self.path / ".latest.partial"
+            link.unlink(missing_ok=True)
+            link.symlink_to(Path(self._shelf.name, self.issues[-1].name), target_is_directory=True)
+            link.replace(self.path / "latest")
+
+
+@contextmanager
+def open_outbox(out: str | os.PathLike[str]) -> Iterator[Outbox]:
+    """The folder, for one watcher at a time. The system frees the lock when its holder dies."""
+    if "://" in str(out) or not str(out).strip():
+        raise NowcastError(f"A watcher publishes to a local folder, not to {str(out)!r}. Give --out one.")
+    path = Path(out).expanduser().resolve()
+    status, latest, lock = path / "status.json", path / "latest", FileLock(path / ".watch.lock", timeout=0)
+    for foreign, taken in (
+        (status, status.is_file() and status.stat().st_size > 0 and _read_record(status) is None),
+        (latest, os.path.lexists(latest) and not (latest.is_symlink() and latest.readlink().parts[0] == "forecasts")),
+    ):
+        if taken:
+            raise NowcastError(f"{foreign} was not written by `nowcast watch`. Move it, or choose another --out.")
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise NowcastError(f"Another watcher is publishing to {out}. Stop it, or choose another --out.") from None
+    except OSError as error:
+        raise NowcastError(f"Cannot write to the folder {out}: {error.strerror}. Choose another --out.") from None
+    try:
+        yield Outbox(path)
+    finally:
+        lock.release()
+
+
+def _read_issue(folder: Path) -> Issue | None:
+    """None for all else, such as a user's copy of an issue under another name."""
+    if folder.is_symlink() or not _ISSUE_NAME.fullmatch(folder.name):
+        return None
+    if (record := _read_record(folder / "issue.json")) is None:
+        return None
+    issue = Issue(to_utc(record["init_time"]), record["edition"], record["inputs"])
+    return issue if issue.name == folder.name else None
+
+
+def _read_record(path: Path) -> dict[str, Any] | None:
+    try:
+        record = json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return None
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        return None
+    if (version := record.get("format_version")) != FORMAT_VERSION:
+        raise NowcastError(
+            f"{path} has format version {version}, and this release reads {FORMAT_VERSION}. Upgrade solar-nowcast."
+        )
+    return record

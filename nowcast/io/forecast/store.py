@@ -1,0 +1,131 @@
+"""Reading the forecast store: a CF dataset in Zarr."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from zarr.abc.store import Store
+from zarr.storage import FsspecStore, LocalStore
+
+from nowcast.core.errors import NowcastError
+from nowcast.core.names import ATTRS, GRID_DIMS
+from nowcast.io.files.remote import as_given, is_url, local_copy, reaching
+from nowcast.io.forecast.completeness import checked_store
+
+FORMAT_VERSION = 1
+FORMAT_ATTRS: dict[str, Any] = {
+    "Conventions": "CF-1.11",
+    "format": "solar-nowcast forecast",
+    "format_version": FORMAT_VERSION,
+}
+
+ForecastSource = str | os.PathLike[str] | xr.Dataset
+
+_FORECAST_VARIABLES = ("ghi", "clearsky_index", "station_ghi", "power", "zone_power", "fleet_power")
+
+
+def open_forecast(source: ForecastSource) -> xr.Dataset:
+    """Open a forecast store lazily, or check a forecast that is already in memory.
+
+    Any Zarr store or NetCDF file with the same variables and dimensions will do, whatever wrote it. ``ghi`` (W m-2)
+    and ``clearsky_index`` come on ``(init_time, lead_time, member, lat, lon)``, with every axis ascending. A store
+    of ours that was only partly copied raises ``NowcastError``, here or when the missing values are read.
+    """
+    forecast = open_forecast_as_stored(source)
+    order = [dim for dim in (*GRID_DIMS[:2], "quantile", *GRID_DIMS[2:]) if dim in forecast.dims]
+    return forecast.transpose(*order, ...)
+
+
+def open_forecast_as_stored(source: ForecastSource) -> xr.Dataset:
+    """:func:`open_forecast` with dimensions in the store's order, in which large selections are read much faster."""
+    name = "The forecast" if isinstance(source, xr.Dataset) else str(source)
+    forecast = source if isinstance(source, xr.Dataset) else _open(source)
+    _check_format(forecast, name)
+    forecast = _tidy_axes(forecast, name)
+    if "valid_time" not in forecast.coords or forecast["valid_time"].ndim < 2:
+        valid = forecast["init_time"] + forecast["lead_time"]
+        forecast = forecast.assign_coords(valid_time=(valid.dims, valid.values, ATTRS["valid_time"]))
+    return forecast
+
+
+def _open(source: str | os.PathLike[str]) -> xr.Dataset:
+    if not isinstance(source, str | os.PathLike):
+        raise NowcastError(f"A forecast is a Dataset or the path of a store, not a {type(source).__name__}.")
+    location = str(source) if is_url(source) else str(Path(as_given(source)).absolute())
+    with reaching(location) as (files, path):
+        if path.endswith(".partial") or (not files.exists(path) and files.exists(f"{path}.partial")):
+            raise _unfinished(source)
+        if not files.exists(path):
+            raise NowcastError(f"{source} does not exist. Give the path of a store written by `nowcast forecast`.")
+        options: dict[str, Any] = {"engine": "netcdf4"}
+        if files.isfile(path):
+            stored: Any = local_copy(location)
+        else:
+            options = {"engine": "zarr", "consolidated": False}
+            stored = checked_store(_zarr_store(location, files), files, path, str(source), FORMAT_ATTRS)
+    try:
+        forecast = xr.open_dataset(stored, decode_timedelta=True, cache=False, **options)
+    except NowcastError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        raise NowcastError(
+            f"{source} is not a forecast store, or is damaged ({type(error).__name__}). "
+            "Give the path of a store written by `nowcast forecast`."
+        ) from error
+    forecast.encoding["source"] = location
+    return forecast
+
+
+def _zarr_store(location: str, files: Any) -> Store:
+    if not is_url(location):
+        return LocalStore(Path(location).resolve(), read_only=True)  # A watcher's `latest` moves on while we read.
+    options = {"use_listings_cache": False} if "s3" in files.protocol else None
+    return FsspecStore.from_url(location, storage_options=options, read_only=True)
+
+
+def _unfinished(name: object) -> NowcastError:
+    return NowcastError(f"{name} is unfinished: its job is still running, or was stopped. Wait, or use --resume.")
+
+
+def _check_format(forecast: xr.Dataset, name: str) -> None:
+    if forecast.attrs.get("format") == FORMAT_ATTRS["format"]:
+        version = forecast.attrs.get("format_version")
+        if not isinstance(version, int | np.integer) or version > FORMAT_VERSION:
+            raise NowcastError(
+                f"{name} has format version {version}, newer than the {FORMAT_VERSION} that this release reads. "
+                "Upgrade solar-nowcast."
+            )
+        if forecast.attrs.get("status", "complete") != "complete":
+            raise _unfinished(name)
+    missing = [axis for axis in ("init_time", "lead_time") if axis not in forecast.coords]
+    if missing or not any(variable in forecast for variable in _FORECAST_VARIABLES):
+        lack = " or ".join(missing or ("ghi", "clearsky_index"))
+        raise NowcastError(f"{name} is not a forecast: it has no {lack}. Give a store written by `nowcast forecast`.")
+
+
+def _tidy_axes(forecast: xr.Dataset, name: str) -> xr.Dataset:
+    for axis in ("member", "lead_time", "init_time"):
+        if axis == "member" and "quantile" in forecast.coords:
+            continue
+        if axis not in forecast.dims:  # Selected or averaged away; a map of the ground must not gain it back.
+            varying = [key for key in forecast.data_vars if key in _FORECAST_VARIABLES or axis != "member"]
+            value = np.atleast_1d(forecast[axis].values) if axis in forecast.coords else [0]
+            forecast = forecast.drop_vars([axis, "valid_time"], errors="ignore")
+            forecast = forecast.assign({key: forecast[key].expand_dims({axis: value}) for key in varying})
+    for axis, kind, dtype in (("init_time", "M", "datetime64[ns]"), ("lead_time", "m", "timedelta64[ns]")):
+        values = forecast[axis].values
+        if values.dtype.kind != kind or np.isnat(values).any():
+            raise NowcastError(f"{name}: {axis} does not hold times. Write it as {dtype}, with none missing.")
+        if values.dtype != dtype:
+            forecast = forecast.assign_coords({axis: (axis, values.astype(dtype), forecast[axis].attrs)})
+    for axis in ("init_time", "lead_time", "lat", "lon"):
+        if axis in forecast.indexes:
+            index = forecast.indexes[axis]
+            if index.has_duplicates:
+                raise NowcastError(f"{name} repeats the {axis} {index[index.duplicated()][0]}. Keep one of each.")
+            if not index.is_monotonic_increasing:
+                order = slice(None, None, -1) if index.is_monotonic_decreasing else index.argsort()
+                forecast = forecast.isel({axis: order})
+    return forecast

@@ -1,0 +1,173 @@
+"""A trained model's folder: ``model.json`` describes it, and each set of weights is a safetensors file."""
+
+import json
+import zlib
+from collections.abc import Mapping, Sequence
+from datetime import date, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from pydantic import BaseModel, PositiveFloat, StringConstraints, ValidationError, field_validator
+
+from nowcast.core.errors import NowcastError
+from nowcast.core.settings import Settings
+from nowcast.core.times import show_time, to_duration, to_utc
+from nowcast.io.files.output import write_whole
+from nowcast.io.files.remote import as_given, is_url, local_copy
+from nowcast.io.files.text import StrPath
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+FORMAT_VERSION = 1
+
+_DAY = pd.Timedelta("1D")
+S = TypeVar("S", bound=Settings)
+PartName = Annotated[str, StringConstraints(pattern=r"^\w+$")]  # It becomes a file's name.
+
+
+class ModelInfo(BaseModel):
+    """``model.json``."""
+
+    kind: str
+    format_version: int = FORMAT_VERSION
+    settings: dict[str, Any]  # All that is needed to build the model.
+    cadence: str
+    grid_spacing: tuple[PositiveFloat, PositiveFloat]  # Degrees between rows and between columns.
+    clear_sky: str
+    training_period: tuple[str, str]
+    training_days: str | None = None  # UTC dates and inclusive ranges, as in "2026-02-01/2026-02-18,2026-03-01".
+    training: dict[str, Any] = {}  # How it was trained, with every default written out, and how that went.
+    checksums: dict[PartName, int] = {}  # CRC-32 of each set of weights, by name.
+
+    @property
+    def checksum(self) -> str:
+        """Tells this model from another that was trained into the same folder."""
+        return f"{zlib.crc32(json.dumps([self.settings, self.checksums], sort_keys=True).encode()):08x}"
+
+    @field_validator("cadence")
+    @classmethod
+    def _is_duration(cls, cadence: str) -> str:
+        to_duration(cadence)
+        return cadence
+
+    @field_validator("training_period")
+    @classmethod
+    def _are_times(cls, period: tuple[str, str]) -> tuple[str, str]:
+        for time in period:
+            datetime.fromisoformat(time)
+        return period
+
+    @field_validator("training_days")
+    @classmethod
+    def _are_days(cls, days: str | None) -> str | None:
+        if days is not None:
+            _read_days(days)
+        return days
+
+
+def describe_times(times: pd.DatetimeIndex, parents: Sequence[ModelInfo] = ()) -> dict[str, Any]:
+    """``training_period`` and ``training_days`` of a model that learned from ``times`` and builds on ``parents``."""
+    ends, days = ([times.min(), times.max()] if len(times) else []), set(times.normalize().unique())
+    for parent in parents:
+        first, last = map(to_utc, parent.training_period)
+        ends += [first, last]
+        days.update(_read_days(parent.training_days or f"{first.date()}/{last.date()}"))
+    return {"training_period": (show_time(min(ends)), show_time(max(ends))), "training_days": _show_days(days)}
+
+
+def _show_days(days: set[pd.Timestamp]) -> str:
+    dates = np.array([day.date() for day in sorted(days)])
+    runs = np.split(dates, np.flatnonzero(np.diff(dates) > _DAY) + 1)
+    return ",".join(f"{run[0]}/{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
+def _read_days(text: str) -> list[pd.Timestamp]:
+    days: list[pd.Timestamp] = []
+    for run in text.split(","):
+        first, _, last = run.partition("/")
+        days.extend(pd.date_range(date.fromisoformat(first), date.fromisoformat(last or first)))
+    return days
+
+
+def local_folder(out: StrPath) -> Path:
+    """Where a model or a study goes."""
+    if is_url(out):
+        raise NowcastError(f"Cannot write to {out}: a model goes to a local folder. Give --out one, then upload it.")
+    return Path(as_given(out))
+
+
+def write_model(folder: Path, info: ModelInfo, weights: Mapping[str, Mapping[str, "Tensor"]]) -> None:
+    from safetensors.torch import save
+
+    checksums = dict(info.checksums)
+    for name, tensors in weights.items():
+        content = save({key: tensor.detach().cpu().contiguous() for key, tensor in tensors.items()})
+        write_whole(folder / f"{name}.safetensors", content)
+        checksums[name] = zlib.crc32(content)
+    described = info.model_copy(update={"checksums": checksums})
+    write_whole(folder / "model.json", described.model_dump_json(indent=1).encode())
+
+
+def read_info(path: StrPath) -> ModelInfo:
+    folder = local_copy(path)
+    if folder.name.endswith(".partial") or (not folder.exists() and Path(f"{folder}.partial").exists()):
+        raise NowcastError(f"The training of {path} is unfinished. Wait for it, or continue it with --resume.")
+    if not (folder / "model.json").is_file():
+        cause = "has no model.json" if folder.is_dir() else "is not a folder"
+        raise NowcastError(f"{path} {cause}. Give the folder that `nowcast train` or `nowcast calibrate` wrote.")
+    try:
+        stored = json.loads((folder / "model.json").read_bytes())
+        kind, version = stored["kind"], int(stored["format_version"])
+    except (ValueError, KeyError, TypeError):
+        raise damaged(path, "model.json", "cannot be read") from None
+    if kind == "power":
+        raise NowcastError(f"{path} holds power models. Give it to --power, not --model.")
+    if kind == "site":
+        raise NowcastError(f"{path} holds a model for one site. Give it to `nowcast site forecast --model`.")
+    if version > FORMAT_VERSION:
+        raise NowcastError(
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade solar-nowcast."
+        )
+    try:
+        return ModelInfo.model_validate(stored)
+    except ValidationError as error:
+        raise damaged(path, "model.json", f"has no valid {error.errors()[0]['loc'][0]}") from None
+
+
+def read_shape(path: StrPath, info: ModelInfo, kind: type[S]) -> S:
+    """A network's architecture. No default stands in for a missing setting, since a later release may change it.
+
+    A release that adds a setting must fill in here the value that older folders were trained with.
+    """
+    shape = kind.parse(info.settings, f"{path}/model.json")
+    if unset := _left_to_defaults(shape):
+        raise damaged(path, "model.json", f"lacks the setting {unset[0]}")
+    return shape
+
+
+def _left_to_defaults(section: Settings) -> list[str]:
+    unset = [name for name, _ in section if name not in section.model_fields_set]
+    for name, value in section:
+        if isinstance(value, Settings):
+            unset += [f"{name}.{inner}" for inner in _left_to_defaults(value)]
+    return unset
+
+
+def read_weights(path: StrPath, info: ModelInfo, name: str) -> dict[str, "Tensor"]:
+    from safetensors.torch import load
+
+    file = local_copy(path) / f"{name}.safetensors"
+    if name not in info.checksums or not file.is_file():
+        raise damaged(path, file.name, "is missing")
+    content = file.read_bytes()
+    if zlib.crc32(content) != info.checksums[name]:
+        raise damaged(path, file.name, "is cut short, or comes from another training run")
+    return load(content)
+
+
+def damaged(path: StrPath, file: str, cause: str) -> NowcastError:
+    return NowcastError(f"{path} is damaged: {file} {cause}. Copy the folder again, or train the model again.")

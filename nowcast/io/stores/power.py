@@ -1,0 +1,244 @@
+"""The folder of a fleet's power models.
+
+``model.json`` describes the whole, and lists the ids; a station's place in that list numbers its files in
+``stations/``: its record (JSON), its trees (XGBoost's UBJSON) and its held-out rows (Parquet). The record is written
+last, so a station that has one is whole.
+"""
+
+import io
+import json
+import os
+import shutil
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from nowcast.core.errors import NowcastError
+from nowcast.io.files.output import write_whole
+from nowcast.io.files.remote import local_copy
+from nowcast.io.files.text import StrPath
+
+FORMAT_VERSION = 1
+KIND = "power"
+OWN_NAMES = ("model.json", "stations", "report.html", "qc.csv", "scores.csv", "test.parquet")
+
+_TREES, _ROWS, _RECORD = ".ubj", ".parquet", ".json"
+_SITE_NUMBERS = ("latitude", "longitude", "altitude", "capacity", "tilt", "azimuth")
+_TEST_VALUES = ("power", "predicted", "ghi")
+_TEST_SCHEMA = pa.schema(
+    [("time", pa.timestamp("ns", "UTC")), ("station", pa.string()), *((name, pa.float64()) for name in _TEST_VALUES)]
+)
+_TEST_ROWS_AT_ONCE = 2**16
+
+Stored = TypeVar("Stored", bound=BaseModel)
+
+
+class Site(BaseModel):
+    """A row of the table of stations, with None for what was not given."""
+
+    latitude: float
+    longitude: float
+    altitude: float
+    capacity: float | None = None
+    tilt: float | None = None
+    azimuth: float | None = None
+    zone: str = ""
+
+
+class StationRecord(BaseModel):
+    """All that is known of one station but its trees and held-out rows."""
+
+    model_config = ConfigDict(ser_json_inf_nan="constants")
+
+    station: str
+    site: Site
+    horizon: list[float] | None = None  # Degrees, at evenly spaced azimuths from north.
+    method: Literal["xgboost", "pvlib", "none"]
+    status: Literal["ok", "flagged", "dropped", "fallback", "failed"]
+    reason: str = ""
+    cause: str = ""  # The part of the reason that says why a fit gave no model.
+    clock: str = ""
+    warnings: list[str] = []
+    counts: dict[str, int] = {}
+    year_to_year: str = ""
+    cadence: str | None = None
+    label: str | None = None
+    period: tuple[str, str] | None = None
+    numbers: dict[str, Any] = {}  # What the regression needs beside its trees.
+    errors: dict[str, Any] | None = None  # The description of the conversion's error.
+    scores: dict[str, float] = {}
+    seasons: dict[str, float] = {}
+    checksums: dict[str, int] = {}
+
+
+class Manifest(BaseModel):
+    """``model.json``."""
+
+    model_config = ConfigDict(ser_json_inf_nan="constants")
+
+    kind: str = KIND
+    format_version: int = FORMAT_VERSION
+    settings: dict[str, Any]
+    seed: int
+    cadence: list[str]
+    clear_sky: str = "solis"
+    training_period: tuple[str, str] | None
+    dependence: Any
+    stations: list[str]
+
+
+@dataclass(frozen=True)
+class FittedStation:
+    """A station on its way to the folder. ``held_out`` is indexed by the time on the mended clock."""
+
+    record: StationRecord
+    trees: bytes | None = None
+    held_out: pd.DataFrame | None = None
+
+
+class PowerFolder:
+    """Reads and writes one folder. Stations are addressed by their number."""
+
+    def __init__(self, path: StrPath) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise NowcastError(
+                f"Power models are the folder that `nowcast power fit` wrote, not a {type(path).__name__}."
+            )
+        self.path, self._shown = local_copy(path), os.fspath(path)
+
+    def manifest(self) -> Manifest:
+        file = self.path / "model.json"
+        if self.path.name.endswith(".partial") or (not self.path.exists() and Path(f"{self.path}.partial").exists()):
+            raise NowcastError(f"The fit of {self._shown} is unfinished. Wait for it, or continue it with --resume.")
+        if not file.is_file():
+            cause = "has no model.json" if self.path.exists() else "does not exist"
+            raise NowcastError(f"{self._shown} {cause}. Give the folder that `nowcast power fit` wrote.")
+        try:
+            stored = json.loads(file.read_bytes())
+            kind, version = stored["kind"], int(stored["format_version"])
+        except (ValueError, KeyError, TypeError):
+            raise self.damaged(file.name) from None
+        if kind != KIND:
+            raise NowcastError(f"{self._shown} holds a {kind!r} model. Give the folder that `nowcast power fit` wrote.")
+        if version > FORMAT_VERSION:
+            raise NowcastError(
+                f"{self._shown} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
+                "Upgrade solar-nowcast."
+            )
+        return self._parse(Manifest, file)
+
+    def write_manifest(self, manifest: Manifest) -> None:
+        write_whole(self.path / "model.json", manifest.model_dump_json(indent=1).encode())
+
+    def has(self, number: int) -> bool:
+        """Whether the station is there and whole."""
+        try:
+            for ending in self.record(number).checksums:
+                self._checked(number, self.record(number), ending)
+        except NowcastError:
+            return False
+        return True
+
+    def record(self, number: int, station: str | None = None) -> StationRecord:
+        file = self._file(number, _RECORD)
+        record = self._parse(StationRecord, file)
+        if station not in (None, record.station) or not set(record.checksums) <= {_TREES, _ROWS}:
+            raise self.damaged(file.relative_to(self.path))
+        return record
+
+    def trees(self, number: int, record: StationRecord) -> bytes:
+        return self._checked(number, record, _TREES)
+
+    def held_out(self, number: int, record: StationRecord) -> pd.DataFrame:
+        return pd.read_parquet(io.BytesIO(self._checked(number, record, _ROWS)))
+
+    def write(self, number: int, fitted: FittedStation) -> None:
+        contents = {} if fitted.trees is None else {_TREES: fitted.trees}
+        if fitted.held_out is not None:
+            contents[_ROWS] = fitted.held_out.to_parquet(compression="zstd")
+        self._write(number, fitted.record, contents)
+
+    def copy(self, number: int, source: "PowerFolder", record: StationRecord) -> None:
+        """Take a station's files from another folder, under ``record``."""
+        self._write(number, record, {ending: source._checked(number, record, ending) for ending in record.checksums})
+
+    def copy_foreign_files(self, source: "PowerFolder") -> None:
+        """Whatever else the user keeps in the other folder."""
+        for entry in source.path.iterdir():
+            if entry.name in OWN_NAMES or (self.path / entry.name).is_symlink():
+                continue
+            if entry.is_dir() and not entry.is_symlink():
+                shutil.copytree(entry, self.path / entry.name, symlinks=True, dirs_exist_ok=True)
+            else:
+                shutil.copy2(entry, self.path / entry.name, follow_symlinks=False)
+
+    def write_test_rows(self, stations: Iterable[tuple[str, pd.DataFrame]]) -> Path:
+        """``test.parquet``, from each station's ``time``, ``power``, ``predicted`` and ``ghi``."""
+        path = self.path / "test.parquet"
+        with pq.ParquetWriter(path, _TEST_SCHEMA) as writer:
+            for table in _gathered(rows.assign(station=station) for station, rows in stations):
+                writer.write_table(pa.Table.from_pandas(table, _TEST_SCHEMA, preserve_index=False))
+        return path
+
+    def damaged(self, name: object) -> NowcastError:
+        return NowcastError(
+            f"{self._shown} is damaged: {name} is missing or was changed. Restore it from a copy, or fit again."
+        )
+
+    def _file(self, number: int, ending: str) -> Path:
+        return self.path / "stations" / f"{number:06d}{ending}"
+
+    def _write(self, number: int, record: StationRecord, contents: dict[str, bytes]) -> None:
+        (self.path / "stations").mkdir(exist_ok=True)
+        for ending in (_RECORD, _TREES, _ROWS):
+            self._file(number, ending).unlink(missing_ok=True)
+        for ending, content in contents.items():
+            self._file(number, ending).write_bytes(content)
+        checksums = {ending: zlib.crc32(content) for ending, content in contents.items()}
+        record = record.model_copy(update={"checksums": checksums})
+        write_whole(self._file(number, _RECORD), record.model_dump_json().encode())
+
+    def _parse(self, kind: type[Stored], file: Path) -> Stored:
+        try:
+            return kind.model_validate_json(file.read_bytes().removeprefix(b"\xef\xbb\xbf"))
+        except (FileNotFoundError, ValidationError):
+            raise self.damaged(file.relative_to(self.path)) from None
+
+    def _checked(self, number: int, record: StationRecord, ending: str) -> bytes:
+        """XGBoost may crash on a damaged file, or predict nonsense from it, so none gets that far."""
+        file = self._file(number, ending)
+        content = file.read_bytes() if file.is_file() else None
+        if content is None or zlib.crc32(content) != record.checksums.get(ending):
+            raise self.damaged(file.relative_to(self.path))
+        return content
+
+
+def site_of(row: pd.Series) -> Site:
+    return Site.model_validate(row.dropna().to_dict())
+
+
+def stations_of(records: Iterable[StationRecord]) -> pd.DataFrame:
+    """The records' stations, as ``read_stations`` would give them."""
+    sites = {record.station: record.site.model_dump() for record in records}
+    table = pd.DataFrame(list(sites.values()), pd.Index(list(sites), name="station"), list(Site.model_fields))
+    return table.astype(dict.fromkeys(_SITE_NUMBERS, float))
+
+
+def _gathered(tables: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """Small tables joined into row groups of a useful size."""
+    held, rows = [], 0
+    for table in tables:
+        held.append(table)
+        rows += len(table)
+        if rows >= _TEST_ROWS_AT_ONCE:
+            yield pd.concat(held)
+            held, rows = [], 0
+    if rows:
+        yield pd.concat(held)

@@ -1,0 +1,70 @@
+"""The one CSV writer. Users' text stays text when a spreadsheet opens the file."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from nowcast.io.files.text import StrPath
+
+# Text that already begins with apostrophes gets one more, so that taking one away always restores it.
+# "# " is guarded too, as it would begin a comment for our own reader.
+_FORMULA = r"'*(?:\s*[=+\-@]|[\t\r]|#+(?:[ \t]|$))"
+_QUOTED = set(',"\r\n')
+
+
+def write_csv(tables: pd.DataFrame | Iterable[pd.DataFrame], path: StrPath, *, float_format: str | None = None) -> None:
+    """Write a table, or its parts one after another, as UTF-8 without the index. NaN is an empty cell."""
+    with Path(path).open("w", encoding="utf-8", newline="") as file:
+        for part, table in enumerate([tables] if isinstance(tables, pd.DataFrame) else tables):
+            safe = pd.concat([_neutralise(column) for _, column in table.items()], axis=1)
+            header = [] if part else _neutralise(pd.Series(table.columns.astype(str))).tolist()
+            quick = float_format is None and _is_plain(safe)
+            # With this line ending the writer quotes cells that hold either of its characters.
+            (safe.iloc[:0] if quick else safe).to_csv(
+                file, header=header or False, index=False, float_format=float_format, lineterminator="\r\n"
+            )
+            if quick:
+                lines = pc.binary_join_element_wise(*(_cells(column) for _, column in safe.items()), ",")
+                file.write("\r\n".join([*lines.to_pylist(), ""]))
+
+
+def restore_text(cells: pd.Series) -> pd.Series:
+    """Undo the apostrophe that :func:`write_csv` puts before would-be formulas."""
+    if not cells.str.startswith("'").any():  # Far quicker than the pattern, and nearly always so.
+        return cells
+    return cells.str.replace(f"^'({_FORMULA})", r"\1", regex=True)
+
+
+def _is_plain(table: pd.DataFrame) -> bool:
+    """Whether Arrow can spell the rows, exactly as pandas would and several times faster."""
+    return table.shape[1] > 1 and all(
+        column.dtype == np.float64 or column.dtype.kind in "iu" or pd.api.types.infer_dtype(column) == "string"
+        for _, column in table.items()
+    )
+
+
+def _cells(column: pd.Series) -> pa.Array:
+    if column.dtype != np.float64:
+        codes, values = pd.factorize(column)
+        texts = ['"' + text.replace('"', '""') + '"' if _QUOTED & set(text) else text for text in map(str, values)]
+        return pa.array([*texts, ""], pa.string()).take(np.where(codes < 0, len(texts), codes))
+    numbers = column.to_numpy()
+    cells = pa.array(numbers, from_pandas=True).cast(pa.string())
+    cells = pc.if_else(numbers == np.trunc(numbers), pc.binary_join_element_wise(cells, ".0", ""), cells)
+    # Arrow and Python turn to exponents at different sizes.
+    extreme = (np.abs(numbers) >= 1e9) | ((np.abs(numbers) < 1e-4) & (numbers != 0))
+    spelled = pa.array(map(repr, numbers[extreme].tolist()), pa.string())
+    return pc.replace_with_mask(cells, pa.array(extreme), spelled).fill_null("")
+
+
+def _neutralise(column: pd.Series) -> pd.Series:
+    if column.dtype.kind in "biufmM":
+        return column
+    values = column.astype(object)
+    texts = pd.Series([value for value in values.unique() if isinstance(value, str)], dtype="string")
+    formulas = values.isin(texts[texts.str.match(_FORMULA)].tolist())
+    return values.mask(formulas, "'" + values[formulas].astype(str)) if formulas.any() else column

@@ -1,0 +1,196 @@
+"""The table of stations."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from nowcast.core.errors import NowcastError, warn
+from nowcast.core.limits import MOST_STATIONS
+from nowcast.core.progress import log
+from nowcast.io.files.text import StrPath
+from nowcast.io.tables import (
+    Column,
+    Found,
+    Table,
+    composed,
+    decimal_mark,
+    find_columns,
+    is_missing,
+    read_table,
+    to_numbers,
+    to_text,
+)
+
+_DEGREES = dict.fromkeys(("deg", "degree", "degrees", "dd", "wgs84"), 1.0) | {"rad": 180 / np.pi}
+_METRES = {"m": 1.0, "ft": 0.3048, "km": 1e3, "feet": 0.3048} | dict.fromkeys(
+    ("meters", "metres", "masl", "asl", "mamsl", "amsl", "msl", "mum"), 1.0
+)
+_KILOWATTS = {
+    prefix + kind: factor
+    for kind in ("", "p", "ac", "dc", "c", "peak")
+    for prefix, factor in {"kw": 1.0, "w": 1e-3, "mw": 1e3, "gw": 1e6}.items()
+}
+
+
+def _towards(positive: str, negative: str) -> dict[str, float]:
+    return {
+        prefix + word: sign
+        for name, sign in ((positive, 1.0), (negative, -1.0))
+        for word in (name, name[0])
+        for prefix in ("", "deg", "degrees")
+    }
+
+
+_OWNERS = ("station", "site", "plant", "system", "meter", "stn")
+_COLUMNS = {
+    "station": Column(
+        ("station", *(f"{owner}id" for owner in _OWNERS), "id", *_OWNERS[1:], *(f"{o}name" for o in _OWNERS), "name"),
+        required=True,
+    ),
+    "latitude": Column(("latitude", "lat"), _DEGREES | _towards("north", "south"), required=True),
+    "longitude": Column(("longitude", "lon", "long", "lng"), _DEGREES | _towards("east", "west"), required=True),
+    "altitude": Column(("altitude", "elevation", "alt", "elev"), _METRES, strict_unit=True),
+    "capacity": Column(
+        (
+            *("capacity", "installedcapacity", "dccapacity", "capacitydc", "accapacity", "capacityac"),
+            *("installedpower", "peakpower", "ratedpower", "nominalpower", "systemsize"),
+            *("kwp", "mwp", "wp", "kw", "mw"),
+        ),
+        _KILOWATTS,
+        strict_unit=True,
+    ),
+    "tilt": Column(("tilt", "surfacetilt", "arraytilt", "paneltilt", "tiltangle", "inclination"), _DEGREES),
+    "azimuth": Column(("azimuth", "surfaceazimuth", "arrayazimuth", "panelazimuth", "azimuthangle"), _DEGREES),
+    "zone": Column(("zone", "zoneid", "zonename", "region")),
+}
+_RANGES = {
+    "latitude": (-90, 90, "Give degrees north, and check that latitude and longitude are not swapped."),
+    "longitude": (-180, 360, "Give degrees east."),
+    "altitude": (-500, 9000, "Give metres above sea level."),
+    "capacity": (0, 1e9, "Give kW, or leave the cell empty."),
+    "tilt": (0, 90, "Give degrees from the horizontal."),
+    "azimuth": (0, 360, "Give degrees clockwise from north, so that south is 180; add 180 if yours count from south."),
+}
+_ANGLES = ("latitude", "longitude", "tilt", "azimuth")
+_COMPASS = {
+    point: 22.5 * step
+    for step, point in enumerate("n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw".split())  # noqa: SIM905
+}
+
+
+def read_stations(source: StrPath | pd.DataFrame) -> pd.DataFrame:
+    """Read and check a table of stations: CSV, Parquet, xlsx or a DataFrame.
+
+    The result is indexed by the text ``station``. It has ``latitude`` and ``longitude`` (degrees), ``altitude`` (m),
+    ``capacity`` (kW), ``tilt`` and ``azimuth`` (degrees, clockwise from north), NaN where not given, and ``zone``,
+    empty where there is none. ``attrs["source"]`` names the file.
+    """
+    table = read_table(source, _COLUMNS, most_rows=MOST_STATIONS)
+    found = find_columns(table, _COLUMNS)
+    if table.cells.empty:
+        raise NowcastError(f"{table.source} has a header but no stations. Add a row for each station.")
+    if len(table.cells) > MOST_STATIONS:
+        raise NowcastError(
+            f"{table.source} has at least {len(table.cells):,} stations, and the limit is {MOST_STATIONS:,}. "
+            "Split it, or join neighbouring systems into one station with their summed capacity."
+        )
+    ids = _read_ids(table, found["station"].position)
+    stations = _read_numbers(table, found)
+    _check_ranges(table, stations, ids)
+    stations["zone"] = _read_zones(table, found["zone"].position) if "zone" in found else ""
+    stations = stations.astype({"zone": str}).set_axis(pd.Index(ids.tolist(), name="station"))
+    stations.attrs = {"source": table.source}
+    used = {column.position for column in found.values()}
+    unused = [name for position, name in enumerate(table.header) if name and position not in used]
+    if unused and (absent := [name for name in _COLUMNS if name not in found]):
+        log.info("%s has no %s; columns not used: %s.", table.source, ", ".join(absent), ", ".join(unused[:12]))
+    if not (isinstance(source, pd.DataFrame) and "source" in source.attrs):
+        _warn_if_facing_poleward(stations)
+    return stations
+
+
+def _read_ids(table: Table, position: int) -> pd.Series:
+    ids = to_text(table.cells[position]).map(composed)
+    if (ids == "").any():
+        raise table.fault(ids.index[ids == ""][0], "the station has no id. Give it one, or remove the row.")
+    if ids.duplicated().any():
+        name = ids[ids.duplicated()].iloc[0]
+        first, second = ids.index[ids == name][:2]
+        raise table.fault(second, f"station {name!r} is already on {table.row_word} {first}. Give each its own id.")
+    return ids
+
+
+def _read_zones(table: Table, position: int) -> pd.Series:
+    zones = to_text(table.cells[position]).map(composed)
+    return zones.mask(is_missing(zones) & (zones != "NA"), "")  # NA is Naples, and North America.
+
+
+def _read_numbers(table: Table, found: dict[str, Found]) -> pd.DataFrame:
+    """The numeric columns in our units. A cell's own unit, as in ``5 MW`` or ``105.2 W``, wins over its header's."""
+    numeric = {name: found[name] for name in _RANGES if name in found}
+    cells, factors = table.cells.copy(), {}
+    facing = pd.Series(np.nan, index=cells.index)
+    for name, column in numeric.items():
+        cells[column.position], words = _split_words(cells[column.position])
+        has_number = to_text(cells[column.position]) != ""
+        factor = words.map(_COLUMNS[name].units).astype(float).where(has_number)
+        bearing = words.map(_bearing).astype(float)
+        if name in ("tilt", "azimuth"):
+            # A tilt may name its direction, "South 33°", and an azimuth may be nothing but one.
+            bearing = bearing.where(has_number == (name == "tilt"))
+            facing, factor = bearing.fillna(facing), factor.mask(bearing.notna(), 1.0)
+        # Cells with unknown words are put back whole, to be refused as they were written.
+        cells[column.position] = cells[column.position].mask(
+            (words != "") & factor.isna(), table.cells[column.position]
+        )
+        factors[name] = factor.fillna(column.factor)
+
+    bare = replace(table, cells=cells)
+    angles = [column.position for name, column in numeric.items() if name in _ANGLES]
+    decimal = decimal_mark(bare, angles, ungrouped=True) or decimal_mark(bare, [c.position for c in numeric.values()])
+    numbers = pd.DataFrame(np.nan, index=cells.index, columns=list(_RANGES))
+    for name, column in numeric.items():
+        values = to_numbers(bare, column.position, decimal=decimal, ungrouped=name in _ANGLES)
+        # Both "105 W" and "-105 W" lie in the west.
+        numbers[name] = (values * factors[name]).mask(factors[name] < 0, -values.abs())
+    return numbers.assign(azimuth=numbers["azimuth"].fillna(facing))
+
+
+def _split_words(cells: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Cells without the unit or direction written before or after their number, and those words."""
+    text = to_text(cells)
+    words = pd.Series("", index=cells.index, dtype=object)
+    wordy = text.str.contains(r"^[A-Za-z]|[A-Za-z°º]$") & ~is_missing(text)
+    if not wordy.any():
+        return cells, words
+    parts = text[wordy].astype(object).str.extract(r"(?s)^([A-Za-z]+(?:[ -][A-Za-z]+)*)?\s*(.*?)[\s°º]*([A-Za-z]*)$")
+    words[wordy] = (parts[0].fillna("") + parts[2]).str.lower()
+    return cells.astype(object).mask(wordy, parts[1]), words
+
+
+def _bearing(words: str) -> float:
+    return _COMPASS.get(re.sub(r"orth|outh|ast|est|[ -]", "", words), np.nan)
+
+
+def _check_ranges(table: Table, stations: pd.DataFrame, ids: pd.Series) -> None:
+    for name, (low, high, fix) in _RANGES.items():
+        values = stations[name]
+        if _COLUMNS[name].required and values.isna().any():
+            row = values.index[values.isna()][0]
+            raise table.fault(row, f"station {ids[row]!r} has no {name}. Fill it in, or remove the row.")
+        if len(outside := values[(values < low) | (values > high)]):
+            row = outside.index[0]
+            raise table.fault(row, f"{name} {values[row]:g} of station {ids[row]!r} is not in {low} to {high:g}. {fix}")
+
+
+def _warn_if_facing_poleward(stations: pd.DataFrame) -> None:
+    """Many tools count azimuth from south, which turns a whole fleet around without any value out of range."""
+    tilted = stations[stations["azimuth"].notna() & (stations["tilt"] != 0) & (stations["latitude"].abs() > 23.5)]
+    poleward = np.cos(np.radians(tilted["azimuth"])) * np.sign(tilted["latitude"]) > 0.5
+    if poleward.sum() > len(tilted) / 2:
+        warn(
+            f"{stations.attrs['source']}: {poleward.sum()} of {len(tilted)} stations face away from the equator. "
+            "Azimuth is in degrees clockwise from north, so south is 180."
+        )

@@ -1,0 +1,1 @@
+"""Blends and calibrations: nowcasters that wrap others."""

@@ -1,0 +1,140 @@
+"""Models from ``nowcast calibrate``: parents, and what was learned about them at each lead time."""
+
+import json
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+from pydantic import Field, PositiveFloat, StringConstraints, ValidationError, model_validator
+
+from nowcast.core.errors import warn
+from nowcast.core.seeds import NoiseSource
+from nowcast.core.settings import Settings
+from nowcast.io.files.remote import local_copy
+from nowcast.io.stores.models import damaged
+from nowcast.models.base import Context, Nowcaster, Prediction
+from nowcast.models.blending.weights import Terms, combine
+from nowcast.models.registry import NOWCASTERS, load_model
+from nowcast.models.trained import Trained
+
+# The settings of a blend that name its parents, and those that hold each parent's own.
+BLEND_PARENTS = {"nowcaster": "nowcaster_settings", "nwp_model": "nwp_settings"}
+
+Subfolder = Annotated[str, StringConstraints(pattern=r"^[a-z_-]+$")]
+
+
+class Parent(Settings):
+    model: str  # Its name, or its kind if it was trained.
+    folder: Subfolder | None = None  # The copy of a trained parent.
+    settings: dict[str, Any] = Field(default_factory=dict)
+    setting_folders: dict[str, Subfolder] = Field(default_factory=dict)  # Copies of folders that settings named.
+
+
+class Learned(Settings):
+    """The ``settings`` of ``model.json``."""
+
+    parents: list[Parent]
+    hours: list[PositiveFloat] = Field(min_length=1)  # Lead times, ascending.
+    # By name, a value for each lead time. A blend has a second set, for where the satellite is blind.
+    terms: list[dict[str, list[float]]]
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        sizes = dict.fromkeys(Terms._fields, len(self.hours))
+        found = [{name: len(values) for name, values in table.items()} for table in self.terms]
+        if found != [sizes] * len(self.parents) or self.hours != sorted(self.hours):
+            raise ValueError("terms and lead times differ")
+        return self
+
+
+class Fitted(Trained):
+    """What a calibration and a learned blend share."""
+
+    parents: tuple[Nowcaster, ...]
+
+    def __init__(self, path: str, parents: int) -> None:
+        super().__init__(path)
+        try:
+            self.learned = Learned.model_validate(self.info.settings)
+        except ValidationError:
+            raise damaged(path, "model.json", "has no valid settings") from None
+        if len(self.learned.parents) != parents:
+            raise damaged(path, "model.json", "has the wrong number of parents")
+
+    def load_parent(self, position: int, changes: Mapping[str, Any] | None) -> Nowcaster:
+        parent = self.learned.parents[position]
+        if parent.folder is None and parent.model not in NOWCASTERS:
+            raise damaged(self.path, "model.json", f"names the unknown model {parent.model!r}")
+        copies = {setting: self._copy(folder) for setting, folder in parent.setting_folders.items()}
+        name = self._copy(parent.folder) if parent.folder else parent.model
+        return load_model(name, _changed(parent.settings | copies, changes or {}))
+
+    def check(self, fields: xr.Dataset) -> None:
+        super().check(fields)
+        check_parents(self.parents, fields)
+
+    def terms_at(self, hours: float, table: int) -> Terms:
+        """Interpolated between the lead times learned, and held outside them."""
+        columns = self.learned.terms[table]
+        return Terms(**{name: float(np.interp(hours, self.learned.hours, values)) for name, values in columns.items()})
+
+    def warn_past_learned(self, context: Context, then: str) -> None:
+        last, wanted = self.learned.hours[-1], lead_hours(context)[-1]
+        if wanted > last + 1e-6:
+            warn(
+                f"{self.path} learned lead times up to {last:.3g} h, and those from there to {wanted:.3g} h {then}. "
+                f"Calibrate on forecasts with --steps {context.steps} to learn them."
+            )
+
+    def _copy(self, folder: str) -> str:
+        path = local_copy(self.path) / folder
+        if not path.is_dir():
+            raise damaged(self.path, folder, "is missing")
+        return str(path)
+
+
+class Calibrated(Fitted):
+    """Any model with its bias and spread mended. ``settings`` are the parent's."""
+
+    def __init__(self, path: str, settings: Mapping[str, Any] | None = None) -> None:
+        super().__init__(path, parents=1)
+        self.changes = dict(settings or {})
+        parent = self.load_parent(0, settings)
+        self.parents = (parent,)
+        self.nwp_use = getattr(parent, "nwp_use", None)
+        self.needs_frames = getattr(parent, "needs_frames", True)
+        self.reads_frames = getattr(parent, "reads_frames", self.needs_frames)
+        self.deterministic = getattr(parent, "deterministic", False)
+
+    def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
+        self.warn_past_learned(context, "are corrected like the last")
+        prediction = self.parents[0].predict(context, members, noise, device)
+        for index, hours in zip(prediction.index, lead_hours(context), strict=True):
+            index.copy_(combine(index, index[:1], self.terms_at(hours, 0)))
+        return prediction
+
+    def model_dump_json(self) -> str:
+        return json.dumps(self.changes)
+
+
+def _changed(recorded: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """One change to a blend's parent keeps its other settings, and another parent gets none of them."""
+    settings = recorded | dict(changes)
+    for key, section in BLEND_PARENTS.items():
+        if section in recorded and isinstance(own := changes.get(section, {}), Mapping):
+            kept = recorded[section] if settings.get(key) == recorded.get(key) else {}
+            settings[section] = {**kept, **own}
+    return settings
+
+
+def check_parents(parents: Iterable[Nowcaster], fields: xr.Dataset) -> None:
+    for parent in parents:
+        if check := getattr(parent, "check", None):
+            check(fields)
+
+
+def lead_hours(context: Context) -> list[float]:
+    return [lead * context.step / pd.Timedelta(hours=1) for lead in range(1, context.steps + 1)]

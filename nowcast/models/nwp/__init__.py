@@ -1,0 +1,1 @@
+"""Weather-model ensembles as nowcasters."""

@@ -1,0 +1,134 @@
+"""ECMWF's ensemble as a nowcaster (Lanzilao and Meyer 2026, sections 3.1.4 and 4)."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+import pandas as pd
+import torch
+from pydantic import field_validator
+from scipy import sparse
+
+from nowcast.core.errors import CannotForecast, NowcastError, warn
+from nowcast.core.grid import Grid
+from nowcast.core.regrid import Regridder
+from nowcast.core.seeds import NoiseSource
+from nowcast.core.settings import Settings
+from nowcast.core.times import centre_offset, show_time, to_duration
+from nowcast.io.nwp import NwpArchive, NwpRun
+from nowcast.models.base import Context, Prediction
+from nowcast.models.nwp.disaggregate import Disaggregator
+
+
+class IfsEns(Settings):
+    """Members of the newest run that had arrived, on the forecast's grid and steps."""
+
+    nwp_use: ClassVar[str] = "required"
+    needs_frames: ClassVar[bool] = False
+
+    delay: str = "6h40min"  # From the start of a run until it is at hand.
+    # The paper takes, for each lead, the newest run at its valid time. No live forecast could.
+    run_by: Literal["init_time", "valid_time"] = "init_time"
+
+    @field_validator("delay", mode="before")
+    @classmethod
+    def _is_duration(cls, delay: Any) -> str:
+        if str(delay) in ("0", "0s", "0min", "0h"):
+            return "0h"
+        to_duration(delay)
+        return str(delay)
+
+    def choose_run(self, archive: NwpArchive, time: pd.Timestamp, until: pd.Timestamp | None = None) -> pd.Timestamp:
+        """The start of the newest run that had arrived at ``time`` and that reaches ``until``, by default ``time``."""
+        runs, delay = archive.runs, pd.Timedelta(self.delay)
+        arrived, until = runs[runs + delay <= time], time if until is None else until
+        if arrived.empty:
+            raise CannotForecast(
+                f"{archive.source}: no run had arrived at {show_time(time)}. The first, of {show_time(runs[0])}, "
+                f"arrives {self.delay} later. Add earlier runs, choose a later time, or shorten the setting delay."
+            )
+        for run in arrived[::-1]:
+            if archive.reach(run) >= until:
+                return run
+        raise CannotForecast(
+            f"{archive.source}: no run that had arrived at {show_time(time)} reaches {show_time(until)}. The newest, "
+            f"of {show_time(arrived[-1])}, ends at {show_time(archive.reach(arrived[-1]))}. Add later runs or steps, "
+            "or give fewer --steps."
+        )
+
+    def predict(
+        self,
+        context: Context,
+        members: int,
+        noise: NoiseSource,
+        device: torch.device,
+        correct: Callable[[NwpRun], NwpRun] | None = None,
+    ) -> Prediction:
+        """At most as many members as the run has. ``correct`` is given all of them, before the draw."""
+        archive, times = context.nwp, context.valid_times
+        if archive is None or context.clear is None:
+            raise NowcastError("The model ifs-ens needs NWP runs. Give --nwp PATH, with ECMWF's ssrd.")
+        half = pd.Timedelta(0) if context.label == "instant" else context.step / 2
+        middles = times + centre_offset(context.step, context.label)
+        starts, ends = middles - half, middles + half
+        if self.run_by == "init_time":
+            runs = pd.DatetimeIndex([self.choose_run(archive, context.init_time, ends[-1])] * len(times))
+        else:
+            runs = pd.DatetimeIndex([self.choose_run(archive, *pair) for pair in zip(times, ends, strict=True)])
+        held = min(len(archive.members(run)) for run in runs.unique())
+        if held < members:
+            warn(f"{archive.source} has only {held} of the {members} members asked for, so the NWP gives {held}.")
+
+        index = np.zeros((len(times), min(held, members), *context.grid.shape), dtype=np.float32)
+        for start in runs.unique():
+            leads = np.flatnonzero(runs == start)
+            drawn = noise.stream(0, "nwp members").permutation(archive.members(start))[:members][:held].tolist()
+            span = starts[leads[0]], ends[leads[-1]]
+            run = _read_with_neighbours(archive, start, span, context.grid, None if correct else sorted(drawn))
+            run = correct(run) if correct else run
+            to_steps = Disaggregator(run.edges, times[leads], context)
+            clear = context.clear[leads]
+            per_clear = np.divide(1, clear, out=np.zeros_like(clear), where=clear > 1e-6)
+            for place, member in enumerate(drawn):
+                means = to_grid(run.ghi[run.members.index(member)], run.grid, context.grid)
+                index[leads, place] = to_steps(means) * per_clear
+        return Prediction(torch.from_numpy(index).to(device), nwp_run=runs.max())
+
+
+def to_grid(values: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
+    """``(..., lat, lon)`` on another grid, as float32: bilinear, or area means where the source is the finer one."""
+    values = np.asarray(values, dtype=np.float32)
+    if source.matches(target):
+        return values
+    if (np.array(source.spacing) < 0.99 * np.array(target.spacing)).all():
+        return Regridder(source, target)(values)
+    rows, columns = map(_linear_weights, source.locate(target.lat, target.lon), source.shape)
+    moved = np.empty((*values.shape[:-2], *target.shape), dtype=np.float32)
+    for frame in np.ndindex(values.shape[:-2]):
+        moved[frame] = rows @ (columns @ values[frame].T).T
+    return moved
+
+
+def _linear_weights(positions: np.ndarray, size: int) -> sparse.csr_array:
+    """Beyond the outermost centres, their value holds."""
+    distance = np.nan_to_num(positions).clip(0, size - 1)[:, None] - np.arange(size)
+    return sparse.csr_array((1 - abs(distance)).clip(0).astype(np.float32))
+
+
+def _read_with_neighbours(
+    archive: NwpArchive,
+    run: pd.Timestamp,
+    span: tuple[pd.Timestamp, pd.Timestamp],
+    grid: Grid,
+    members: list[int] | None,
+) -> NwpRun:
+    """The intervals of ``span`` and, if the run has them, one more on each side, which shapes the curve between."""
+    (first, last), edges = span, pd.DatetimeIndex([run]).union(run + archive.steps(run))
+    before = edges[max(int(edges.searchsorted(first, side="right")) - 2, 0)]
+    after = edges[min(int(edges.searchsorted(last)) + 1, len(edges) - 1)]
+    before = min(before, first)  # A span that starts before the run is for the archive to refuse.
+    for start, end in ((before, after), (first, after), (before, last)):
+        with suppress(CannotForecast):
+            return archive.read(run, start=start, end=end, cover=grid, members=members)
+    return archive.read(run, start=first, end=last, cover=grid, members=members)

@@ -1,0 +1,1 @@
+"""SolarSTEPS and SolarSTEPS-pa as their papers describe them, to compare with."""

@@ -1,0 +1,1 @@
+"""Scoring forecasts against observed fields and metered power."""

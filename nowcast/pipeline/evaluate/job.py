@@ -1,0 +1,219 @@
+"""Scores of one or several models against observed fields and metered power."""
+
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from nowcast.core.errors import NowcastError, warn
+from nowcast.core.executor import Executor, check_workers, open_executor
+from nowcast.core.grid import Grid
+from nowcast.core.names import ATTRS
+from nowcast.core.progress import track
+from nowcast.io.fields import open_fields
+from nowcast.io.fields.axes import crop
+from nowcast.io.fields.dataset import checked_box
+from nowcast.io.files.output import atomic_output
+from nowcast.io.forecast.store import ForecastSource, open_forecast_as_stored
+from nowcast.io.series import ReadOptions
+from nowcast.io.tables.csv_out import write_csv
+from nowcast.pipeline.evaluate.kept import clear_skies, without_fields
+from nowcast.verify import caveats, maps, tables
+from nowcast.verify.cases import Cases
+from nowcast.verify.days import day_groups
+from nowcast.verify.result import SCORE_COLUMNS, Evaluation
+from nowcast.verify.tally import Tally, score_init_time
+from nowcast.verify.tidy import every_number
+
+_PIXELS_FORMAT = {"format": "solar-nowcast pixel scores", "format_version": 1}
+_PROMISED = ["crps", "rmse", "mae", "mbe", "picp"]  # Columns that a summary has even if no model has fields.
+
+
+def evaluate(
+    forecasts: ForecastSource | Sequence[ForecastSource],
+    truth: Any,
+    *,
+    production: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    reference: str | None = None,
+    bbox: tuple[float, float, float, float] | None = None,
+    paper_times: bool = False,
+    hourly: bool = False,
+    common_grid: bool = False,
+    grid_spacing: float | None = None,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    timezone: str | None = None,
+    power_units: str | None = None,
+    production_label: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    column: str | None = None,
+    time_column: str | None = None,
+) -> Evaluation:
+    """Compare forecasts as Lanzilao and Meyer (2026) do, on the daylight pixels and times that all of them have.
+
+    Args:
+        forecasts: A Dataset or the path of a store, or a list with one for each model.
+        truth: What :func:`nowcast.open_fields` returns or takes.
+        production: Meter readings, to score the forecasts' power too. ``timezone`` and the arguments after it say how
+            to read them, as in :func:`nowcast.power.fit`. A forecast without grids is scored on its power alone.
+        out: A folder for ``report.html``, ``summary.csv``, ``scores.csv`` and, of grids, ``pixels.nc``.
+        reference: The model that skill is measured against, or its store; by default persistence, if it is among them.
+        bbox: West, south, east and north in degrees. Only what lies inside is scored.
+        paper_times: Keep the init times that are full hours from 1 h after sunrise to 3 h before sunset.
+        hourly: Score the mean of each whole hour after the init time.
+        common_grid: Average the truth and every member onto the coarsest of their grids.
+        grid_spacing: The same, onto pixels of this many degrees.
+        overwrite: Replace ``out`` if it exists.
+        workers: Score the fields in this many local processes. The result does not depend on it.
+        scheduler: The same, on the Dask cluster at this address.
+
+    Returns:
+        An :class:`~nowcast.verify.Evaluation`, whose ``summary`` has a row for each model. Errors are forecast minus
+        observed, in W m-2, or in units of the clear-sky index if the truth holds only that.
+    """
+    sources: list[Any] = list(forecasts) if isinstance(forecasts, list | tuple) else [forecasts]
+    if not sources:
+        raise NowcastError("There is no forecast to evaluate. Give at least one.")
+    check_workers(workers, scheduler)
+    options = ReadOptions(
+        timezone=timezone,
+        units=power_units,
+        label=production_label,
+        label_flag="--production-label",
+        date_order=date_order,
+        decimal=decimal,
+        column=column,
+        time_column=time_column,
+    )
+    inputs = [sources, truth, production]
+    with ExitStack() as stack:
+        folder = None if out is None else stack.enter_context(atomic_output(out, overwrite=overwrite, inputs=inputs))
+        opened = [open_forecast_as_stored(source) for source in sources]
+        models = dict(zip(_model_names(opened), opened, strict=True))
+        reference, fields = _reference(models, reference), open_fields(truth)
+        if bbox is not None:
+            fields = _inside(fields, bbox, fields.attrs["source"])
+            models = {name: _inside(forecast, bbox, name) for name, forecast in models.items()}
+        cases = Cases(
+            models,
+            fields,
+            paper_times=paper_times,
+            hourly=hourly,
+            common_grid=common_grid,
+            grid_spacing=grid_spacing,
+            without_fields=without_fields(models, metered=production is not None),
+            clear_skies=clear_skies(models, fields),
+        )
+        if production is not None:
+            from nowcast.pipeline.evaluate.power import add_power, open_production
+
+            metered = stack.enter_context(open_production(production, options, cases, bbox))
+        with open_executor(workers, scheduler) as executor:
+            tally = _score(cases, executor)
+        days = day_groups(tally.moments)
+        cautions = caveats.cautions(cases, tally, power=production is not None)
+        for caution in cautions:
+            warn(caution)
+        evaluation = replace(_irradiance(cases, tally, days, reference), warnings=tuple(cautions))
+        if production is not None:
+            evaluation = add_power(evaluation, cases, metered, pd.DatetimeIndex(sorted(tally.scored)), days, reference)
+        if folder is not None:
+            _write(folder, evaluation)
+    return evaluation
+
+
+def _model_names(forecasts: list[xr.Dataset]) -> list[str]:
+    """The name of each one's model; where that is absent or not its own, of its store; else its place in the list."""
+    stores = [Path(forecast.encoding.get("source", "forecast")).stem for forecast in forecasts]
+    names = [str(forecast.attrs.get("model", store)) for forecast, store in zip(forecasts, stores, strict=True)]
+    repeats = Counter(names)
+    for place, (name, forecast) in enumerate(zip(list(names), forecasts, strict=True)):
+        if repeats[name] > 1 and "source" in forecast.encoding and stores[place] != name:
+            names[place] = f"{name} ({stores[place]})"
+    if len(set(names)) < len(names):
+        names = [f"{name} #{place}" for place, name in enumerate(names, start=1)]
+    return names
+
+
+def _inside(data: xr.Dataset, bbox: Sequence[float], name: str) -> xr.Dataset:
+    if "lat" not in data.dims or "lon" not in data.dims:
+        return data  # It has only stations, or is refused, with the reason, when it is paired with the truth.
+    grid, rows, columns = crop(Grid.of(data), checked_box(bbox), 1, name)
+    return data.isel(lat=rows, lon=columns).assign_coords(lon=grid.lon)
+
+
+def _reference(models: Mapping[str, xr.Dataset], wanted: str | None) -> str | None:
+    """The model of that name, or of that store."""
+    if wanted is None:
+        return min((name for name, model in models.items() if model.attrs.get("model") == "persistence"), default=None)
+    if wanted in models:
+        return wanted
+    path = Path(wanted).expanduser().resolve()
+    for name, model in models.items():
+        if "source" in model.encoding and Path(model.encoding["source"]).resolve() == path:
+            return name
+    raise NowcastError(f"--reference {wanted} is not among the models. Choose from {', '.join(models)}.")
+
+
+def _score_one(cases: Cases, place: int) -> tuple[int, Tally]:
+    return place, score_init_time(cases, cases.init_times[place])
+
+
+def _score(cases: Cases, executor: Executor) -> Tally:
+    tally, count, added = Tally.zero(cases), len(cases.init_times), 0
+    early: dict[int, Tally] = {}
+    for place, part in track(executor.map(_score_one, range(count), lambda: cases), "Scoring", count):
+        early[place] = part
+        while added in early:  # Added in order of time, so that rounding does not depend on which worker was first.
+            tally += early.pop(added)
+            added += 1
+    if not tally.scored:
+        lacking = f" ({', '.join(sorted(tally.gaps))} had none)" if tally.gaps else ""
+        raise NowcastError(
+            f"Nothing to score: no pixel of {cases.truth.attrs['source']} is observed in daylight where the forecasts "
+            f"have a value{lacking}. Forecast other times, or give other --truth."
+        )
+    return tally
+
+
+def _irradiance(cases: Cases, tally: Tally, days: pd.DataFrame, reference: str | None) -> Evaluation:
+    ledger, units = tally.ledger, ATTRS[cases.variable]["units"]
+    overall = tables.overall_scores(ledger, reference) if cases.sizes else pd.DataFrame(columns=["model", *_PROMISED])
+    summary = overall.set_index("model").astype(float).reindex(list(cases.forecasts)).reset_index()
+    evaluation = Evaluation(
+        summary=summary.assign(cases=len(tally.scored), units=units),
+        scores=pd.DataFrame(columns=list(SCORE_COLUMNS)),
+        dropped=caveats.dropped_table(cases, tally),
+        _case=maps.read_case(cases, maps.choose_case(tally, days)),
+        _facts=caveats.facts(cases, tally, days, reference),
+    )
+    if not cases.sizes:
+        return evaluation
+    return replace(
+        evaluation,
+        scores=tables.grouped_scores(ledger, days, quantity="irradiance", units=units, reference=reference),
+        differences=tables.differences(ledger, quantity="irradiance"),
+        ranks=tables.rank_shares(ledger, quantity="irradiance"),
+        diurnal=tables.diurnal_errors(ledger),
+        pixels=maps.pixel_scores(cases, ledger),
+    )
+
+
+def _write(folder: Path, evaluation: Evaluation) -> None:
+    from nowcast.report.evaluation.document import write_report
+
+    folder.mkdir()
+    write_csv(evaluation.summary, folder / "summary.csv", float_format="%.6g")
+    write_csv(every_number(evaluation), folder / "scores.csv", float_format="%.6g")
+    if evaluation.pixels is not None:
+        evaluation.pixels.assign_attrs(_PIXELS_FORMAT).to_netcdf(folder / "pixels.nc")
+    write_report(evaluation, folder / "report.html")

@@ -1,0 +1,63 @@
+"""What can be scored of forecasts that were stored with ``--variables``."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import xarray as xr
+
+from nowcast.core.errors import NowcastError
+from nowcast.core.grid import Grid
+from nowcast.verify.cases import COUNTERPART, ClearSky
+
+_SETTING = ("clear_sky", "cadence", "label")
+
+
+def without_fields(forecasts: Mapping[str, xr.Dataset], *, metered: bool) -> list[str]:
+    """The models that can be scored on power alone, which takes meters."""
+    names = [name for name, forecast in forecasts.items() if not any(field in forecast for field in COUNTERPART)]
+    for name in names:
+        forecast = forecasts[name]
+        shown = forecast.encoding.get("source", name)
+        if "quantile" in forecast.coords:
+            continue  # Refused, with the reason, when it is paired with the truth.
+        if "power" not in forecast:
+            raise NowcastError(
+                f"{shown} holds only {', '.join(map(str, forecast.data_vars))}, but scores need ghi, clearsky_index or "
+                "each station's power. Run `nowcast forecast` again without --variables, or with one of those."
+            )
+        if not metered:
+            raise NowcastError(
+                f"{shown} holds no grids, so only its power can be scored. Give --production with the meter readings, "
+                "or run `nowcast forecast` again without --variables."
+            )
+    return names
+
+
+def clear_skies(forecasts: Mapping[str, xr.Dataset], truth: xr.Dataset) -> dict[str, ClearSky]:
+    """The clear sky of each model that kept only the field that ``truth`` lacks, if its store tells how to make it."""
+    wanted = truth.attrs["quantity"]
+    return {
+        name: _clear_sky(forecast.encoding.get("source", name), forecast, truth)
+        for name, forecast in forecasts.items()
+        if wanted not in forecast
+        and COUNTERPART[wanted] in forecast
+        and all(key in forecast.attrs for key in _SETTING)
+        and all(key in forecast.coords for key in ("lat", "lon", "altitude"))
+    }
+
+
+def _clear_sky(name: str, forecast: xr.Dataset, truth: xr.Dataset) -> ClearSky:
+    from nowcast.pipeline.forecast.clear_ahead import clear_sky_ahead
+
+    altitude = forecast["altitude"].variable.transpose("lat", "lon").compute()
+    setting = xr.Dataset(coords={"lat": forecast["lat"].variable, "lon": forecast["lon"].variable})
+    if forecast.attrs["clear_sky"] == "file":
+        if truth.attrs["clear_sky"] != "file" or not Grid.of(forecast).matches(Grid.of(truth)):
+            raise NowcastError(
+                f"{name} has no {truth.attrs['quantity']}, and deriving it takes the clear sky of the files that it "
+                f"was made from, which {truth.attrs['source']} does not give on that grid. Give --truth those files, "
+                "with the same --bbox and --coarsen and no --clear-sky."
+            )
+        setting = truth
+    setting = setting.assign_coords(altitude=altitude).assign_attrs({key: forecast.attrs[key] for key in _SETTING})
+    return partial(clear_sky_ahead, setting)

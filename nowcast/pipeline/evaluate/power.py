@@ -1,0 +1,229 @@
+"""Scores of power forecasts against production, station by station and for the fleet."""
+
+import tempfile
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from nowcast.core.errors import NowcastError, warn
+from nowcast.core.progress import track
+from nowcast.core.times import show_duration, to_utc
+from nowcast.io.series import ReadOptions, Records, SeriesSource, spool_series
+from nowcast.pipeline.evaluate.meters import Meters
+from nowcast.pipeline.evaluate.stations import (
+    UNUSABLE,
+    Dropped,
+    PowerCases,
+    metered_stations,
+    shared_stations,
+    with_power,
+)
+from nowcast.verify import tables
+from nowcast.verify.cases import Cases
+from nowcast.verify.fleet_days import daily_energy, daily_scores
+from nowcast.verify.leads import HOUR
+from nowcast.verify.ledger import Ledger
+from nowcast.verify.result import Evaluation
+from nowcast.verify.stations import POWER_METRICS, StationLedger
+
+_LEVELS = [0.05, 0.5, 0.95]
+_FLEET_METRICS = {metric: metric for metric in (*POWER_METRICS, "pinaw")}
+_SUMMARISED = {
+    "power": ("ncrps", "nrmse", "nmae", "nmbe", "picp"),
+    "fleet": ("crps", "rmse", "mae", "mbe", "picp"),
+}
+_LONGEST_SPACING = 3 * HOUR  # Init times further apart than this do not sample a day.
+_FAULTS = {
+    "over_capacity": "over the plant's capacity",
+    "negative": "far below zero",
+    "night": "power at night",
+    "stuck": "stuck at one value",
+    "outage": "no power under a bright sky",
+}
+
+
+class Production(NamedTuple):
+    """Meter readings that wait in ``scratch``, the models' power at the same stations, and the stations left out."""
+
+    records: Records
+    power: PowerCases
+    dropped: Dropped
+    scratch: Path
+
+
+@contextmanager
+def open_production(
+    source: SeriesSource, options: ReadOptions, cases: Cases, bbox: Sequence[float] | None
+) -> Iterator[Production]:
+    """Open it before the fields are scored, so that a mistake shows before that long work."""
+    powered = with_power(cases.forecasts)
+    dropped: Dropped = Counter()
+    stations = shared_stations(powered, bbox, dropped)
+    with tempfile.TemporaryDirectory(prefix="nowcast-") as scratch:
+        options = replace(options, lenient=True)  # Its ghi only helps quality control.
+        records = spool_series(source, ("power", "ghi"), options, scratch, stations=list(stations.index))
+        stations = metered_stations(stations, records.stations, records.source, dropped)
+        yield Production(records, PowerCases(cases, powered, stations), dropped, Path(scratch))
+
+
+def add_power(
+    evaluation: Evaluation,
+    cases: Cases,
+    production: Production,
+    init_times: pd.DatetimeIndex,
+    day_groups: pd.DataFrame,
+    reference: str | None,
+) -> Evaluation:
+    """``evaluation`` with the quantities ``power`` and ``fleet``, after Lanzilao and Meyer (2026), section 5.3.
+
+    ``init_times`` are those of ``cases`` with a pixel to score. New warnings are both raised and kept.
+    """
+    records, power, dropped, scratch = production
+    stations, powered = power.stations, power.forecasts
+    times = pd.DatetimeIndex((init_times.to_numpy()[:, None] + power.leads.to_numpy()).ravel())
+    folder = min((f.attrs["power_model"] for f in powered.values() if "power_model" in f.attrs), default=None)
+    meters = Meters(records, stations, times, power.timing, scratch, models=folder, truth=cases.truth)
+
+    sizes = {name: forecast.sizes["member"] for name, forecast in powered.items()}
+    high = stations["altitude"] > cases.elevation_split
+    with (scratch / "days").open("w+b") as days:
+        ledger = StationLedger(sizes, high.to_numpy(), cases.longitude, day_groups, days)
+        fleet = Ledger(sizes, np.zeros(1, bool), cases.longitude)
+        dropped.update(_score(power, meters, init_times, ledger, fleet))
+        differences = [ledger.differences(), tables.differences(fleet, quantity="fleet")]
+    case = _with_power_case(evaluation._case, power, meters)
+
+    scored = ledger.places[0, 0] > 0
+    dropped.update(("stations", meters.unscored.get(s, "no forecast of power")) for s in stations.index[~scored])
+    absent = dropped.pop(UNUSABLE, 0)
+    dropped["readings", "missing at a daylight valid time"] = absent - meters.faulty.total()
+    dropped.update({("readings", f"faulty: {_FAULTS[fault]}"): count for fault, count in meters.faulty.items()})
+    left_out = pd.DataFrame([(*key, count) for key, count in (+dropped).items()], columns=["what", "reason", "count"])
+    unpowered = [name for name in cases.forecasts if name not in powered]
+    warnings = [f"{name} has no power, so it is scored on irradiance only." for name in unpowered]
+    warnings += [*meters.warnings(), *_station_warnings(dropped, scored)]
+    for sentence in warnings:
+        warn(sentence)
+
+    stands_for = _time_per_case(init_times, HOUR if cases.hourly else power.timing.step)
+    daily = daily_energy(fleet, stands_for / HOUR)
+    scores = [
+        ledger.mean_scores(reference),
+        tables.station_scores(
+            ledger, list(stations.index), quantity="power", units="1", reference=reference, metrics=POWER_METRICS
+        ),
+        tables.grouped_scores(
+            fleet, day_groups, quantity="fleet", units="kW", reference=reference, metrics=_FLEET_METRICS
+        ),
+        daily_scores(daily),
+    ]
+    ranks = [tables.rank_shares(ledger, quantity="power"), tables.rank_shares(fleet, quantity="fleet")]
+    facts = {
+        "Production": f"{meters.source}, {scored.sum():,} stations, label {meters.label}",
+        "Daily energy": f"Each scored time stands for {show_duration(stands_for)}",
+    }
+    return replace(
+        evaluation,
+        summary=_with_power_columns(evaluation.summary, _joined(*scores)),
+        scores=_joined(evaluation.scores, *scores),
+        differences=_joined(evaluation.differences, *differences),
+        ranks=_joined(evaluation.ranks, *ranks),
+        daily=daily,
+        stations=stations.assign(p95=meters.p95).loc[scored, ["latitude", "longitude", "altitude", "p95"]],
+        dropped=_joined(evaluation.dropped, left_out),
+        warnings=(*evaluation.warnings, *warnings),
+        _case=case.isel(station=scored) if case is not None and "station" in case.dims else case,
+        _facts=evaluation._facts | facts,
+    )
+
+
+def _score(
+    cases: PowerCases, meters: Meters, init_times: pd.DatetimeIndex, stations: StationLedger, fleet: Ledger
+) -> Dropped:
+    """Fill both ledgers, and count the readings left out."""
+    dropped: Dropped = Counter()
+    scale = np.where(meters.p95 > 0, meters.p95, np.nan).astype(np.float32)
+    for init_time in track(init_times, "Scoring power", len(init_times)):
+        ensembles, observed, left_out = cases.read(init_time, meters)
+        dropped.update(left_out)
+        totals = {name: _total(members, observed) for name, members in ensembles.items()}
+        measured = _total(observed[:, None], observed)
+        for step, lead in enumerate(cases.leads):
+            shares = {name: members[step] / scale for name, members in ensembles.items()}
+            stations.record(init_time, lead, shares, observed[step] / scale)
+            fleet.record(
+                init_time, lead, {name: total[step, :, None] for name, total in totals.items()}, measured[step]
+            )
+    if not fleet.cells:
+        raise NowcastError(
+            f"Nothing to score: wherever {meters.source} has a daylight reading, a model has no power. Forecast with "
+            "--power, or give the stations a capacity."
+        )
+    return dropped
+
+
+def _total(members: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """On ``(lead, member)``, over exactly the stations that were measured; NaN where none was."""
+    seen = np.isfinite(observed)[:, None]
+    return np.where(seen.any(axis=-1), members.sum(axis=-1, where=seen, dtype=float), np.nan)
+
+
+def _with_power_columns(summary: pd.DataFrame, scores: pd.DataFrame) -> pd.DataFrame:
+    """The overall scores beside those of irradiance, as ``power_ncrps``, ``fleet_crps`` and so on."""
+    overall = scores[(scores["by"] == "all") & scores["lead_minutes"].isna()]
+    values = overall.set_index(["quantity", "metric", "model"])["value"]
+    columns = {
+        f"{quantity}_{metric}": [values.get((quantity, metric, model), np.nan) for model in summary["model"]]
+        for quantity, metrics in _SUMMARISED.items()
+        for metric in metrics
+    }
+    return summary.assign(**columns)
+
+
+def _with_power_case(case: xr.Dataset | None, cases: PowerCases, meters: Meters) -> xr.Dataset | None:
+    """The viewer's forecast with the stations' mean power over P95, and the fleet's quantiles in kW."""
+    if case is None:
+        return None
+    ensembles, observed, _ = cases.read(to_utc(case.attrs["init_time"]), meters)
+    if np.isnan(observed).all():
+        return case
+    scale = np.where(meters.p95 > 0, meters.p95, np.nan)
+    quantiles = [np.quantile(_total(members, observed), _LEVELS, axis=1).T for members in ensembles.values()]
+    power = xr.Dataset(
+        {
+            "observed_power": (("lead_time", "station"), observed / scale),
+            "power": (
+                ("model", "lead_time", "station"),
+                np.stack([m.mean(axis=1) for m in ensembles.values()]) / scale,
+            ),
+            "observed_fleet": ("lead_time", _total(observed[:, None], observed)[:, 0], {"units": "kW"}),
+            "fleet": (("model", "lead_time", "level"), np.stack(quantiles), {"units": "kW"}),
+        },
+        {"model": list(ensembles), "lead_time": cases.leads.values, "station": cases.stations.index, "level": _LEVELS},
+    )
+    return case.merge(power, join="left")
+
+
+def _time_per_case(init_times: pd.DatetimeIndex, step: pd.Timedelta) -> pd.Timedelta:
+    """The usual space between init times, by which one lead time samples a day."""
+    gaps = init_times[1:] - init_times[:-1]
+    gaps = gaps[gaps <= _LONGEST_SPACING]
+    return gaps.median() if len(gaps) else step
+
+
+def _station_warnings(dropped: Dropped, scored: np.ndarray) -> list[str]:
+    lost = {why: count for (what, why), count in (+dropped).items() if what == "stations" and why != "outside the box"}
+    causes = "; ".join(f"{why}: {count:,}" for why, count in lost.items())
+    total = scored.sum() + sum(lost.values())
+    return [f"Power is scored at {scored.sum():,} of {total:,} stations ({causes})."] if lost else []
+
+
+def _joined(*parts: pd.DataFrame) -> pd.DataFrame:
+    return pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)

@@ -1,0 +1,119 @@
+"""The stations that an evaluation of power scores, and the models' power at them."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from nowcast.core.errors import NowcastError, damage_explained, some_stations
+from nowcast.core.names import STATION_DIMS
+from nowcast.core.times import show_time
+from nowcast.pipeline.evaluate.meters import Meters
+from nowcast.power.fleet import with_altitude
+from nowcast.solar.position import cos_zenith
+from nowcast.verify.cases import Cases
+from nowcast.verify.leads import label_of, step_of
+from nowcast.verify.readings import Timing
+
+Dropped = Counter[tuple[str, str]]  # Counts of what was left out, by what it is and why.
+UNUSABLE = ("readings", "missing or faulty at a daylight valid time")
+
+_COORDINATES = {"station_altitude": "altitude"} | {name: name for name in ("latitude", "longitude", "capacity", "p95")}
+
+
+class PowerCases:
+    """The power of ``forecasts`` at ``stations``, over the very steps on which ``cases`` scores their irradiance.
+
+    ``timing`` is that of the model with the shortest step; the meters are brought to it.
+    """
+
+    def __init__(self, cases: Cases, forecasts: Mapping[str, xr.Dataset], stations: pd.DataFrame) -> None:
+        self.forecasts, self.stations, self.leads = forecasts, stations, cases.leads.scored
+        self._steps = cases.leads.models
+        self._columns = {name: _ids(forecast).get_indexer(stations.index) for name, forecast in forecasts.items()}
+        name = min(sorted(forecasts), key=lambda name: step_of(forecasts[name]))
+        label = label_of(forecasts[name], cases.truth, hourly=cases.hourly)
+        parts = pd.TimedeltaIndex(self._steps[name][0]) - self.leads[0]
+        self.timing = Timing(step_of(forecasts[name]), label, cases.hourly, parts)
+
+    def read(self, init_time: pd.Timestamp, meters: Meters) -> tuple[dict[str, np.ndarray], np.ndarray, Dropped]:
+        """kW on ``(lead, member, station)`` by model, the readings to score on ``(lead, station)``, and the others."""
+        ensembles, times = {name: self._members(name, init_time) for name in self.forecasts}, init_time + self.leads
+        day = cos_zenith(self.timing.centres(times), self.stations["latitude"], self.stations["longitude"]) > 0
+        observed = np.where(day, meters.at(times), np.float32("nan"))
+        missing = day & np.isnan(observed) & ~self.stations.index.isin(list(meters.unscored))
+        left_out = Counter({UNUSABLE: int(missing.sum())})
+        for name in sorted(ensembles):
+            lacking = np.isfinite(observed) & ~np.isfinite(ensembles[name]).all(axis=1)
+            left_out["readings", f"{name} has no forecast of power"] = int(lacking.sum())
+            observed[lacking] = np.nan
+        return ensembles, observed, left_out
+
+    def _members(self, name: str, init_time: pd.Timestamp) -> np.ndarray:
+        forecast, steps = self.forecasts[name], self._steps[name]
+        power = forecast["power"].variable.isel(init_time=forecast.indexes["init_time"].get_loc(init_time))
+        with damage_explained(f"The power of {name} is damaged at {show_time(init_time)}", "Copy the store again."):
+            power = power.compute()
+        values = power.transpose(*STATION_DIMS[1:]).to_numpy()[..., self._columns[name]].astype(np.float32)
+        return values[forecast.indexes["lead_time"].get_indexer(steps.ravel()).reshape(steps.shape)].mean(axis=1)
+
+
+def with_power(forecasts: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    powered = {name: forecast for name, forecast in forecasts.items() if "power" in forecast}
+    if not powered:
+        raise NowcastError(
+            f"--production has nothing to verify: there is no power in {', '.join(forecasts)}. Forecast with --power, "
+            "or with --stations that have a capacity."
+        )
+    for name, forecast in powered.items():
+        placed = all(axis in forecast.variables for axis in ("station", "latitude", "longitude"))
+        if set(forecast["power"].dims) != set(STATION_DIMS) or not placed or _ids(forecast).has_duplicates:
+            raise NowcastError(
+                f"The power of {name} is not on ({', '.join(STATION_DIMS)}) with one id, latitude and longitude for "
+                "each station. Give a store written by `nowcast forecast`."
+            )
+    return powered
+
+
+def _ids(forecast: xr.Dataset) -> pd.Index:
+    return pd.Index(forecast["station"].to_numpy().astype(str), name="station")
+
+
+def _stations_of(forecast: xr.Dataset) -> pd.DataFrame:
+    columns = {column: forecast[name].to_numpy() for name, column in _COORDINATES.items() if name in forecast}
+    return pd.DataFrame(columns, _ids(forecast))
+
+
+def shared_stations(
+    forecasts: Mapping[str, xr.Dataset], bbox: Sequence[float] | None, dropped: Dropped
+) -> pd.DataFrame:
+    """Those that every model has, inside the box. Each fact about one is from the first model by name that gives it."""
+    listed = [_stations_of(forecasts[name]) for name in sorted(forecasts)]
+    shared = reduce(pd.Index.intersection, (table.index for table in listed))
+    if shared.empty:
+        raise NowcastError(f"{' and '.join(forecasts)} share no station. Forecast the same stations with each model.")
+    known = reduce(pd.DataFrame.combine_first, listed).reindex(columns=list(_COORDINATES.values())).astype(float)
+    dropped["stations", "missing from a model"] = len(known) - len(shared)
+    stations = known.loc[shared]
+    if bbox is not None:
+        west, south, east, north = map(float, bbox)
+        width = 360 if east - west >= 360 else (east - west) % 360
+        inside = stations["latitude"].between(south, north) & ((stations["longitude"] - west) % 360 <= width)
+        if not inside.any():
+            raise NowcastError("No station of the forecasts lies in --bbox. Widen it, or leave out --production.")
+        dropped["stations", "outside the box"], stations = int((~inside).sum()), stations[inside]
+    return with_altitude(stations)
+
+
+def metered_stations(stations: pd.DataFrame, ids: list[str], source: str, dropped: Dropped) -> pd.DataFrame:
+    metered = stations.index.isin(ids)
+    if not metered.any():
+        raise NowcastError(
+            f"No common stations: {source} has {some_stations(ids)}, but the forecasts have "
+            f"{some_stations(stations.index)}. Give both the same ids."
+        )
+    dropped["stations", "not in the production"] = int((~metered).sum())
+    return stations[metered]

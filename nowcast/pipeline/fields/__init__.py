@@ -1,0 +1,1 @@
+"""Jobs on observed fields: ingest, inspect and compare."""

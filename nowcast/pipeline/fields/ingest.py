@@ -1,0 +1,96 @@
+"""Gathering fields into one archive."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nowcast.core.errors import NowcastError
+from nowcast.core.executor import Executor, check_workers, open_executor
+from nowcast.core.progress import log
+from nowcast.io.fields.archive import create_archive, extend_archive, read_options
+from nowcast.io.fields.dataset import FieldOptions, open_frames
+from nowcast.io.fields.frames import Frames
+from nowcast.io.fields.sources import as_list, find_sources
+from nowcast.io.files.output import atomic_output, sole_writer
+from nowcast.io.files.remote import as_given
+
+
+def ingest(
+    source: Any,
+    out: str | os.PathLike[str],
+    *,
+    append: bool = False,
+    overwrite: bool = False,
+    variable: str | None = None,
+    units: str | None = None,
+    label: str | None = None,
+    clear_sky: str = "auto",
+    dem: str | os.PathLike[str] | None = None,
+    bbox: Sequence[float] | None = None,
+    coarsen: int = 1,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Path | str:
+    """Write fields to a Zarr archive, chunked for reading single frames and crops, and return its path or URL.
+
+    The archive opens to the same values as its sources. With ``append``, frames that an existing archive lacks are
+    added to it, read with the options that it was made with. Frames are written by ``workers`` local processes,
+    or by the Dask cluster at ``scheduler``. ``source`` and the other options are as for :func:`open_fields`.
+    """
+    check_workers(workers, scheduler)
+    if append and overwrite:
+        raise NowcastError("--append keeps the archive and --overwrite replaces it. Give only one of them.")
+    sources, path = as_list(source), as_given(out)
+    options = FieldOptions(variable, units, label, clear_sky, dem, bbox, coarsen)
+    if append and not isinstance(path, Path):
+        raise NowcastError(f"--append needs a local archive, and {out} is a URL. Append to a local one, and copy it.")
+    if append and isinstance(path, Path) and path.exists():
+        with sole_writer(path.resolve(), out), open_executor(workers, scheduler) as executor:
+            count = _append(sources, path, options, executor)
+        log.info("Frames added to %s: %d", out, count)
+        return path
+    with atomic_output(out, overwrite=overwrite, inputs=[sources, dem]) as partial:
+        frames = open_frames(sources, options)
+        with open_executor(workers, scheduler) as executor:
+            count = create_archive(partial, frames, options, executor)
+    log.info("Frames written to %s: %d", out, count)
+    return path
+
+
+def _append(sources: list[Any], path: Path, asked: FieldOptions, executor: Executor) -> int:
+    kept, archive = read_options(path), open_frames(path, FieldOptions())
+    _check_agree(asked, kept, archive, path)
+    # An archive may lie in the folder that it gathers.
+    new = [container for container in find_sources(sources) if Path(container.name).resolve() != path.resolve()]
+    if not new:
+        return 0
+    options = replace(
+        kept,
+        variable=asked.variable or kept.variable,
+        units=asked.units or kept.units,
+        label=asked.label or kept.label,
+        clear_sky="auto" if archive.clear_sky == "file" else archive.clear_sky,
+    )
+    return extend_archive(path, archive, open_frames(new, options), executor)
+
+
+def _check_agree(asked: FieldOptions, kept: FieldOptions, archive: Frames, path: Path) -> None:
+    """The options that shape an archive may be left out or repeated, but not changed."""
+    for flag, given, default, stored in (
+        ("--bbox", asked.bbox, None, kept.bbox),
+        ("--coarsen", asked.coarsen, 1, kept.coarsen),
+        ("--clear-sky", asked.clear_sky, "auto", archive.clear_sky),
+    ):
+        if given not in (default, stored):
+            made = f"without {flag}" if stored is None else f"with {flag} {stored}, not {given}"
+            raise NowcastError(f"{path} was made {made}. Leave out {flag}, or start a new archive.")
+    if asked.dem is not None:
+        heights = open_frames(path, FieldOptions(dem=asked.dem)).altitude
+        if not np.allclose(heights, archive.altitude, rtol=0, atol=0.5):
+            raise NowcastError(
+                f"{path} was made with other heights than {asked.dem}. Leave out --dem, or start a new archive."
+            )

@@ -1,0 +1,1 @@
+"""Forecasts: one, a batch of them, and their export."""

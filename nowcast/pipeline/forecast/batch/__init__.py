@@ -1,0 +1,1 @@
+"""Forecasts for many init times, written to one store."""

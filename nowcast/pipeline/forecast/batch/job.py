@@ -1,0 +1,254 @@
+"""Forecasts for many init times, written to one store."""
+
+import errno
+import hashlib
+import json
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from nowcast.core.device import choose_device
+from nowcast.core.errors import CannotForecast, NowcastError, warn
+from nowcast.core.executor import check_workers, open_executor
+from nowcast.core.limits import check_worker_memory
+from nowcast.core.progress import log, track
+from nowcast.core.quantiles import Quantiles, listed
+from nowcast.core.times import show_time
+from nowcast.io.fields.dataset import FieldOptions
+from nowcast.io.files.fingerprint import fields_fingerprint, fingerprint
+from nowcast.io.files.output import resumable_output
+from nowcast.io.forecast.store import open_forecast
+from nowcast.io.forecast.writer import PIECES, ForecastWriter
+from nowcast.models.trained import Trained
+from nowcast.pipeline.forecast.batch.fields import open_readable
+from nowcast.pipeline.forecast.batch.times import listed_times, range_of_times
+from nowcast.pipeline.forecast.batch.worker import (
+    Worker,
+    forecast_and_write,
+    lost,
+    one_thread,
+    recorded_warnings,
+    start_worker,
+)
+from nowcast.pipeline.forecast.forecaster import Forecaster
+from nowcast.pipeline.forecast.selection import Variables
+
+_REASONS_IN_ERROR = 10
+_FRAMES_SAMPLED = 8
+
+
+def forecast_batch(
+    fields: Any,
+    out: str | os.PathLike[str],
+    model: str | os.PathLike[str] = "solarsteps",
+    *,
+    times: Any = None,
+    start: Any = None,
+    end: Any = None,
+    every: Any = None,
+    steps: int = 8,
+    members: int = 10,
+    seed: int = 0,
+    device: str = "auto",
+    stations: Any = None,
+    power: str | os.PathLike[str] | None = None,
+    nwp: Any = None,
+    variables: Variables | None = None,
+    quantiles: Quantiles | None = None,
+    settings: Mapping[str, Any] | None = None,
+    variable: str | None = None,
+    units: str | None = None,
+    label: str | None = None,
+    clear_sky: str = "auto",
+    dem: str | os.PathLike[str] | None = None,
+    bbox: Sequence[float] | None = None,
+    coarsen: int = 1,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+) -> xr.Dataset:
+    """Forecast from each init time, write the Zarr store ``out``, and return it, opened lazily.
+
+    ``times`` is a time, a list of them or a file of them. Or give a range: ``start`` and ``end``, both included,
+    default to the archive's ends, and ``every``, such as ``"1h"``, to every frame. With none of these, the newest
+    frame is the one init time. Times are UTC unless they have an offset.
+
+    The work is done in this process, in ``workers`` single-threaded processes, or on the Dask cluster at the address
+    ``scheduler``. ``resume`` finishes a job that was stopped, if its settings and inputs are the same. The arguments
+    from ``variable`` to ``coarsen`` are those of :func:`nowcast.open_fields`, and the rest those of
+    :func:`nowcast.forecast`.
+
+    A time that cannot be forecast is left out, and listed with its reason in the attribute ``skipped``. It is an error
+    if none is left. A batch of a range or of several times also goes on past files that cannot be opened, and lists
+    them in the attribute ``unreadable``.
+    """
+    check_workers(workers, scheduler)
+    in_range = any(value is not None for value in (start, end, every))
+    if times is not None and in_range:
+        raise NowcastError("Give a list of times (--time or --times) or a range (--start, --end, --every), not both.")
+    given = [] if times is None else listed_times(times)
+    source = list(fields) if isinstance(fields, Iterator) else fields
+    reading = FieldOptions(variable, units, label, clear_sky, dem, bbox, coarsen)
+    options: dict[str, Any] = {"steps": steps, "members": members, "seed": seed, "settings": settings}
+    options |= {"stations": stations, "power": power, "nwp": nwp}
+    options |= {"variables": _as_list(variables), "quantiles": _as_list(quantiles)}
+    here = scheduler is None and (workers or 1) == 1
+    if scheduler is None:  # A cluster may have GPUs that this machine lacks.
+        choose_device(str(device))
+    opened, unreadable = open_readable(source, reading, strict=not in_range and len(given) < 2)
+    forecaster = Forecaster(opened, str(model), device=device if here else "cpu", **options)
+    wanted = given or range_of_times(forecaster.fields.indexes["time"], start, end, every)
+    skipped = _known_to_fail(forecaster, wanted)
+    planned = [time for time in wanted if time not in skipped]
+    if not planned:
+        raise CannotForecast(_why_none(skipped))
+    if workers is not None and workers > 1:
+        workers = min(workers, len(planned))
+        check_worker_memory(workers, forecaster.peak_bytes)
+
+    tell = partial(_warn_once, set())
+    with recorded_warnings() as caught:
+        job = _describe_job(forecaster, source, wanted, options, reading, out) | {"--device": str(device)}
+    tell(caught)
+    inputs = [source, dem, times, stations, power, model, nwp]
+    with (
+        _stops_explained(out),
+        resumable_output(out, job, resume=resume, overwrite=overwrite, keep=PIECES, inputs=inputs) as folder,
+    ):
+        writer = ForecastWriter(folder, planned)
+        if len(planned) > 1:
+            log.info("%s", forecaster.describe_size(len(planned)))
+        missing = writer.missing()
+        if len(missing) < len(planned):
+            log.info("Resuming: %d of %d init times are done.", len(planned) - len(missing), len(planned))
+        build: Callable[[], Worker] = partial(Worker, forecaster, writer)
+        if not here:
+            options["nwp"] = forecaster.nwp  # Already open, so that no worker scans the files again.
+            load = partial(Forecaster, forecaster.fields, str(model), **options)
+            build = partial(start_worker, load, str(device), writer, Path.cwd())
+        if missing:
+            with one_thread() if workers == 1 else nullcontext(), open_executor(workers, scheduler) as executor:
+                outcomes = executor.map(forecast_and_write, missing, build, lost=lost)
+                for outcome in track(outcomes, "Forecasting", len(missing)):
+                    tell(outcome.warnings)
+                    if outcome.reason is not None:
+                        skipped[outcome.time] = outcome.reason
+        if len(skipped) == len(wanted):
+            raise CannotForecast(_why_none(skipped))
+        writer.finish(skipped, **({"unreadable": unreadable} if unreadable else {}))
+
+    store = open_forecast(out)
+    _tell_what_is_missing(store, len(wanted), out)
+    return store
+
+
+def _tell_what_is_missing(store: xr.Dataset, wanted: int, out: object) -> None:
+    skipped, unreadable = (json.loads(store.attrs.get(name, "{}")) for name in ("skipped", "unreadable"))
+    for time, reason in skipped.items():
+        log.info("Skipped %s: %s", time, reason)
+    if skipped:
+        warn(f"{len(skipped)} of {wanted} times were skipped; the attribute 'skipped' of {out} says why.")
+    if unreadable:
+        warn(f"{len(unreadable)} of the files could not be opened; the attribute 'unreadable' of {out} lists them.")
+
+
+def _as_list(items: object) -> list | None:
+    return None if items is None else listed(items)
+
+
+def _known_to_fail(forecaster: Forecaster, wanted: list[pd.Timestamp]) -> dict[pd.Timestamp, str]:
+    skipped = {}
+    for time in wanted:
+        try:
+            forecaster.check(time)
+        except CannotForecast as reason:
+            skipped[time] = str(reason)
+    return skipped
+
+
+def _describe_job(
+    forecaster: Forecaster,
+    source: Any,
+    wanted: list[pd.Timestamp],
+    options: Mapping[str, Any],
+    reading: FieldOptions,
+    out: str | os.PathLike[str],
+) -> dict[str, Any]:
+    """All that the numbers depend on, which a resumed job must share with the stopped one."""
+    fields, nwp = forecaster.fields, options["nwp"]
+    models = [forecaster.model, *getattr(forecaster.model, "parents", ())]
+    return {
+        "the release of solar-nowcast": version("solar-nowcast"),
+        "the fields": [fields_fingerprint(source, out), _sample_digest(fields, wanted)],
+        "the way to read the fields": [
+            reading.variable,
+            reading.units,  # The other options show in the axes and attributes.
+            *(forecaster.attrs[name] for name in ("cadence", "label", "clear_sky", "quantity")),
+        ],
+        "the init times": hashlib.sha256(np.array([time.value for time in wanted]).tobytes()).hexdigest(),
+        "--model": [
+            forecaster.attrs["model"],
+            *(model.info.checksum for model in models if isinstance(model, Trained)),
+        ],
+        "the model's settings": forecaster.attrs["settings"],
+        "--nwp": forecaster.nwp and [fingerprint(getattr(nwp, "source", nwp), out), len(forecaster.nwp.runs)],
+        **{f"--{name}": fingerprint(options[name], out) for name in ("stations", "power")},
+        **{f"--{name}": getattr(forecaster, name) for name in ("steps", "members", "seed")},
+        **{f"--{name}": sorted(map(str, options[name] or ())) for name in ("variables", "quantiles")},
+    }
+
+
+def _sample_digest(fields: xr.Dataset, wanted: list[pd.Timestamp]) -> str:
+    """The axes and a few frames, for fields that are in memory or remote and so have no file times to compare."""
+    digest = hashlib.sha256()
+    for name in ("time", "lat", "lon", "altitude"):
+        digest.update(fields[name].to_numpy().tobytes())
+    positions = fields.indexes["time"].get_indexer(pd.DatetimeIndex(wanted))
+    if len(wanted) > 1:
+        for position in np.random.default_rng(0).permutation(positions[positions >= 0])[:_FRAMES_SAMPLED]:
+            with suppress(NowcastError):  # A damaged frame is reported with the times that it spoils.
+                frame = fields[fields.attrs["quantity"]].variable[position]
+                digest.update(np.nan_to_num(frame.to_numpy(), nan=-1).tobytes())
+    return digest.hexdigest()
+
+
+def _warn_once(given: set[str], caught: Iterable[Warning]) -> None:
+    for warning in caught:
+        if str(warning) not in given:
+            given.add(str(warning))
+            warnings.warn(warning, stacklevel=3)
+
+
+@contextmanager
+def _stops_explained(out: object) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        log.info("Stopped. The finished init times are kept: run the same command with --resume.")
+        raise
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise NowcastError(
+            f"Cannot write {out}: {os.strerror(error.errno)}. The finished init times are kept. Make room, then run "
+            "the same command with --resume."
+        ) from None
+
+
+def _why_none(skipped: dict[pd.Timestamp, str]) -> str:
+    if len(set(skipped.values())) == 1:
+        return next(iter(skipped.values()))
+    lines = [f"{show_time(time)}: {reason}" for time, reason in sorted(skipped.items())[:_REASONS_IN_ERROR]]
+    if len(skipped) > len(lines):
+        lines.append(f"and {len(skipped) - len(lines)} more.")
+    return "\n  ".join([f"None of the {len(skipped)} times can be forecast.", *lines])

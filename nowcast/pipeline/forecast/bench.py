@@ -1,0 +1,113 @@
+"""One forecast timed on the CPU and on a GPU, and the GPU's members checked against the CPU's."""
+
+import math
+from dataclasses import dataclass
+from time import perf_counter
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+
+from nowcast.core.device import choose_device
+from nowcast.core.errors import NowcastError
+from nowcast.core.progress import log
+from nowcast.core.times import to_duration
+from nowcast.models.registry import load_model
+from nowcast.models.trained import Trained
+from nowcast.pipeline.forecast.forecaster import Forecaster
+from nowcast.synthetic.weather import synthetic_fields
+
+_SHAPE, _STEPS, _MEMBERS, _FRAMES = (384, 512), 8, 10, 4
+_INIT_TIME = pd.Timestamp("2026-06-21T11:00")
+_REPEATS, _ENOUGH_SECONDS = 5, 20
+
+# In clear-sky index. Devices round differently, and at a cloud's edge that can move a single pixel far.
+_MEAN_TOLERANCE, _TAIL_TOLERANCE, _TAIL = 0.002, 0.05, 0.999
+
+
+@dataclass(frozen=True, repr=False)
+class Benchmark:
+    """Wall ``seconds`` by device, and how far the GPU's clear-sky index lies from the CPU's in its worst map.
+
+    ``mean_difference`` and ``tail_difference``, the 99.9th percentile, are None if no GPU ran. Print it for a report.
+    """
+
+    title: str
+    seconds: dict[str, float]
+    mean_difference: float | None = None
+    tail_difference: float | None = None
+
+    @property
+    def agrees(self) -> bool | None:
+        """Whether the GPU is within the tolerance, or None if no GPU ran."""
+        if self.mean_difference is None or self.tail_difference is None:
+            return None
+        return self.mean_difference <= _MEAN_TOLERANCE and self.tail_difference <= _TAIL_TOLERANCE
+
+    def __repr__(self) -> str:
+        lines = [self.title, *(f"  {device}: {seconds:.3g} s" for device, seconds in self.seconds.items())]
+        if self.agrees is None:
+            absent = f"There is no GPU: torch {torch.__version__} finds no CUDA device"
+            why = "Only the CPU was asked for" if torch.cuda.is_available() else absent
+            return "\n".join([*lines, f"{why}, so CUDA was neither timed nor checked."])
+        cpu, gpu = self.seconds.values()
+        lines += [
+            f"The GPU runs at {cpu / gpu:.3g} times the CPU's speed.",
+            f"Difference in clear-sky index, in the worst map: {self.mean_difference:.2g} on average (tolerance "
+            f"{_MEAN_TOLERANCE}), {self.tail_difference:.2g} at the {100 * _TAIL:g}th percentile ({_TAIL_TOLERANCE}).",
+            "CUDA agrees with the CPU."
+            if self.agrees
+            else "MISMATCH: CUDA does not give the CPU's members. Forecast with --device cpu until it does.",
+        ]
+        return "\n".join(lines)
+
+
+def bench(model: str = "solarsteps", *, device: str = "auto") -> Benchmark:
+    """Time 8 steps of 10 members on a synthetic 384 x 512 field, on the CPU and on ``device`` if that is a GPU.
+
+    A time is the best of a few whole forecasts in memory, after one to warm up. The GPU agrees if, in every member at
+    every lead time, its clear-sky index is within 0.002 of the CPU's on average and within 0.05 at 99.9 % of pixels.
+    """
+    chosen, fields = choose_device(str(device)), _fields_for(str(model))
+    cpu_seconds, expected = _time(fields, model, torch.device("cpu"))
+    title = "{}, synthetic {} x {} field, --steps {}, --members {}".format(model, *_SHAPE, *expected.shape[:2])
+    threads = torch.get_num_threads()
+    seconds = {f"cpu, {threads} thread{'s' * (threads > 1)}": cpu_seconds}
+    if chosen.type == "cpu":
+        return Benchmark(title, seconds)
+    seconds[f"{chosen}, {torch.cuda.get_device_name(chosen)}"], members = _time(fields, model, chosen)
+    # Map by map, so that one wrong member is not averaged away. A NaN carries through, and fails.
+    differences = np.abs(members - expected).reshape(-1, math.prod(_SHAPE))
+    mean, tail = differences.mean(axis=1).max(), np.quantile(differences, _TAIL, axis=1).max()
+    return Benchmark(title, seconds, float(mean), float(tail))
+
+
+def _fields_for(name: str) -> xr.Dataset:
+    """A partly cloudy day's frames, at the cadence and spacing that a trained model knows."""
+    model, cadence, spacing = load_model(name), "15min", 0.02
+    if getattr(model, "nwp_use", None) == "required":
+        raise NowcastError(f"The model {name} needs NWP runs, which bench has not. Give --model a satellite nowcaster.")
+    if isinstance(model, Trained):
+        cadence, spacing = model.info.cadence, model.info.grid_spacing[0]
+    step, latitude = to_duration(cadence), 45.0 if spacing * _SHAPE[0] < 60 else 0.0
+    start, days = _INIT_TIME - (_FRAMES - 1) * step, (_FRAMES - 0.5) * step / pd.Timedelta("1D")
+    return synthetic_fields(start=start, days=days, cadence=step, shape=_SHAPE, spacing=spacing, centre=(latitude, 8.0))
+
+
+def _time(fields: xr.Dataset, model: str, device: torch.device) -> tuple[float, np.ndarray]:
+    """Seconds for a forecast, and its index on (lead, member, lat, lon)."""
+    log.info("Timing %s on %s.", model, device)
+    forecaster = Forecaster(fields, model, steps=_STEPS, members=_MEMBERS, seed=0, device=str(device))
+    members, seconds = forecaster(_INIT_TIME)["clearsky_index"].to_numpy()[0], list[float]()
+    while len(seconds) < _REPEATS and sum(seconds) < _ENOUGH_SECONDS:
+        start = _clock(device)
+        forecaster(_INIT_TIME)
+        seconds.append(_clock(device) - start)
+    return min(seconds), members
+
+
+def _clock(device: torch.device) -> float:
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return perf_counter()

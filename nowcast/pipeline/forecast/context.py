@@ -1,0 +1,100 @@
+"""From an archive to the context of one forecast."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from nowcast.core.errors import CannotForecast
+from nowcast.core.grid import Grid
+from nowcast.core.names import QUALITY_DTYPE, Quality
+from nowcast.core.times import centre_offset, show_duration, show_time
+from nowcast.models.base import FRAMES, LARGEST_INDEX, Context
+from nowcast.models.gaps import UNKNOWN_INDEX, fill_gaps
+from nowcast.solar.position import cos_zenith
+
+FEWEST_FRAMES = 3
+
+_LOW_SUN = float(np.cos(np.radians(85)))  # Lower than this, a missing pixel is put down to darkness.
+
+
+def find_frames(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta) -> np.ndarray:
+    """Positions in the archive of the frames up to ``time``, oldest first, -1 where absent. Reads only stamps."""
+    stamps, source = fields.indexes["time"], fields.attrs["source"]
+    if not stamps[0] <= time <= stamps[-1]:
+        raise CannotForecast(
+            f"{source}: {show_time(time)} is outside the archive. Choose a time from {show_time(stamps[0])} to "
+            f"{show_time(stamps[-1])}."
+        )
+    positions = stamps.get_indexer(time - step * np.arange(FRAMES)[::-1])
+    if not (positions >= 0).any():
+        nearest = stamps[stamps.get_indexer([time], method="nearest")[0]]
+        raise CannotForecast(f"{source} has no frame at {show_time(time)}. The nearest is at {show_time(nearest)}.")
+    _require_frames(positions >= 0, source, time, step, "exist")
+    return positions
+
+
+def read_context(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta, steps: int) -> Context:
+    """The context at ``time``, with every gap filled and flagged."""
+    grid, positions = Grid.of(fields), find_frames(fields, time, step)
+    index = np.full((FRAMES, *grid.shape), np.nan, dtype=np.float32)
+    index[positions >= 0] = fields["clearsky_index"].variable[positions[positions >= 0]].to_numpy()
+    seen = np.isfinite(index)
+    np.clip(index, 0, LARGEST_INDEX, out=index)
+    seen[_blank_frames(index)] = False
+
+    present = positions >= 0
+    for frame in np.flatnonzero(present & ~seen.any(axis=(1, 2))):
+        # An empty frame is no loss while the sun is down on most of it.
+        present[frame] = _dark(fields, time - step * (FRAMES - 1 - frame), step).mean() > 0.5
+    _require_frames(present, fields.attrs["source"], time, step, "hold data")
+
+    flags = np.full(grid.shape, 0 if present.all() else Quality.FRAME_MISSING, dtype=QUALITY_DTYPE)
+    if not seen[-1].all():
+        flags |= _why_unseen(fields, time, step) * ~seen[-1]
+    return Context(fill_gaps(index, seen, grid), seen, grid, time, step, steps, flags=flags, **_setting(fields))
+
+
+def blind_context(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta, steps: int) -> Context:
+    """A context in which nothing is seen. It reads no frame, so ``time`` may lie outside the archive."""
+    grid = Grid.of(fields)
+    index = np.full((FRAMES, *grid.shape), UNKNOWN_INDEX, dtype=np.float32)
+    flags = _why_unseen(fields, time, step) | QUALITY_DTYPE(Quality.FRAME_MISSING)
+    return Context(index, np.zeros(index.shape, dtype=bool), grid, time, step, steps, flags=flags, **_setting(fields))
+
+
+def _dark(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta) -> np.ndarray:
+    grid = Grid.of(fields)
+    return cos_zenith([time + centre_offset(step, fields.attrs["label"])], grid.lat[:, None], grid.lon)[0] < _LOW_SUN
+
+
+def _why_unseen(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta) -> np.ndarray:
+    return np.where(_dark(fields, time, step), QUALITY_DTYPE(Quality.DARK_INPUT), QUALITY_DTYPE(Quality.FILLED))
+
+
+def _setting(fields: xr.Dataset) -> dict[str, Any]:
+    return {"altitude": fields["altitude"].to_numpy(), **{name: fields.attrs[name] for name in ("label", "clear_sky")}}
+
+
+def _blank_frames(index: np.ndarray) -> np.ndarray:
+    """An earlier frame that is flat among cloudy ones is a failed retrieval. The last frame is always believed."""
+    thinned = np.ma.masked_invalid(index.reshape(len(index), -1)[:, :: 1 + index[0].size // 4096])
+    contrast = thinned.std(axis=1).filled(np.nan)
+    blank = np.zeros(len(index), dtype=bool)
+    for frame in range(len(index) - 1):
+        others = np.delete(contrast, frame)
+        blank[frame] = thinned[frame].count() > thinned.shape[1] / 2 and bool(
+            (others > max(0.05, 6 * contrast[frame])).all()
+        )
+    return blank
+
+
+def _require_frames(present: np.ndarray, source: str, time: pd.Timestamp, step: pd.Timedelta, verb: str) -> None:
+    if present.sum() < FEWEST_FRAMES:
+        absent = ", ".join(show_time(time - step * (FRAMES - 1 - frame)) for frame in np.flatnonzero(~present))
+        raise CannotForecast(
+            f"{source}: too few frames for {show_time(time)}. A forecast needs {FEWEST_FRAMES} of the last {FRAMES}, "
+            f"{show_duration(step)} apart, and {present.sum()} {verb} (missing: {absent}). Add them, or choose "
+            "another time."
+        )

@@ -1,0 +1,1 @@
+"""Jobs that learn a model: train, tune and calibrate."""

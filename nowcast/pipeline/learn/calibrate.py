@@ -1,0 +1,119 @@
+"""Learning a calibration, or a blend, from past forecasts."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from nowcast.core.errors import NowcastError, warn
+from nowcast.core.progress import log, track
+from nowcast.io.fields import open_fields
+from nowcast.io.files.output import atomic_output
+from nowcast.io.forecast.store import ForecastSource
+from nowcast.io.stores.models import ModelInfo, describe_times, local_folder, read_info, write_model
+from nowcast.models.blending.blend import blindness
+from nowcast.models.blending.calibration import Learned
+from nowcast.models.blending.fit import Sample, fit_blend, fit_calibration
+from nowcast.models.blending.weights import Terms
+from nowcast.pipeline.learn.parents import adopt, open_sources
+from nowcast.verify.cases import Cases
+
+_POINTS = 12_000  # For each lead time, which has six numbers to learn.
+_MOST_TIMES = 1_000
+_FEWEST_POINTS = 100
+_FEW_DAYS = 5
+
+
+def calibrate(
+    forecasts: ForecastSource | Sequence[ForecastSource],
+    truth: Any,
+    out: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+) -> Path:
+    """Learn from past ``forecasts`` and the fields then observed, and write a model's folder to ``out``.
+
+    One forecast gives a calibration of its model's bias and spread by lead time, member by member (Van Schaeybroeck
+    and Vannitsem 2015). Two, a nowcast and an NWP forecast in either order, give a blend. ``truth`` is what
+    :func:`nowcast.open_fields` returns or takes. The folder, which is returned, holds copies of trained parents.
+    """
+    given = [forecasts] if isinstance(forecasts, str | os.PathLike | xr.Dataset) else list(forecasts)
+    if len(given) not in (1, 2):
+        raise NowcastError(f"{len(given)} forecasts were given. Give one to calibrate it, or two to blend them.")
+    finished, fields = local_folder(out), open_fields(truth)
+    sources = open_sources(given, fields)
+    folders = [folder for source in sources for folder in source.folders]
+    with atomic_output(out, overwrite=overwrite, inputs=[given, truth, fields, folders]) as folder:
+        cases = Cases(
+            {source.name: source.forecast for source in sources}, fields.assign_attrs(quantity="clearsky_index")
+        )
+        samples, times, observed = _sample(cases)
+        fits = [
+            fit_blend(sample) if len(sources) == 2 else (fit_calibration(sample),)
+            for sample in track(samples.values(), "Fitting lead times", len(samples))
+        ]
+        folder.mkdir()
+        learned = Learned(
+            parents=[adopt(source, folder) for source in sources],
+            hours=[lead / pd.Timedelta(hours=1) for lead in samples],
+            terms=[
+                dict(zip(Terms._fields, np.transpose(table).tolist(), strict=True)) for table in zip(*fits, strict=True)
+            ],
+        )
+        info = ModelInfo(
+            kind="blend" if len(sources) == 2 else "calibration",
+            settings=learned.model_dump(mode="json"),
+            cadence=fields.attrs["cadence"],
+            grid_spacing=cases.grid.spacing,
+            clear_sky=fields.attrs["clear_sky"],
+            **describe_times(observed, [read_info(parent) for parent in folders]),
+            training={"init_times": len(times), "members": list(cases.sizes.values())},
+        )
+        write_model(folder, info, {})
+    log.info("Learned a %s for %d lead times from %d forecasts.", info.kind, len(samples), len(times))
+    if (days := times.normalize().nunique()) < _FEW_DAYS:
+        warn(f"{out} learned from {days} day(s), and may mistake their weather for a bias. Give {_FEW_DAYS} or more.")
+    if max(cases.sizes.values()) == 1:
+        warn(f"{out} learned from single members, so it mends the bias and has no spread to mend.")
+    return finished
+
+
+def _sample(cases: Cases) -> tuple[dict[pd.Timedelta, Sample], pd.DatetimeIndex, pd.DatetimeIndex]:
+    """Random daylight pixels by lead time, a number that no archive's size raises; then their init and valid times."""
+    random, times = np.random.default_rng(0), cases.init_times
+    if len(times) > _MOST_TIMES:  # At random, since every nth time could be the same hour of each day.
+        times = times[np.sort(random.choice(len(times), _MOST_TIMES, replace=False))]
+    quota, first = -(-_POINTS // len(times)), next(iter(cases.forecasts.values()))
+    parts: dict[pd.Timedelta, list[Sample]] = {}
+    used: set[tuple[pd.Timestamp, pd.Timestamp]] = set()
+    for time in track(times, "Sampling forecasts", len(times)):
+        for field in cases.fields(time):
+            usable = np.flatnonzero(np.isfinite(field.observed))
+            if not usable.size:
+                continue
+            used.add((time, time + field.lead))
+            at = np.unravel_index(random.choice(usable, min(quota, usable.size), replace=False), cases.grid.shape)
+            members = [ensemble[:, at[0], at[1]] for ensemble in field.ensembles.values()]
+            clear = cases.truth["ghi_clear"].sel(time=time + field.lead).to_numpy()[at]
+            blind = np.zeros_like(clear)
+            if len(members) == 2 and "quality" in first:
+                flags = first["quality"].sel(init_time=time, lead_time=field.lead).transpose("lat", "lon").to_numpy()
+                blind = blindness(flags, cases.grid)[at]
+            second = members[1] if len(members) == 2 else members[0][:1]
+            parts.setdefault(field.lead, []).append(Sample(members[0], second, field.observed[at], clear, blind))
+    samples = {
+        lead: Sample(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts[lead], strict=True)))
+        for lead in sorted(parts)
+        if sum(part.observed.size for part in parts[lead]) >= _FEWEST_POINTS
+    }
+    if not samples:
+        raise NowcastError(
+            f"{' and '.join(cases.forecasts)}: no lead time has {_FEWEST_POINTS} daylight pixels observed in "
+            f"{cases.truth.attrs['source']}. Give more forecasts, made by day."
+        )
+    init_times, valid_times = (pd.DatetimeIndex(sorted(set(column))) for column in zip(*used, strict=True))
+    return samples, init_times, valid_times

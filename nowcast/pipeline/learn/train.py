@@ -1,0 +1,125 @@
+"""Training a model into its folder."""
+
+import os
+import shutil
+from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+
+from nowcast.core.device import choose_device
+from nowcast.core.errors import NowcastError
+from nowcast.core.grid import Grid
+from nowcast.core.limits import whole_number
+from nowcast.io.fields import open_fields
+from nowcast.io.files.fingerprint import fields_fingerprint, fingerprint
+from nowcast.io.files.output import resumable_output
+from nowcast.io.files.text import StrPath
+from nowcast.io.presets import read_preset
+from nowcast.io.stores.models import ModelInfo, describe_times, local_folder, read_info, write_model
+from nowcast.training.dotted import flattened, merged
+from nowcast.training.fit import Run
+from nowcast.training.launch import on_first, processes, run_everywhere
+from nowcast.training.recipes import Outcome, changes_loss, check_nwp, parse_recipe
+from nowcast.training.stopping import stoppable
+
+LARGEST_SEED = 2**63 - 1  # Of torch's generator.
+_FRAMES_COMPARED = 12
+
+
+def train(
+    conf: str | os.PathLike[str],
+    data: Any,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    nwp: Any = None,
+    settings: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    device: str = "auto",
+    resume: bool = False,
+    overwrite: bool = False,
+) -> Path:
+    """Train the model that ``conf``, a YAML file or a preset's name, describes, and return its folder.
+
+    ``data`` is what :func:`nowcast.open_fields` returns or takes, and ``settings`` override the configuration's,
+    key by key. ``out`` is ``models/<kind>/<name of conf>`` by default. ``resume`` continues a run that was stopped.
+    ``nwp`` holds the past runs of a weather model, from which a corrector learns.
+    """
+    recipe = parse_recipe(merged(read_preset(conf), settings or {}), str(conf))
+    check_nwp(recipe, nwp, str(conf))
+    seed = whole_number("seed", seed, 0, LARGEST_SEED)
+    out = Path("models", recipe.kind, Path(conf).stem) if out is None else out
+    folder, chosen, fields = local_folder(out), choose_device(str(device)), open_fields(data)
+    if min((grid := Grid.of(fields)).shape) < 2:
+        raise NowcastError(
+            f"{fields.attrs['source']}: the grid has {grid}. Training needs 2 x 2; choose a larger area."
+        )
+    sources = data.encoding.get("source") if isinstance(data, xr.Dataset) else data
+    inputs = [sources, fields, nwp, conf, getattr(recipe, "reuse", None)]
+    output = {"resume": resume, "overwrite": overwrite, "inputs": inputs}
+    run_everywhere(partial(_train_process, recipe, fields, nwp, out, output, seed), recipe.machine, chosen)
+    return folder
+
+
+def _train_process(
+    recipe: Any, fields: xr.Dataset, nwp: Any, out: StrPath, output: dict[str, Any], seed: int, device: torch.device
+) -> None:
+    """Every process trains; the first alone holds the lock and writes."""
+    with ExitStack() as stack:
+
+        def begin() -> Path:
+            job = _job(recipe, fields, nwp, out, seed)
+            return stack.enter_context(resumable_output(out, job, keep="checkpoints/*.ckpt", **output))
+
+        def publish() -> None:
+            write_model(folder, _describe(recipe, fields, outcome, seed), outcome.weights)
+            stack.close()
+            shutil.rmtree(local_folder(out) / "checkpoints", ignore_errors=True)
+
+        folder = on_first(begin)
+        with stoppable(folder):
+            torch.manual_seed(seed)
+            run = Run(folder, recipe.machine, device, seed)
+            outcome = recipe.train(fields, run) if nwp is None else recipe.train(fields, run, nwp)
+        if processes() > 1:
+            torch.distributed.barrier()  # Another process may still be reading a checkpoint.
+        on_first(publish)
+
+
+def _job(recipe: Any, fields: xr.Dataset, nwp: Any, out: StrPath, seed: int) -> dict[str, Any]:
+    """What a resumed run must share with its beginning, for its weights to fit and its losses to compare."""
+    values = flattened(recipe.model_dump(mode="json"))
+    job = {key: value for key, value in values.items() if key.startswith(("kind", "network.")) or changes_loss(key)}
+    if values.get("reuse"):  # The folder may move, but its weights may not change.
+        job["reuse"] = read_info(values["reuse"]).checksums
+    return job | identify_inputs(fields, nwp, out, seed)
+
+
+def identify_inputs(fields: xr.Dataset, nwp: Any, out: StrPath, seed: int) -> dict[str, Any]:
+    """By flag, a value that changes when the input does."""
+    # The same files read with other flags, or fields held in memory, differ only in their values.
+    index = fields["clearsky_index"].variable
+    frames = np.linspace(0, len(index) - 1, _FRAMES_COMPARED).astype(int)
+    sums = [f"{np.nansum(index[frame].to_numpy(), dtype=float):.4g}" for frame in frames]
+    return {
+        "--data": [fields_fingerprint(fields, out), fields.attrs["clear_sky"], fields.attrs["label"], *sums],
+        "--nwp": None if nwp is None else fingerprint(nwp, out),
+        "--seed": seed,
+    }
+
+
+def _describe(recipe: Any, fields: xr.Dataset, outcome: Outcome, seed: int) -> ModelInfo:
+    return ModelInfo(
+        kind=recipe.kind,
+        settings=recipe.network.model_dump(mode="json"),
+        cadence=fields.attrs["cadence"],
+        grid_spacing=(outcome.grid or Grid.of(fields)).spacing,
+        clear_sky=fields.attrs["clear_sky"],
+        **describe_times(outcome.times, [outcome.reused] if outcome.reused else []),
+        training={"configuration": recipe.model_dump(mode="json"), "seed": seed, "parts": outcome.records},
+    )

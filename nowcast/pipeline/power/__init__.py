@@ -1,0 +1,1 @@
+"""Fitting a fleet's power models, and its terrain horizons."""

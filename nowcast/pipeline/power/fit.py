@@ -1,0 +1,260 @@
+"""Fitting a fleet's power models: the inputs, the stations in parallel, and the folder."""
+
+import os
+import shutil
+from collections.abc import Generator, Iterator, Mapping
+from contextlib import closing
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from nowcast.core.errors import NowcastError, some_stations, warn
+from nowcast.core.executor import check_workers, open_executor, usable_cores
+from nowcast.core.limits import whole_number
+from nowcast.core.progress import log, track
+from nowcast.io.files.fingerprint import fingerprint
+from nowcast.io.files.output import resumable_output
+from nowcast.io.series import ReadOptions
+from nowcast.io.stores.horizons import read_horizons
+from nowcast.io.stores.power import FORMAT_VERSION, FittedStation, PowerFolder, StationRecord, site_of, stations_of
+from nowcast.io.tables.stations import read_stations
+from nowcast.pipeline.power.inputs import prepare_fitting
+from nowcast.pipeline.power.outputs import announce, write_outputs
+from nowcast.power.fleet import with_altitude
+from nowcast.power.learned import is_elsewhere
+from nowcast.power.station_fit import Fitting, FleetSettings, fit_or_fall_back, without_model
+
+_HANDFUL = 8  # So few stations are done before a cluster has paid for its start.
+
+Numbered = tuple[int, StationRecord]
+Results = Generator[tuple[int, FittedStation], None, None]
+
+
+def fit(
+    stations: Any,
+    production: Any,
+    out: str | os.PathLike[str],
+    *,
+    irradiance: Any = None,
+    horizon: Any = None,
+    trials: int | None = None,
+    update: bool = False,
+    resume: bool = False,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    device: str = "auto",
+    seed: int = 0,
+    settings: Mapping[str, Any] | None = None,
+    timezone: str | None = None,
+    power_units: str | None = None,
+    label: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    column: str | None = None,
+    time_column: str | None = None,
+) -> pd.DataFrame:
+    """Fit one model of power per station (Lanzilao and Meyer 2026, section 3.2), and write the folder ``out``.
+
+    Args:
+        stations: A table of stations, or its path.
+        production: Meter readings: a DataFrame, a file or a folder, with ``time``, ``station``, ``power`` and
+            optionally ``ghi``.
+        out: The folder for the models, ``report.html``, ``qc.csv``, ``scores.csv`` and ``test.parquet``.
+        irradiance: Fields, or a table of ``time``, ``station`` and ``ghi`` (W m-2). By default production's own.
+        horizon: The file that ``nowcast horizon`` wrote, or its Dataset.
+        trials: Optuna trials per station.
+        update: Fit only the stations in ``production``, and keep the others that ``out`` has.
+        resume: Continue a fit that was stopped.
+        overwrite: Replace ``out`` if it exists.
+        workers: Local processes. By default this process for a handful of stations, else one for each core.
+        scheduler: The address of a Dask scheduler whose workers see the same files.
+        device: Where XGBoost fits: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
+        seed: The same seed gives the same models.
+        settings: ``recipe``, ``drop_failed_year_test``, ``irradiance_label`` and ``irradiance_timezone``.
+        timezone, power_units, label, date_order, decimal, column, time_column: How to read ``production``, where it
+            does not say.
+
+    Returns:
+        A row per station, indexed by its id: ``status``, ``method``, ``reason``, and ``nmae``, ``nrmse`` and ``nmbe``
+        on the test days as fractions of its P95.
+    """
+    check_workers(workers, scheduler)
+    seed = whole_number("seed", seed, 0, 2**32 - 1)
+    earlier = PowerFolder(out) if update else None
+    chosen = _choose_settings(settings, trials, earlier)
+    device = _choose_device(str(device))
+    options = ReadOptions(
+        timezone=timezone,
+        units=power_units,
+        label=label,
+        date_order=date_order,
+        decimal=decimal,
+        column=column,
+        time_column=time_column,
+    )
+    table = with_altitude(read_stations(stations))
+    horizons = None if horizon is None else read_horizons(horizon)
+    job = {
+        "the format": FORMAT_VERSION,
+        "--stations": fingerprint(table, out),
+        "--production": fingerprint(production, out),
+        "--irradiance": fingerprint(irradiance, out),
+        "--horizon": None if horizons is None else fingerprint(horizons["horizon_elevation"].to_pandas(), out),
+        "--update": update,
+        "--seed": seed,
+        "the way to read the tables": asdict(options),
+    } | {f"the setting {name}": value for name, value in chosen.model_dump(mode="json").items()}
+    inputs = [stations, production, irradiance, horizon]
+    with resumable_output(out, job, resume=resume, overwrite=overwrite, update=update, inputs=inputs) as path:
+        folder, scratch = PowerFolder(path), path / ".scratch"
+        shutil.rmtree(scratch, ignore_errors=True)
+        scratch.mkdir()
+        try:
+            fitting = prepare_fitting(table, production, irradiance, options, chosen, scratch, device, seed)
+            metered = table.index[table.index.isin(fitting.production.stations)]
+            numbers = _keep_earlier(folder, earlier, table, metered)
+            _check_horizons(horizons, table.loc[metered], horizon)
+            for station in table.index.difference(metered, sort=False):
+                if not folder.has(numbers[station]):
+                    cause = f"{fitting.production.source} has no readings of it."
+                    folder.write(numbers[station], without_model(_blank(table, station, horizons), "fallback", cause))
+            waiting = [station for station in metered if not folder.has(numbers[station])]
+            if len(waiting) < len(metered):
+                log.info("Resuming: %d of %d stations are done.", len(metered) - len(waiting), len(metered))
+            moved: list[str] = []
+            tasks = (_task(numbers[station], _blank(table, station, horizons), earlier, moved) for station in waiting)
+            _store(_fit_all(fitting, tasks, len(waiting), workers, scheduler), folder, earlier)
+            if moved:
+                warn(
+                    f"The horizon of {some_stations(pd.Index(moved))} was dropped, as it is that of another place. "
+                    "Run `nowcast horizon` again, and repeat the update with --horizon."
+                )
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+        _require_a_result((folder.record(numbers[station]) for station in metered), fitting.production.source)
+        summary = write_outputs(folder, list(numbers), chosen, seed)
+    announce(summary.loc[metered if update else table.index], out)
+    return summary[["status", "method", "reason", "nmae", "nrmse", "nmbe"]]
+
+
+def _choose_settings(given: Mapping[str, Any] | None, trials: int | None, earlier: PowerFolder | None) -> FleetSettings:
+    """An update fits as the folder was fitted, unless told otherwise."""
+    kept = {} if earlier is None else dict(earlier.manifest().settings)
+    given = dict(given or {})
+    if given.get("recipe", kept.get("recipe")) != kept.get("recipe"):
+        kept.pop("trials", None)  # Each recipe has its own default.
+    return FleetSettings.parse(kept | given | ({} if trials is None else {"trials": trials}), "power fit")
+
+
+def _choose_device(name: str) -> str:
+    import xgboost
+
+    from nowcast.core.device import choose_device
+
+    has_cuda = xgboost.build_info()["USE_CUDA"]
+    if name == "cpu" or (name == "auto" and not has_cuda):
+        return "cpu"
+    device = choose_device(name)
+    if device.type == "cuda" and not has_cuda:
+        raise NowcastError(f"--device {name} was asked for, but this XGBoost is built without CUDA. Use --device cpu.")
+    return str(device)
+
+
+def _check_horizons(horizons: xr.Dataset | None, stations: pd.DataFrame, source: Any) -> None:
+    if horizons is None:
+        return
+    name = "The horizons" if isinstance(source, xr.Dataset) else source
+    absent = stations.index.difference(horizons.indexes["station"], sort=False)
+    if len(absent) == len(stations):
+        raise NowcastError(f"{name}: no horizon for {some_stations(absent)}. Run `nowcast horizon` on these stations.")
+    if len(absent):
+        warn(f"{name}: no horizon for {some_stations(absent)}. Run `nowcast horizon` again unless the land is flat.")
+    places = pd.DataFrame({key: horizons[key].to_pandas() for key in ("latitude", "longitude")})
+    if len(moved := stations.index[is_elsewhere(stations, places.reindex(stations.index))]):
+        raise NowcastError(
+            f"{name}: the horizon of {some_stations(moved)} is that of another place. Run `nowcast horizon` again."
+        )
+
+
+def _blank(table: pd.DataFrame, station: str, horizons: xr.Dataset | None) -> StationRecord:
+    record = StationRecord(station=station, site=site_of(table.loc[station]), method="none", status="fallback")
+    if horizons is not None and station in horizons.indexes["station"]:
+        record.horizon = horizons["horizon_elevation"].sel(station=station).to_numpy().astype(float).round(3).tolist()
+    return record
+
+
+def _task(number: int, record: StationRecord, earlier: PowerFolder | None, moved: list[str]) -> Numbered:
+    """A station keeps its horizon unless it is given another. One that loses it by moving is added to ``moved``."""
+    if record.horizon is None and earlier is not None and earlier.has(number):
+        before = earlier.record(number)
+        if before.horizon is not None and is_elsewhere(stations_of([record]), stations_of([before])).item():
+            moved.append(record.station)
+        else:
+            record.horizon = before.horizon
+    return number, record
+
+
+def _keep_earlier(
+    folder: PowerFolder, earlier: PowerFolder | None, table: pd.DataFrame, metered: pd.Index
+) -> dict[str, int]:
+    """Copy the stations that an update leaves alone, and number all stations; those of ``earlier`` keep theirs."""
+    known = [] if earlier is None else earlier.manifest().stations
+    if earlier is not None:
+        folder.copy_foreign_files(earlier)
+        for number, station in enumerate(known):
+            if station not in metered and not folder.has(number):
+                folder.copy(number, earlier, earlier.record(number, station))
+    return {station: number for number, station in enumerate(dict.fromkeys([*known, *table.index]))}
+
+
+def _fit_all(
+    fitting: Fitting, tasks: Iterator[Numbered], count: int, workers: int | None, scheduler: str | None
+) -> Results:
+    if not count:
+        return
+    if scheduler is None:
+        quick = count <= (1 if fitting.settings.trials else _HANDFUL) or fitting.device != "cpu"
+        workers = min(count, workers or (1 if quick else usable_cores()))
+    with open_executor(workers, scheduler) as executor:
+        yield from track(executor.map(_fit_one, tasks, partial(_same, fitting), lost=_lost), "Fitting", count)
+
+
+def _same(fitting: Fitting) -> Fitting:
+    return fitting
+
+
+def _fit_one(fitting: Fitting, task: Numbered) -> tuple[int, FittedStation]:
+    return task[0], fit_or_fall_back(fitting, task[1])
+
+
+def _lost(task: Numbered) -> tuple[int, FittedStation]:
+    return task[0], without_model(task[1], "failed", "Each worker that tried it died, perhaps for want of memory.")
+
+
+def _store(results: Results, folder: PowerFolder, earlier: PowerFolder | None) -> None:
+    """Write each station as it arrives. A refit that comes to nothing never costs a station the model that it had."""
+    with closing(results):
+        for number, fitted in results:
+            record = fitted.record
+            before = earlier.record(number) if earlier is not None and earlier.has(number) else None
+            if earlier and before and before.method == "xgboost" and record.status in ("fallback", "failed"):
+                reason = f"The earlier model was kept, as the update gave none. {record.cause}"
+                changes = {"status": "flagged", "reason": reason, "cause": record.cause, "clock": ""}
+                folder.copy(number, earlier, before.model_copy(update=changes))
+            else:
+                folder.write(number, fitted)
+
+
+def _require_a_result(records: Iterator[StationRecord], source: str) -> None:
+    """When every station fails, the fault is in the command or in the files as a whole."""
+    first = None
+    for record in records:
+        if record.status != "failed" and (record.method != "none" or record.status == "dropped"):
+            return
+        first = first or record
+    if first is not None:
+        raise NowcastError(f"No station of {source} could be fitted. Station {first.station!r}: {first.cause}")

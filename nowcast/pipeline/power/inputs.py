@@ -1,0 +1,120 @@
+"""The histories that a power fit reads: spooled to scratch files, with the meaning of their stamps settled."""
+
+import os
+import re
+import warnings
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nowcast.core.errors import NowcastError, some_stations, warn
+from nowcast.core.progress import log
+from nowcast.io.fields import open_fields
+from nowcast.io.fields.containers import NetcdfFile
+from nowcast.io.fields.sources import find_sources
+from nowcast.io.series import ReadOptions, spool_series
+from nowcast.power.irradiance import SampledFields
+from nowcast.power.station_fit import Fitting, FleetSettings, History
+from nowcast.solar.timing import infer_label
+
+_LABEL_SAMPLE = 15
+_FIELDS_NAME = re.compile(r"\.(zarr|nc4?|cdf|netcdf)(\.bz2|\.gz)?/?$", re.IGNORECASE)
+_MEANINGS = {"instant": "instants", "start": "the start of each interval", "end": "the end of each interval"}
+
+
+def prepare_fitting(
+    stations: pd.DataFrame,
+    production: Any,
+    irradiance: Any,
+    options: ReadOptions,
+    settings: FleetSettings,
+    scratch: Path,
+    device: str,
+    seed: int,
+) -> Fitting:
+    """Read production and irradiance once each, into ``scratch``."""
+    if _is_same(irradiance, production):
+        irradiance = None  # It shares the meter's clock, and is no witness against it.
+    fields = None
+    if irradiance is not None and _is_fields(irradiance):
+        fields = open_fields(irradiance, label=settings.irradiance_label)  # Its faults show before the long read.
+    values = ("power", "ghi") if irradiance is None else ("power",)
+    meters = spool_series(production, values, options, scratch / "production", stations=list(stations.index))
+    metered = stations[stations.index.isin(meters.stations)]
+    if metered.empty:
+        raise NowcastError(
+            f"{meters.source} has readings of none of the stations in {stations.attrs['source']}. Give both the same "
+            f"ids; the table has {some_stations(stations.index)}, and the readings "
+            f"{some_stations(pd.Index(meters.stations))}."
+        )
+    if len(unlisted := pd.Index(meters.stations).difference(stations.index, sort=False)):
+        warn(f"{stations.attrs['source']} does not list {some_stations(unlisted)}, whose readings are not used.")
+    if irradiance is None and "ghi" not in meters.columns:
+        raise NowcastError(
+            f"{meters.source} has no ghi column. Give --irradiance: satellite fields, or a table of time, station, ghi."
+        )
+    label = options.label or meters.label or infer_fleet_label(meters, "power", metered, "--label")
+
+    light: History | None = None
+    if fields is not None:
+        light = SampledFields.of(fields, metered, scratch / "irradiance")
+    elif irradiance is not None:
+        own = ReadOptions(
+            timezone=settings.irradiance_timezone or options.timezone,
+            label=settings.irradiance_label,
+            likely_date_order=options.date_order,
+            likely_decimal=options.decimal,
+        )
+        light = spool_series(irradiance, ("ghi",), own, scratch / "irradiance", stations=list(metered.index))
+        if not metered.index.isin(light.stations).any():
+            raise NowcastError(f"{light.source} has no irradiance for {some_stations(metered.index)}. Check its ids.")
+    light_label = label
+    if light is not None:
+        light_label = (
+            settings.irradiance_label
+            or light.label
+            or infer_fleet_label(light, "ghi", metered, "--set irradiance_label")
+        )
+    return Fitting(meters, label, light, light_label, settings, device, seed)
+
+
+def _is_fields(source: Any) -> bool:
+    """Anything else is taken for a table, whose reader explains what is wrong with it."""
+    try:
+        found = find_sources(source)
+    except NowcastError:
+        if isinstance(source, str | os.PathLike) and _FIELDS_NAME.search(os.fspath(source)):
+            raise
+        return False
+    return any(not isinstance(part, NetcdfFile) or _FIELDS_NAME.search(part.name) for part in found)
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    if isinstance(first, str | os.PathLike) and isinstance(second, str | os.PathLike):
+        return Path(first).expanduser().resolve() == Path(second).expanduser().resolve()
+    return first is second
+
+
+def infer_fleet_label(history: History, column: str, stations: pd.DataFrame, flag: str) -> str:
+    """The label that most of a sample of the stations show against the sun."""
+    present = stations[stations.index.isin(history.stations)]
+    votes: Counter[str] = Counter()
+    for _, site in present.iloc[np.unique(np.linspace(0, len(present) - 1, _LABEL_SAMPLE).astype(int))].iterrows():
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                table = history.read(str(site.name))
+        except NowcastError:
+            continue  # The station's own fit will report it, and its warnings.
+        votes[infer_label(table[column], site["latitude"], site["longitude"], table.attrs["interval"])] += 1
+    label = max(_MEANINGS, key=votes.__getitem__)
+    log.info(
+        "%s: stamps are taken as %s (label %s). If they are not, give %s.",
+        history.source,
+        _MEANINGS[label],
+        label,
+        flag,
+    )
+    return label

@@ -1,0 +1,1 @@
+"""Jobs for one site, from its own measurements."""

@@ -1,0 +1,176 @@
+"""Which method is best for a site: fit each on the past, and score it on the rest."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
+from datetime import date
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from nowcast.core.errors import NowcastError, warn
+from nowcast.core.progress import log, track
+from nowcast.core.quantiles import Quantiles, listed
+from nowcast.core.times import show_time, to_utc
+from nowcast.io.files.output import atomic_output
+from nowcast.io.files.text import StrPath
+from nowcast.io.site import SiteKeywords, SiteSource, given_keywords
+from nowcast.io.tables.csv_out import write_csv
+from nowcast.io.tables.stations import read_stations
+from nowcast.site.fitted import fit_frame, forecast_frame, in_utc
+from nowcast.site.frame import read_frame
+from nowcast.site.methods.base import Method
+from nowcast.site.methods.registry import METHODS, load_method
+from nowcast.site.request import Horizons, check_predictors, check_seed, check_training, parse_horizons, parse_quantiles
+from nowcast.site.result import SiteBenchmark
+from nowcast.verify.site.scores import SiteEvaluation, combine, score_site
+
+_MODELS = ("per", "cliper", "artu", "best")
+
+
+def benchmark(
+    data: SiteSource | Sequence[SiteSource] | Mapping[str, SiteSource],
+    *,
+    test_from: str | date | np.datetime64,
+    horizons: Horizons,
+    models: str | Iterable[str] | None = None,
+    out: StrPath | None = None,
+    stations: StrPath | pd.DataFrame | None = None,
+    quantiles: Quantiles | None = None,
+    seed: int = 0,
+    settings: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    **reading: Unpack[SiteKeywords],
+) -> SiteBenchmark:
+    """Fit each of ``models`` on the stamps before ``test_from`` (UTC), and score its forecasts of the others.
+
+    ``data`` is one site's file, Series or DataFrame, or a list of them, or a mapping from sites' names. Places that the
+    files do not give come from ``stations``, whose ids are the sites' names or their first words. ``models`` are names,
+    or ``"all"``; ``settings`` has a section for each, as in ``{"cliper": {"index": "clearness"}}``. ``reading`` takes
+    the keywords of :func:`fit`, such as ``lat`` and ``lon``.
+
+    The result holds the scores and the forecasts. The folder ``out`` gets them as ``scores.csv`` and
+    ``forecasts.parquet``, with ``report.html``.
+    """
+    options = given_keywords(reading, benchmark)
+    names = listed(_MODELS if models is None else models)
+    methods, leads, levels = _methods(names, settings or {}), parse_horizons(horizons), parse_quantiles(quantiles)
+    start, sources = to_utc(test_from), _name_sites(data)
+    check_seed(seed)
+    check_predictors(methods, options.get("predictors"))
+    inputs = [*sources.values(), stations, options.get("clear_file")]
+    with nullcontext() if out is None else atomic_output(out, overwrite=overwrite, inputs=inputs) as partial:
+        frames = _read_sites(sources, stations, options)
+        for frame in frames.values():  # Every mistake is found before the first fit.
+            _check_split(frame, start, leads)
+        if "all" in names and not all("clear" in frame for frame in frames.values()):
+            log.info("clear-sky is left out, since it needs a series with a clear sky.")
+            del methods["clear-sky"]
+        tables: dict[str, list[pd.DataFrame]] = {site: [] for site in frames}
+        jobs = [(site, name, lead) for site in frames for name in methods for lead in leads]
+        for site, name, lead in track(jobs, "Fitting", len(jobs)):
+            frame = frames[site]
+            model = fit_frame(name, methods[name], frame[frame.index < start], [lead], seed)
+            tables[site].append(forecast_frame(model, frame, levels)[frame.index >= start])
+        forecasts = {site: pd.concat(parts, ignore_index=True) for site, parts in tables.items()}
+        evaluation = combine([score_site(frames[site], forecasts[site], test_from=start, site=site) for site in frames])
+        for scored in evaluation.sites:
+            for warning in scored.warnings:
+                warn(warning)
+        result = _result(evaluation, forecasts)
+        if partial is not None:
+            _write(partial, result, evaluation)
+    return result
+
+
+def _methods(names: list[str], settings: Mapping[str, Any]) -> dict[str, Method]:
+    if not (names := list(METHODS) if "all" in names else names):
+        raise NowcastError("No model was given. Give --models a list such as cliper,best.")
+    for name, section in settings.items():
+        if not isinstance(section, Mapping):
+            raise NowcastError(f"The setting {name!r} names no model. Write it as --set {names[0]}.{name}=VALUE.")
+        if name not in names:
+            raise NowcastError(f"There are settings for {name!r}, which is not in --models. Add it, or remove them.")
+    return {name: load_method(name, settings.get(name)) for name in names}
+
+
+def _name_sites(data: SiteSource | Sequence[SiteSource] | Mapping[str, SiteSource]) -> dict[str, SiteSource]:
+    if isinstance(data, Mapping):
+        sites = {str(name): source for name, source in data.items()}
+    else:
+        sources: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
+        sites = {}
+        for number, source in enumerate(sources, start=1):
+            is_file = isinstance(source, str | os.PathLike)
+            name = Path(os.fspath(source).removesuffix(".gz")).stem if is_file else f"site {number}"
+            if name in sites:
+                raise NowcastError(f"{sites[name]} and {source} would both be the site {name!r}. Rename or drop one.")
+            sites[name] = source
+    if not sites:
+        raise NowcastError("No site was given. Give a file of measurements.")
+    return sites
+
+
+def _read_sites(
+    sources: Mapping[str, SiteSource], stations: StrPath | pd.DataFrame | None, options: dict[str, Any]
+) -> dict[str, pd.DataFrame]:
+    of_one_place = [name for name in ("lat", "lon", "altitude", "clear_file") if name in options]
+    if of_one_place and len(sources) > 1:
+        raise NowcastError(
+            f"--{of_one_place[0].replace('_', '-')} describes one site, but {len(sources)} were given. Remove it; "
+            "places can come from --stations FILE, and clear sky from --clear-column."
+        )
+    table = None if stations is None else read_stations(stations)
+    return {
+        site: read_frame(source, options if table is None else _place(site, table) | options)
+        for site, source in sources.items()
+    }
+
+
+def _place(site: str, stations: pd.DataFrame) -> dict[str, float]:
+    """Of the longest id that is the site's name or begins it: ``dra`` serves ``dra_2024``, but ``s1`` not ``s10``."""
+
+    def begins(station: str) -> bool:
+        rest = site.casefold().removeprefix(station.casefold())
+        same_word = rest[:1].isalnum() and rest[0].isdigit() == station[-1].isdigit()
+        return len(rest) < len(site.casefold()) and not same_word
+
+    if not (matches := [station for station in stations.index if begins(station)]):
+        raise NowcastError(
+            f"{stations.attrs['source']} has no station for {site!r}. Add a row whose id is that name, or begins it."
+        )
+    row = stations.loc[max(matches, key=lambda station: (len(station), site.startswith(station)))]
+    place = {"lat": row["latitude"], "lon": row["longitude"], "altitude": row["altitude"]}
+    return {name: float(value) for name, value in place.items() if pd.notna(value)}
+
+
+def _check_split(frame: pd.DataFrame, start: pd.Timestamp, leads: list[pd.Timedelta]) -> None:
+    test = frame[frame.index >= start]
+    if not (test["day"] & test["value"].notna()).any():
+        raise NowcastError(
+            f"{frame.attrs['source']} has nothing to score from {show_time(start)} on: it runs from "
+            f"{show_time(frame.index[0])} to {show_time(frame.index[-1])}. Give an earlier --test-from."
+        )
+    check_training(frame[frame.index < start], leads, period=f" before {show_time(start)}")
+
+
+def _result(evaluation: SiteEvaluation, forecasts: Mapping[str, pd.DataFrame]) -> SiteBenchmark:
+    tables = [table.assign(site=site) if len(forecasts) > 1 else table for site, table in forecasts.items()]
+    return SiteBenchmark(
+        scores=evaluation.scores,
+        forecasts=in_utc(pd.concat(tables, ignore_index=True)),
+        differences=evaluation.differences,
+        spread=evaluation.spread,
+        between_sites=evaluation.between_sites,
+    )
+
+
+def _write(folder: Path, result: SiteBenchmark, evaluation: SiteEvaluation) -> None:
+    from nowcast.report.site.document import write_site_report
+
+    folder.mkdir()
+    result.forecasts.to_parquet(folder / "forecasts.parquet", index=False)
+    write_csv(result.scores, folder / "scores.csv", float_format="%.6g")
+    write_site_report(folder / "report.html", evaluation)

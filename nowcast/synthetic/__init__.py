@@ -1,0 +1,1 @@
+"""Synthetic weather, NWP and production, for demos, tests and benchmarks."""

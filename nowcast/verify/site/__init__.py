@@ -1,0 +1,1 @@
+"""Scores of forecasts for one site."""

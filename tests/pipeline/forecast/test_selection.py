@@ -1,0 +1,131 @@
+"""Chosen variables and quantiles, from the forecast to the commands that read its store."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import nowcast
+from nowcast.core.limits import show_bytes
+from nowcast.core.quantiles import member_quantiles, name_quantiles
+from nowcast.pipeline.forecast.forecaster import Forecaster
+from tests.skies import NOON, as_dataset, drifting_clouds
+
+FIELDS = as_dataset(drifting_clouds(frames=6, shape=(24, 32)))
+STATIONS = pd.DataFrame(
+    {"stn": ["a", "b", "c"], "lat": [46.1, 46.5, 46.8], "lon": [7.1, 8, 7.4], "kw": 5.0, "zone": ["x", "x", "y"]}
+)
+RUN = {"steps": 2, "members": 6, "seed": 0, "device": "cpu", "stations": STATIONS}
+
+
+def run(**options):
+    return nowcast.forecast(FIELDS, time=NOON, **RUN | options)
+
+
+def store(folder, **options):
+    nowcast.forecast_batch(FIELDS, folder / "f.zarr", times=NOON, **RUN | options)
+    return folder / "f.zarr"
+
+
+@pytest.fixture(scope="module")
+def full():
+    return run()
+
+
+@pytest.mark.parametrize(
+    ("variables", "kept"),
+    [
+        ("fields", "ghi clearsky_index quality"),
+        ("stations", "station_ghi power zone_power zone_count fleet_power fleet_count"),
+        ("ghi, fleet_power", "ghi fleet_power fleet_count"),
+        (["zone_power"], "zone_power zone_count"),
+    ],
+)
+def test_chosen_variables_are_the_full_forecasts(full, variables, kept):
+    chosen = run(variables=variables)
+    assert set(chosen) == set(kept.split())
+    for name in chosen:
+        xr.testing.assert_allclose(chosen[name].variable, full[name].variable, rtol=1e-5, atol=1e-4)
+        np.testing.assert_equal(chosen[name].attrs, full[name].attrs)
+    assert ("station" in chosen.dims) == ("power" in chosen)
+
+
+def test_quantiles_are_xarrays_and_a_totals_are_not_summed(full):
+    result = run(quantiles="0.9,0.1,0.5")
+    assert "member" not in result.dims
+    assert result.attrs["members"] == 6
+    for name in ("ghi", "clearsky_index", "power", "zone_power", "fleet_power"):
+        expected = full[name].quantile([0.1, 0.5, 0.9], "member").transpose(*result[name].dims)
+        np.testing.assert_allclose(result[name], expected, rtol=1e-5, atol=1e-4)
+    assert not np.allclose(result.fleet_power, result.power.sum("station"), rtol=1e-3)
+    xr.testing.assert_identical(result.quality, full.quality)
+
+
+@pytest.mark.parametrize("size", [1, 2, 11])
+def test_member_quantiles_are_numpys(size):
+    members, levels = np.random.default_rng(size).normal(size=(size, 50)), [0, 0.03, 0.5, 0.9, 1]
+    members[0, 3] = np.nan
+    np.testing.assert_allclose(member_quantiles(members, levels), np.quantile(members, levels, axis=0))
+
+
+def test_column_names():
+    assert list(name_quantiles("0.5, 0.025,1,0.05,0.5")) == ["q02.5", "q05", "q50", "q100"]
+    with pytest.raises(nowcast.NowcastError, match="between 0 and 1"):
+        name_quantiles(1, ends=False)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"variables": "gih"}, "no 'gih'. Choose from fields, stations, ghi"),
+        ({"variables": []}, "names nothing"),
+        ({"variables": "quality"}, "names nothing"),
+        ({"variables": "stations", "stations": None}, "needs --stations"),
+        ({"variables": "power", "stations": STATIONS.drop(columns="kw")}, "capacity"),
+        ({"variables": "zone_power", "stations": STATIONS.drop(columns="zone")}, "zone columns"),
+        ({"quantiles": "10,90"}, "from 0 to 1"),
+        ({"quantiles": "nan"}, "from 0 to 1"),
+    ],
+)
+def test_mistakes_are_refused_before_forecasting(options, cause):
+    with pytest.raises(nowcast.NowcastError, match=cause):
+        Forecaster(FIELDS, "solarsteps", **RUN | options)
+
+
+@pytest.mark.parametrize("model", ["solarsteps", "persistence"])
+@pytest.mark.parametrize("options", [{}, {"variables": "stations"}, {"quantiles": [0.1, 0.9]}])
+def test_the_size_described_is_the_size_made(model, options):
+    forecaster = Forecaster(FIELDS, model, **RUN | options)
+    size = 1000 * sum(variable.nbytes for variable in forecaster(NOON).values())
+    assert f"1,000 init times: up to {show_bytes(size)} " in forecaster.describe_size(1000)
+
+
+def test_the_size_comes_with_flags_that_shrink_it():
+    text = Forecaster(FIELDS, "solarsteps", **RUN).describe_size(1000)
+    assert "36.9 MB with --variables ghi" in text  # 1000 x 2 x 6 x 24 x 32 x 4 bytes
+    assert "--variables stations" in text
+    assert "--quantiles" in text
+
+
+def test_a_store_of_station_quantiles_exports_as_its_members_would(tmp_path, full):
+    path = store(tmp_path, variables="stations", quantiles="0.1,0.5,0.9")
+    table = pd.read_csv(nowcast.export(path, tmp_path / "a.csv"))
+    expected = pd.read_csv(nowcast.export(full, tmp_path / "b.csv", quantiles="0.1,0.5,0.9"))
+    pd.testing.assert_frame_equal(table, expected.assign(mean=np.nan), atol=2e-4)
+    median = pd.read_csv(nowcast.export(path, tmp_path / "c.csv", quantiles=0.5))
+    pd.testing.assert_frame_equal(median, table.drop(columns=["q10", "q90"]))
+    with pytest.raises(nowcast.NowcastError, match=r"only the quantiles 0\.1,0\.5,0\.9"):
+        nowcast.export(path, tmp_path / "d.csv", quantiles=0.2)
+    assert nowcast.inspect(path).facts["quantiles"] == "0.1, 0.5, 0.9, of 6 members"
+
+
+@pytest.mark.parametrize(
+    ("options", "fix"),
+    [({"quantiles": 0.5}, "without --quantiles"), ({"variables": "stations"}, "without --variables")],
+)
+def test_scores_and_calibration_say_what_a_store_lacks(tmp_path, options, fix):
+    path = store(tmp_path, **options)
+    with pytest.raises(nowcast.NowcastError, match=fix):
+        nowcast.evaluate(path, truth=FIELDS)
+    with pytest.raises(nowcast.NowcastError, match=fix):
+        nowcast.calibrate(path, truth=FIELDS, out=tmp_path / "model")
