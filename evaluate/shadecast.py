@@ -18,6 +18,7 @@ from nowcast.models.networks.base import STEPS, Inputs
 from nowcast.models.networks.shadecast import ShadeCast
 from nowcast.models.trained import TrainedNetwork
 from nowcast.pipeline.forecast.forecaster import Forecaster
+from nowcast.pipeline.forecast.options import ForecastOptions, Setup
 
 SAMPLERS = [("deis", 3), ("deis", 5), ("deis", 10), ("plms", 10), ("plms", 50)]  # The last is the published one.
 
@@ -48,7 +49,7 @@ class Reconstruction(NowcasterAlone):
 
 
 def score(model: TrainedNetwork, times: list[pd.Timestamp]) -> pd.Series:
-    forecaster = Forecaster(HIMAWARI_TEST, model.path, steps=STEPS, members=10, seed=0, device="auto")
+    forecaster = Forecaster(Setup(ForecastOptions(model.path, STEPS)), HIMAWARI_TEST)
     forecaster.model = model  # The pipeline loads models by name, and the stages alone have none.
     with tempfile.TemporaryDirectory() as folder:
         store = Path(folder, "f.zarr")

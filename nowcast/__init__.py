@@ -19,16 +19,16 @@ if TYPE_CHECKING:
     from nowcast.pipeline.forecast.batch.job import forecast_batch
     from nowcast.pipeline.forecast.bench import bench
     from nowcast.pipeline.forecast.export import export
-    from nowcast.pipeline.forecast.forecaster import forecast
+    from nowcast.pipeline.forecast.single import forecast
     from nowcast.pipeline.learn.calibrate import calibrate
     from nowcast.pipeline.learn.train import train
     from nowcast.pipeline.learn.tune import tune
     from nowcast.pipeline.power.horizon import horizon
-    from nowcast.pipeline.watch.watcher import watch
+    from nowcast.pipeline.watch.job import watch
     from nowcast.synthetic.production import synthetic_production
     from nowcast.synthetic.weather import synthetic_fields, synthetic_stations
 
-__version__ = "0.1.0"
+__version__ = "0.2.0.dev0"
 __all__ = [
     "NowcastError",
     "NowcastWarning",
@@ -61,7 +61,7 @@ __getattr__ = lazy_exports(
     demo="pipeline.demo",
     evaluate="pipeline.evaluate.job",
     export="pipeline.forecast.export",
-    forecast="pipeline.forecast.forecaster",
+    forecast="pipeline.forecast.single",
     forecast_batch="pipeline.forecast.batch.job",
     horizon="pipeline.power.horizon",
     ingest="pipeline.fields.ingest",
@@ -73,5 +73,5 @@ __getattr__ = lazy_exports(
     synthetic_stations="synthetic.weather",
     train="pipeline.learn.train",
     tune="pipeline.learn.tune",
-    watch="pipeline.watch.watcher",
+    watch="pipeline.watch.job",
 )

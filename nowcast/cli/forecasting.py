@@ -12,7 +12,7 @@ _MODELS = "solarsteps, solarsteps-paper, solarsteps-pa, advection, persistence, 
 
 @dataclass(frozen=True, kw_only=True)
 class Forecasting:
-    model: Annotated[str, typer.Option(help=f"{_MODELS}, or a trained model's folder.")] = "solarsteps"
+    model: Annotated[str, typer.Option(help=f"{_MODELS}, a folder, or package.module:Class.")] = "solarsteps"
     steps: Annotated[int, typer.Option(help="Lead times, one frame apart.")] = 8
     members: Annotated[int, typer.Option(help="Size of the ensemble.")] = 10
     seed: flags.Seed = 0

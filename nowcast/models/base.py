@@ -1,15 +1,21 @@
 """What a nowcaster is given, and what it gives back."""
 
+import inspect
+import json
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
 import torch
+import xarray as xr
 
+from nowcast.core.errors import NowcastError
 from nowcast.core.grid import Grid
 from nowcast.core.seeds import NoiseSource
+from nowcast.core.settings import Settings
 from nowcast.core.times import centre_offset
 from nowcast.solar.position import cos_zenith
 
@@ -18,24 +24,42 @@ if TYPE_CHECKING:
 
 FRAMES = 4  # In a context.
 LARGEST_INDEX = 2.0  # Cloud edges and a low sun can lift the index well over 1, but not this far.
+UNRECORDED = "<not recorded>"  # Stands in a forecast's settings for an argument that JSON cannot hold.
 
 
 @dataclass(frozen=True)
 class Context:
-    """The past of one forecast. Rows run from south to north and columns from west to east."""
+    """The past of one forecast. Rows run from south to north and columns from west to east.
 
-    index: np.ndarray  # (frame, lat, lon) float32 clear-sky index, oldest first, one step apart, every gap filled
-    seen: np.ndarray  # (frame, lat, lon) bool: False where the index was filled in
+    Attributes:
+        index: The clear-sky index of the last four frames, float32 ``(frame, lat, lon)``, oldest first and one step
+            apart, with every gap filled.
+        seen: Of the same shape, False where the index was filled in.
+        grid: Has the axes ``lat`` and ``lon`` in degrees, their ``shape``, and ``spacing_km`` north and east.
+        init_time: The stamp of the last frame, in UTC.
+        step: The time from one frame to the next.
+        steps: How many lead times to forecast, one step apart.
+        altitude: ``(lat, lon)`` in metres. None is sea level.
+        nwp: The weather model's runs, if ``nwp_use`` asks for them. Pass the context on to a built-in model to read
+            them: their class is not public.
+        clear: Given with NWP: the clear sky ``(lead, lat, lon)`` in W m-2 that the index will be multiplied by.
+        label: Whether a stamp is an ``instant``, or the ``start`` or ``end`` of a mean over one step.
+        clear_sky: The clear-sky model's name, or ``file`` for a product's own.
+        flags: The quality bits of the last frame, ``(lat, lon)``.
+    """
+
+    index: np.ndarray
+    seen: np.ndarray
     grid: Grid
     init_time: pd.Timestamp
     step: pd.Timedelta
-    steps: int  # Lead times to forecast, one step apart
-    altitude: np.ndarray | None = None  # (lat, lon) in metres; None is sea level
+    steps: int
+    altitude: np.ndarray | None = None
     nwp: "NwpArchive | None" = None
-    clear: np.ndarray | None = None  # (lead, lat, lon) in W m-2, given with NWP: what the index will be multiplied by
-    label: str = "instant"  # Whether a stamp is an instant, or the start or the end of a mean over one step
-    clear_sky: str = "solis"  # The clear-sky model's name, or "file" for a product's own
-    flags: np.ndarray | None = None  # (lat, lon) quality of the last frame
+    clear: np.ndarray | None = None
+    label: str = "instant"
+    clear_sky: str = "solis"
+    flags: np.ndarray | None = None
 
     @cached_property
     def cos_zenith(self) -> np.ndarray:
@@ -45,34 +69,132 @@ class Context:
 
     @property
     def valid_times(self) -> pd.DatetimeIndex:
+        """The stamps that are forecast, in UTC."""
         return pd.date_range(self.init_time + self.step, periods=self.steps, freq=self.step, unit="ns")
 
 
 @dataclass(frozen=True)
 class Prediction:
-    index: torch.Tensor  # (lead, member, lat, lon) float32, finite and not negative
-    # (lead, 2, lat, lon): the row and column in the last frame that each pixel's cloud comes from. It carries the
-    # quality flags along, and marks the inflow edge. None means that nothing moves.
-    origin: torch.Tensor | None = None
-    flags: np.ndarray | None = None  # (lead, lat, lon): bits to add to the forecast's quality
-    nwp_run: pd.Timestamp | None = None  # The start of the newest NWP run that went into it
+    """What :meth:`Nowcaster.predict` returns. NumPy arrays will do in place of tensors.
 
-
-class Nowcaster(Protocol):
-    """A model. One with other needs than the last frames declares them by these optional attributes.
-
-    ``nwp_use``: "required" or "optional". Without it, the model is given no NWP.
-    ``needs_frames``: if False, it can start at any time, and nothing is seen in its context.
-    ``reads_frames``: if True, such a model is given the frames all the same, whenever there are enough.
-    ``deterministic``: if True, it gives one member, and memory is planned for one.
-    ``attrs``: attributes for its forecasts, such as the days that it learned from.
-    ``check(fields)``: called once, to refuse or warn of fields that do not suit it.
+    Attributes:
+        index: The clear-sky index ``(lead, member, lat, lon)``, finite and not negative.
+        origin: ``(lead, 2, lat, lon)``: the row and column in the last frame that each pixel's cloud comes from. It
+            carries the quality flags along, and marks the inflow edge. None means that nothing moves.
+        flags: ``(lead, lat, lon)``: bits to add to the forecast's ``quality``.
+        nwp_run: The start of the newest NWP run that went into it.
     """
 
-    def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
-        """Members for ``context.steps`` lead times. A deterministic model gives one, however many are asked for."""
-        ...
+    index: torch.Tensor
+    origin: torch.Tensor | None = None
+    flags: np.ndarray | None = None
+    nwp_run: pd.Timestamp | None = None
 
-    def model_dump_json(self) -> str:
-        """Its settings, for the forecast's attributes. A model that is a ``Settings`` has this already."""
-        ...
+
+class Nowcaster:
+    """The base class of every model. Only :meth:`predict` has to be written.
+
+    The arguments of a subclass's constructor are its settings: ``--set`` gives them, and forecasts record them.
+
+    Attributes:
+        deterministic: It gives one member, however many are asked for.
+        nwp_use: ``required`` or ``optional`` if it reads ``context.nwp``.
+        needs_frames: If False, it can start at any time, and nothing is seen in its context.
+        reads_frames: If True, a model that needs no frames is given them whenever there are enough.
+
+    Example:
+        ```python
+        class Frozen(Nowcaster):
+            deterministic = True
+
+            def predict(self, context, members, noise, device):
+                return Prediction(torch.as_tensor(context.index[-1]).repeat(context.steps, 1, 1, 1))
+
+
+        forecast = nowcast.forecast(nowcast.synthetic_fields(), Frozen(), "2026-06-21T10:00Z")
+        ```
+    """
+
+    deterministic: ClassVar[bool] = False
+    nwp_use: ClassVar[Literal["required", "optional"] | None] = None
+    needs_frames: ClassVar[bool] = True
+    reads_frames: ClassVar[bool] = False
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        # Noted here, so that a subclass need not call our __init__ nor name its attributes after its arguments.
+        model = super().__new__(cls)
+        vars(model)["_given"] = arguments, keywords
+        return model
+
+    def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
+        """Forecast the clear-sky index for ``context.steps`` lead times.
+
+        Args:
+            context: The frames up to the init time.
+            members: The size of the ensemble.
+            noise: The source of all randomness, so that a member is the same in any batch and on any worker.
+                ``noise.normal(range(members), purpose, shape)`` and ``noise.uniform(...)`` give float32 arrays
+                ``(member, *shape)``, independent for each ``purpose``, which is any text.
+            device: Where tensors are to be made.
+        """
+        raise NowcastError(f"{type(self).__name__} has no predict(self, context, members, noise, device). Write it.")
+
+    def check(self, fields: xr.Dataset) -> None:
+        """Called before the first forecast. Raise ``NowcastError`` here for ``fields`` that do not suit the model."""
+        for parent in self._parents():
+            parent.check(fields)
+
+    def forecast_attrs(self) -> dict[str, str]:
+        """Attributes to add to its forecasts, such as a checksum of its weights."""
+        return {}
+
+    def _parents(self) -> tuple["Nowcaster", ...]:
+        """The models that a blend or a calibration wraps."""
+        return ()
+
+    def _settings_json(self) -> str:
+        """For the forecast's attributes, with defaults written out, so that a calibration can make the model again."""
+        arguments, keywords = vars(self).get("_given", ((), {}))
+        given = _constructor(type(self)).bind_partial(*arguments, **keywords)
+        settings: dict[str, Any] = {}
+        for name, parameter in given.signature.parameters.items():
+            value = given.arguments.get(name, parameter.default)
+            if parameter.kind is parameter.VAR_KEYWORD:
+                settings |= given.arguments.get(name, {})
+            elif name in given.arguments or isinstance(value, str | int | float):
+                settings[name] = value
+        return json.dumps(settings, default=lambda value: value.item() if isinstance(value, np.number) else UNRECORDED)
+
+    @classmethod
+    def _from_settings(cls, settings: Mapping[str, Any] | None, owner: str) -> Self:
+        signature = _constructor(cls)
+        try:
+            signature.bind(**(settings or {}))
+        except TypeError as fault:
+            known = ", ".join(signature.parameters) or "none"
+            raise NowcastError(f"{owner}: {fault}. Its settings, given as --set KEY=VALUE, are: {known}.") from None
+        return cls(**(settings or {}))
+
+
+class Configured(Settings, Nowcaster):
+    """A built-in model, whose settings are its checked fields."""
+
+    def _settings_json(self) -> str:
+        return self.model_dump_json()
+
+    @classmethod
+    def _from_settings(cls, settings: Mapping[str, Any] | None, owner: str) -> Self:
+        return cls.parse(settings, owner)
+
+
+def family(model: Nowcaster) -> Iterator[Nowcaster]:
+    """The model, and all that it wraps at any depth."""
+    yield model
+    for parent in model._parents():
+        yield from family(parent)
+
+
+def _constructor(kind: type) -> inspect.Signature:
+    initialiser = kind.__init__  # type: ignore[misc]
+    own = [] if initialiser is object.__init__ else list(inspect.signature(initialiser).parameters.values())[1:]
+    return inspect.Signature(own)

@@ -1,29 +1,26 @@
 """The two deterministic references."""
 
-from typing import ClassVar
-
 import torch
 
 from nowcast.core.seeds import NoiseSource
-from nowcast.core.settings import Settings
 from nowcast.models.advect import sample, trace_back
-from nowcast.models.base import Context, Prediction
+from nowcast.models.base import Configured, Context, Prediction
 from nowcast.models.motion import estimate_motion
 
 
-class Persistence(Settings):
+class Persistence(Configured):
     """The last clear-sky index stays where it is; only the sun moves."""
 
-    deterministic: ClassVar[bool] = True
+    deterministic = True
 
     def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
         return Prediction(torch.as_tensor(context.index[-1], device=device).repeat(context.steps, 1, 1, 1))
 
 
-class Advection(Settings):
+class Advection(Configured):
     """The last clear-sky index moves with the clouds, unchanged."""
 
-    deterministic: ClassVar[bool] = True
+    deterministic = True
 
     def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
         motion = torch.as_tensor(estimate_motion(context.index, context.seen, context.grid), device=device)

@@ -1,12 +1,23 @@
-"""Nowcasters by name."""
+"""Nowcasters by name, by folder, and from other packages.
 
-from collections.abc import Mapping
+Stored folders name their parents, so :func:`load_model` imports only this package and installed entry points. An
+address such as ``package.module:Class`` is imported by :func:`import_typed` alone, from what a user typed.
+"""
+
+import os
+import re
+import sys
+from collections.abc import Iterator, Mapping
 from importlib import import_module
+from importlib.metadata import entry_points
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 from nowcast.core.errors import NowcastError, warn
-from nowcast.models.base import Nowcaster
+from nowcast.models.base import UNRECORDED, Nowcaster
+
+Model = str | os.PathLike[str] | Nowcaster
 
 # Imported on demand: nobody waits for pysteps in order to run persistence.
 NOWCASTERS = {
@@ -19,35 +30,138 @@ NOWCASTERS = {
     "blend": "blending.blend:Blend",
 }
 
+# The settings of a blend that name its parents, and those that hold each parent's own.
+BLEND_PARENTS = {"nowcaster": "nowcaster_settings", "nwp_model": "nwp_settings"}
+
 # Trained models by the kind that their folder names. Any other kind is a network.
 _FOLDERS = {
     "corrector": "nwp.corrector:CorrectedEns",
     "calibration": "blending.calibration:Calibrated",
     "blend": "blending.blend:LearnedBlend",
 }
+_ENTRY_POINTS = "nowcast.models"
+_ADDRESS = re.compile(r"[^\W\d][\w.]+:[^\W\d][\w.<>]*")
+_typed: dict[str, type[Nowcaster]] = {}
 
 
-def load_model(name: str, settings: Mapping[str, Any] | None = None) -> Nowcaster:
-    """A nowcaster by its name, or from a trained model's folder."""
-    if name not in NOWCASTERS:
-        from nowcast.io.files.remote import is_url
-        from nowcast.io.stores.models import read_info
-        from nowcast.models.trained import NETWORKS
+class NotAtHand(NowcastError):
+    """What is stored names a model from outside, which only the user can provide."""
 
-        folder = Path(name).expanduser()
-        if is_url(name) or folder.exists() or Path(f"{folder}.partial").exists():
-            return _import(_FOLDERS.get(read_info(name).kind, "trained:TrainedNetwork"))(name, settings)
-        if name in NETWORKS:
-            raise NowcastError(
-                f"{name} has to be trained first: run `nowcast train {name}-small --data FIELDS --out DIR`, then give "
-                "--model DIR."
-            )
+
+def load_model(model: Model, settings: Mapping[str, Any] | None = None) -> Nowcaster:
+    """A nowcaster as it is, by its name, from a trained model's folder, or by the address of a class that is loaded."""
+    if isinstance(model, Nowcaster):
+        if settings:
+            raise NowcastError(f"{model_name(model)} is already made. Give the settings to its constructor.")
+        return model
+    if not isinstance(model, str | os.PathLike):
         raise NowcastError(
-            f"Unknown model {name!r}. Give --model one of {', '.join(NOWCASTERS)}, or a trained model's folder."
+            f"The model is {model!r}. Give a name, a folder, or an instance of a subclass of nowcast.models.Nowcaster."
         )
+    name = str(model)
+    if not is_named(name):
+        return _from_folder(name, settings)
     if Path(name, "model.json").is_file():
         warn(f"{name} is taken as the built-in model. For the trained one in the folder here, give --model ./{name}.")
-    return _import(NOWCASTERS[name]).parse(settings, f"Model {name}")
+    if name in NOWCASTERS:
+        return _import(NOWCASTERS[name])._from_settings(settings, f"Model {name}")
+    kind = _loaded_class(name) if _ADDRESS.fullmatch(name) else _nowcaster_at(_installed()[name], f"Model {name}")
+    if UNRECORDED in str(settings):
+        raise NotAtHand(
+            f"{name} was made with arguments that cannot be stored. In Python, give the model itself as "
+            "settings={'nowcaster': model}."
+        )
+    return kind._from_settings(settings, f"Model {name}")
+
+
+def is_named(name: str) -> bool:
+    """Whether this is a built-in name, an entry point or an address, rather than a trained model's folder."""
+    return name in NOWCASTERS or (bool(_ADDRESS.fullmatch(name) or name in _installed()) and not _is_folder(name))
+
+
+def model_name(model: Model) -> str:
+    """What forecasts call it. An instance goes by its entry point if it has one, else by its address."""
+    if not isinstance(model, Nowcaster):
+        return str(model)
+    address = _address(type(model))
+    return next((name for name, target in _installed().items() if target == address), address)
+
+
+def import_typed(model: Model, settings: Mapping[str, Any] | None) -> None:
+    """Import the classes that a user named: as the model, or in the settings as its parents."""
+    if isinstance(model, str) and _ADDRESS.fullmatch(model) and not _is_folder(model):
+        look_in_working_folder()
+        _typed[model] = _nowcaster_at(model, f"--model {model}")
+    for key, section in BLEND_PARENTS.items():
+        if isinstance(settings, Mapping):
+            import_typed(settings.get(key, ""), settings.get(section))
+
+
+def look_in_working_folder() -> None:
+    """A model's file may lie where the command is run. Installed packages still come first."""
+    if (folder := str(Path.cwd())) not in sys.path:
+        sys.path.append(folder)
+
+
+def _from_folder(name: str, settings: Mapping[str, Any] | None) -> Nowcaster:
+    from nowcast.io.files.remote import is_url
+    from nowcast.io.stores.models import read_info
+    from nowcast.models.trained import NETWORKS
+
+    folder = Path(name).expanduser()
+    if is_url(name) or folder.exists() or Path(f"{folder}.partial").exists():
+        return _import(_FOLDERS.get(read_info(name).kind, "trained:TrainedNetwork"))(name, settings)
+    if name in NETWORKS:
+        raise NowcastError(
+            f"{name} has to be trained first: run `nowcast train {name}-small --data FIELDS --out DIR`, then give "
+            "--model DIR."
+        )
+    raise NowcastError(
+        f"Unknown model {name!r}. Give --model one of {', '.join([*NOWCASTERS, *_installed()])}, a trained model's "
+        "folder, or your own class as package.module:Class."
+    )
+
+
+def _is_folder(name: str) -> bool:
+    return Path(name, "model.json").is_file()
+
+
+def _installed() -> dict[str, str]:
+    return {point.name: point.value for point in entry_points(group=_ENTRY_POINTS) if point.name not in NOWCASTERS}
+
+
+def _nowcaster_at(address: str, owner: str) -> type[Nowcaster]:
+    try:
+        kind = resolve_name(address)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise NowcastError(
+            f"{owner} cannot be imported: {error}. Write it as package.module:Class, without .py, and install the "
+            "package or run this from the folder that holds it."
+        ) from None
+    if not (isinstance(kind, type) and issubclass(kind, Nowcaster)):
+        raise NowcastError(f"{owner} is not a subclass of nowcast.models.Nowcaster. Name one that is.")
+    return kind
+
+
+def _loaded_class(address: str) -> type[Nowcaster]:
+    """The newest class of that address that this program has defined or imported by itself."""
+    known = {_address(kind): kind for kind in _subclasses(Nowcaster)} | _typed
+    if address not in known:
+        raise NotAtHand(
+            f"This model builds on {address}, and a stored folder never imports code. If you trust that class, add "
+            f"--set nowcaster={address}, or nwp_model= if it is the NWP of a blend."
+        )
+    return known[address]
+
+
+def _subclasses(kind: type[Nowcaster]) -> Iterator[type[Nowcaster]]:
+    for child in kind.__subclasses__():
+        yield child
+        yield from _subclasses(child)
+
+
+def _address(kind: type) -> str:
+    return f"{kind.__module__}:{kind.__qualname__}"
 
 
 def _import(address: str) -> Any:

@@ -16,7 +16,7 @@ from nowcast.core.grid import Grid
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.times import to_duration
 from nowcast.io.stores.models import ModelInfo, damaged, read_info, read_shape, read_weights
-from nowcast.models.base import Context, Prediction
+from nowcast.models.base import Context, Nowcaster, Prediction
 from nowcast.models.networks.base import Network
 
 NETWORKS = {
@@ -33,15 +33,13 @@ def network_class(kind: str) -> type[Network]:
     return getattr(import_module(f"nowcast.models.networks.{module}"), name)
 
 
-class Trained:
+class Trained(Nowcaster):
     """What every trained model knows about the fields that it learned from."""
 
     def __init__(self, path: str) -> None:
         self.path, self.info = path, read_info(path)
 
-    @property
-    def attrs(self) -> dict[str, str]:
-        """For the forecast."""
+    def forecast_attrs(self) -> dict[str, str]:
         attrs = {
             "model": self.info.kind,
             "model_folder": self.path,
@@ -83,6 +81,7 @@ class Trained:
                 f"{self.path} was trained with the clear sky {info.clear_sky!r}, but {source} is read with "
                 f"{fields.attrs['clear_sky']!r}, so its forecasts may be biased. {fix}, or train a model on these."
             )
+        super().check(fields)
 
 
 class TrainedNetwork(Trained):
@@ -95,7 +94,7 @@ class TrainedNetwork(Trained):
         kind = network_class(self.info.kind)
         self.sampling = kind.Sampling.parse(settings, f"Model {path}")
         self.network = kind(read_shape(path, self.info, kind.Shape)).eval()
-        self.deterministic = kind.deterministic
+        vars(self).update(deterministic=kind.deterministic)
         require_stages(path, self.info, self.network.parts())
         for name, part in self.network.parts().items():
             load_part(part, path, self.info, name)
@@ -103,7 +102,7 @@ class TrainedNetwork(Trained):
     def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
         return self.network.to(device).predict(context, members, noise, self.sampling)
 
-    def model_dump_json(self) -> str:
+    def _settings_json(self) -> str:
         return json.dumps(self.info.settings | self.sampling.model_dump(mode="json"))
 
 

@@ -14,7 +14,7 @@ import typer
 import nowcast
 from nowcast.cli import app
 
-MODULES = ("nowcast", "nowcast.power", "nowcast.site", "nowcast.verify", "nowcast.report")
+MODULES = ("nowcast", "nowcast.models", "nowcast.power", "nowcast.site", "nowcast.verify", "nowcast.report")
 
 
 def surface():
@@ -26,7 +26,7 @@ def surface():
             if inspect.isclass(thing):
                 own = [key for key in [*vars(thing), *inspect.get_annotations(thing)] if not key.startswith("_")]
                 found[f"{module.__name__}.{name}"] = dict.fromkeys(sorted(own), "attribute")
-                methods = [getattr(thing, key) for key in own if inspect.isroutine(getattr(thing, key, None))]
+                methods = [getattr(thing, key) for key in own if callable(getattr(thing, key, None))]
                 found |= {f"{module.__name__}.{method.__qualname__}": _arguments(method) for method in methods}
             else:
                 found[f"{module.__name__}.{name}"] = _arguments(thing)

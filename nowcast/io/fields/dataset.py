@@ -13,6 +13,7 @@ from nowcast.core.errors import NowcastError, warn
 from nowcast.core.grid import Grid
 from nowcast.core.limits import check_grid, whole_number
 from nowcast.core.names import ATTRS, FIELD_DIMS
+from nowcast.core.options import gather
 from nowcast.core.progress import track
 from nowcast.core.times import LABELS, show_duration, show_time, to_duration
 from nowcast.io.fields.axes import crop
@@ -78,7 +79,7 @@ def open_fields(
         Float32 ``ghi`` and ``ghi_clear`` (W m-2) and ``clearsky_index`` on ascending ``(time, lat, lon)``, in UTC, with
         ``altitude`` (m) and the attributes ``source``, ``cadence``, ``label``, ``clear_sky`` and ``quantity``.
     """
-    options = FieldOptions(variable, units, label, clear_sky, dem, bbox, coarsen)
+    options = gather(FieldOptions, locals())
     if options == FieldOptions() and _is_open(source):
         return _with_current_cadence(source)
     items = as_list(source)

@@ -3,14 +3,13 @@
 import json
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Annotated, Any
 
 import cv2
 import numpy as np
 import pandas as pd
 import torch
-import xarray as xr
-from pydantic import Field, PositiveFloat
+from pydantic import Field, InstanceOf, PlainSerializer, PositiveFloat
 
 from nowcast.core.errors import CannotForecast, NowcastError, warn
 from nowcast.core.grid import Grid
@@ -19,11 +18,12 @@ from nowcast.core.seeds import NoiseSource
 from nowcast.core.settings import Settings
 from nowcast.core.times import show_time
 from nowcast.io.stores.models import describe_times
-from nowcast.models.base import Context, Nowcaster, Prediction
-from nowcast.models.blending.calibration import BLEND_PARENTS, Fitted, check_parents, lead_hours
+from nowcast.models.base import Configured, Context, Nowcaster, Prediction
+from nowcast.models.blending.calibration import Fitted, lead_hours
 from nowcast.models.blending.weights import Terms, combine, weighted
+from nowcast.models.checks import predict
 from nowcast.models.flags import carry_flags
-from nowcast.models.registry import load_model
+from nowcast.models.registry import BLEND_PARENTS, load_model, model_name
 from nowcast.models.trained import Trained
 
 # The paper's corrected IFS-ENS draws level with the satellite models at this lead time.
@@ -34,6 +34,7 @@ _HANDOVER_KM = 50.0
 
 # From a lead time in hours: the terms where the satellite sees, those where it is blind, and the least blindness.
 Schedule = Callable[[float], tuple[Terms, Terms, float]]
+Parent = Annotated[str | InstanceOf[Nowcaster], PlainSerializer(model_name)]
 
 
 class ParentSettings(Settings):
@@ -41,15 +42,15 @@ class ParentSettings(Settings):
     nwp_settings: dict[str, Any] = Field(default_factory=dict)
 
 
-class Blend(ParentSettings):
+class Blend(ParentSettings, Configured):
     """Any nowcaster and the NWP, with weights that depend on the lead time alone and need no training."""
 
-    nwp_use: ClassVar[str] = "optional"
-    needs_frames: ClassVar[bool] = False
-    reads_frames: ClassVar[bool] = True
+    nwp_use = "optional"
+    needs_frames = False
+    reads_frames = True
 
-    nowcaster: str = "solarsteps"  # A name or a folder.
-    nwp_model: str = "ifs-ens"  # Or the folder of a corrector, or of a calibration of either.
+    nowcaster: Parent = "solarsteps"  # Whatever --model takes.
+    nwp_model: Parent = "ifs-ens"  # Or the folder of a corrector, or of a calibration of either.
     even_hours: PositiveFloat = EVEN_HOURS
 
     @cached_property
@@ -58,16 +59,20 @@ class Blend(ParentSettings):
             load_model(self.nowcaster, self.nowcaster_settings),
             load_model(self.nwp_model, self.nwp_settings),
         )
-        if getattr(nowcaster, "nwp_use", None):
-            raise NowcastError(f"Model blend: {self.nowcaster} reads NWP itself. Set nowcaster to a satellite model.")
-        if getattr(nwp, "nwp_use", None) != "required":
+        if nowcaster.nwp_use:
             raise NowcastError(
-                f"Model blend: {self.nwp_model} is no NWP model. Set nwp_model to ifs-ens or a corrector."
+                f"Model blend: {model_name(self.nowcaster)} reads NWP itself. Set nowcaster to a satellite model."
+            )
+        if nwp.nwp_use != "required":
+            raise NowcastError(
+                f"Model blend: {model_name(self.nwp_model)} is no NWP model. Set nwp_model to ifs-ens or a corrector."
             )
         return nowcaster, nwp
 
-    @property
-    def attrs(self) -> dict[str, str]:
+    def _parents(self) -> tuple[Nowcaster, ...]:
+        return self.parents
+
+    def forecast_attrs(self) -> dict[str, str]:
         """Trained parents' checksums, and the days that they learned from, so that scoring on them is warned of."""
         parents = zip(BLEND_PARENTS, self.parents, strict=True)
         trained = {key: parent.info for key, parent in parents if isinstance(parent, Trained)}
@@ -77,17 +82,14 @@ class Blend(ParentSettings):
         checksums = {f"{key}_checksum": info.checksum for key, info in trained.items()}
         return learned | checksums | {"training_period": "/".join(learned["training_period"])}
 
-    def model_dump_json(self, **_: Any) -> str:
+    def _settings_json(self) -> str:
         """With the parents' defaults written out, so that a calibration of this blend outlives them."""
         settings = self.model_dump(mode="json")
         for section, parent in zip(BLEND_PARENTS.values(), self.parents, strict=True):
             fixed = parent.info.settings if isinstance(parent, Trained) else {}
-            own = json.loads(parent.model_dump_json())
+            own = json.loads(parent._settings_json())
             settings[section] = {key: value for key, value in own.items() if key not in fixed}
         return json.dumps(settings)
-
-    def check(self, fields: xr.Dataset) -> None:
-        check_parents(self.parents, fields)
 
     def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
         return _blend(self.parents, self._schedule, context, members, noise, device)
@@ -103,17 +105,19 @@ class LearnedBlend(Fitted):
 
     def __init__(self, path: str, settings: Mapping[str, Any] | None = None) -> None:
         super().__init__(path, parents=2)
-        self.changes = ParentSettings.parse(settings, f"Model {path}")
+        own = dict(settings or {})
+        nowcaster, nwp = (own.pop(key, None) for key in BLEND_PARENTS)
+        self.changes = ParentSettings.parse(own, f"Model {path}")
         self.parents = (
-            self.load_parent(0, self.changes.nowcaster_settings),
-            self.load_parent(1, self.changes.nwp_settings),
+            self.load_parent(0, self.changes.nowcaster_settings, nowcaster),
+            self.load_parent(1, self.changes.nwp_settings, nwp),
         )
 
     def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
         self.warn_past_learned(context, "hand over to the NWP at the default pace")
         return _blend(self.parents, self._schedule, context, members, noise, device)
 
-    def model_dump_json(self) -> str:
+    def _settings_json(self) -> str:
         return json.dumps(self.changes.model_dump(mode="json"))
 
     def _schedule(self, hours: float) -> tuple[Terms, Terms, float]:
@@ -155,7 +159,7 @@ def _blend(
     try:
         if context.nwp is None:
             raise CannotForecast("No NWP was given. Add --nwp PATH, with ECMWF's ssrd.")
-        weather = nwp.predict(context, members, noise, device)
+        weather = predict(nwp, context, members, noise, device)
     except CannotForecast as error:
         if _lacks_frames(context):
             raise CannotForecast(
@@ -164,7 +168,7 @@ def _blend(
         warn(f"The blend is the nowcast alone. {error}")
         return _nowcast_alone(nowcaster, context, members, noise, device)
 
-    nowcast = nowcaster.predict(context, members, noise, device)
+    nowcast = predict(nowcaster, context, members, noise, device)
     flags = carry_flags(_unseen_flags(context), nowcast.origin, context.steps)
     size = max(nowcast.index.shape[1], weather.index.shape[1])
     index = nowcast.index if nowcast.index.shape[1] == size else torch.empty_like(weather.index)
@@ -179,7 +183,7 @@ def _blend(
 def _nowcast_alone(
     nowcaster: Nowcaster, context: Context, members: int, noise: NoiseSource, device: torch.device
 ) -> Prediction:
-    nowcast = nowcaster.predict(context, members, noise, device)
+    nowcast = predict(nowcaster, context, members, noise, device)
     flags = np.full((context.steps, *context.grid.shape), Quality.NO_NWP, dtype=QUALITY_DTYPE)
     index = nowcast.index
     if context.nwp is not None and index.shape[1] == 1:  # A store's times with and without a run need one size.

@@ -1,27 +1,24 @@
 """Models from ``nowcast calibrate``: parents, and what was learned about them at each lead time."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
-import xarray as xr
 from pydantic import Field, PositiveFloat, StringConstraints, ValidationError, model_validator
 
-from nowcast.core.errors import warn
+from nowcast.core.errors import NowcastError, warn
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.settings import Settings
 from nowcast.io.files.remote import local_copy
 from nowcast.io.stores.models import damaged
 from nowcast.models.base import Context, Nowcaster, Prediction
 from nowcast.models.blending.weights import Terms, combine
-from nowcast.models.registry import NOWCASTERS, load_model
+from nowcast.models.checks import predict
+from nowcast.models.registry import BLEND_PARENTS, NOWCASTERS, is_named, load_model, model_name
 from nowcast.models.trained import Trained
-
-# The settings of a blend that name its parents, and those that hold each parent's own.
-BLEND_PARENTS = {"nowcaster": "nowcaster_settings", "nwp_model": "nwp_settings"}
 
 Subfolder = Annotated[str, StringConstraints(pattern=r"^[a-z_-]+$")]
 
@@ -64,17 +61,27 @@ class Fitted(Trained):
         if len(self.learned.parents) != parents:
             raise damaged(path, "model.json", "has the wrong number of parents")
 
-    def load_parent(self, position: int, changes: Mapping[str, Any] | None) -> Nowcaster:
+    def load_parent(self, position: int, changes: Mapping[str, Any] | None, given: Any = None) -> Nowcaster:
+        """``given`` is the user's own word for a parent from outside: its address, or the model itself."""
         parent = self.learned.parents[position]
-        if parent.folder is None and parent.model not in NOWCASTERS:
-            raise damaged(self.path, "model.json", f"names the unknown model {parent.model!r}")
+        if parent.folder is None and not is_named(parent.model):
+            raise NowcastError(
+                f"{self.path} builds on the unknown model {parent.model!r}. Install the package that provides it, or "
+                "copy the folder again."
+            )
+        if given is not None and (parent.folder or parent.model != model_name(given)):
+            raise NowcastError(
+                f"{self.path} was learned for {parent.model}, not {model_name(given)}. Leave that setting out, or run "
+                "`nowcast calibrate` on forecasts of the other model."
+            )
+        if isinstance(given, Nowcaster):
+            return load_model(given, changes)
         copies = {setting: self._copy(folder) for setting, folder in parent.setting_folders.items()}
         name = self._copy(parent.folder) if parent.folder else parent.model
         return load_model(name, _changed(parent.settings | copies, changes or {}))
 
-    def check(self, fields: xr.Dataset) -> None:
-        super().check(fields)
-        check_parents(self.parents, fields)
+    def _parents(self) -> tuple[Nowcaster, ...]:
+        return self.parents
 
     def terms_at(self, hours: float, table: int) -> Terms:
         """Interpolated between the lead times learned, and held outside them."""
@@ -101,23 +108,21 @@ class Calibrated(Fitted):
 
     def __init__(self, path: str, settings: Mapping[str, Any] | None = None) -> None:
         super().__init__(path, parents=1)
-        self.changes = dict(settings or {})
-        parent = self.load_parent(0, settings)
-        self.parents = (parent,)
-        self.nwp_use = getattr(parent, "nwp_use", None)
-        self.needs_frames = getattr(parent, "needs_frames", True)
-        self.reads_frames = getattr(parent, "reads_frames", self.needs_frames)
-        self.deterministic = getattr(parent, "deterministic", False)
+        self.changes, recorded = dict(settings or {}), self.learned.parents[0]
+        outside = recorded.folder is None and recorded.model not in NOWCASTERS
+        given = self.changes.pop("nowcaster", None) if outside else None
+        self.parents = (parent := self.load_parent(0, self.changes, given),)
+        vars(self).update({need: getattr(parent, need) for need in Nowcaster.__annotations__})
 
     def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
         self.warn_past_learned(context, "are corrected like the last")
-        prediction = self.parents[0].predict(context, members, noise, device)
+        prediction = predict(self.parents[0], context, members, noise, device)
         for index, hours in zip(prediction.index, lead_hours(context), strict=True):
             index.copy_(combine(index, index[:1], self.terms_at(hours, 0)))
         return prediction
 
-    def model_dump_json(self) -> str:
-        return json.dumps(self.changes)
+    def _settings_json(self) -> str:
+        return json.dumps(self.changes, default=model_name)
 
 
 def _changed(recorded: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -125,15 +130,9 @@ def _changed(recorded: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, 
     settings = recorded | dict(changes)
     for key, section in BLEND_PARENTS.items():
         if section in recorded and isinstance(own := changes.get(section, {}), Mapping):
-            kept = recorded[section] if settings.get(key) == recorded.get(key) else {}
+            kept = recorded[section] if key not in recorded or settings[key] == recorded[key] else {}
             settings[section] = {**kept, **own}
     return settings
-
-
-def check_parents(parents: Iterable[Nowcaster], fields: xr.Dataset) -> None:
-    for parent in parents:
-        if check := getattr(parent, "check", None):
-            check(fields)
 
 
 def lead_hours(context: Context) -> list[float]:

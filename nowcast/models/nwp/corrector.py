@@ -60,7 +60,7 @@ class CorrectedEns(Trained):
             share = self.network(given.to(self.network.low.device)).cpu().numpy()
         return replace(run, ghi=np.maximum(run.ghi - share * clear, 0))
 
-    def model_dump_json(self) -> str:
+    def _settings_json(self) -> str:
         return json.dumps(self.info.settings | self.ensemble.model_dump(mode="json"))
 
     def _check_grid(self, grid: Grid) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,18 +14,17 @@ from nowcast.core.errors import CannotForecast, NowcastError, warn
 from nowcast.core.grid import Grid
 from nowcast.core.regrid import Regridder
 from nowcast.core.seeds import NoiseSource
-from nowcast.core.settings import Settings
 from nowcast.core.times import centre_offset, show_time, to_duration
 from nowcast.io.nwp import NwpArchive, NwpRun
-from nowcast.models.base import Context, Prediction
+from nowcast.models.base import Configured, Context, Prediction
 from nowcast.models.nwp.disaggregate import Disaggregator
 
 
-class IfsEns(Settings):
+class IfsEns(Configured):
     """Members of the newest run that had arrived, on the forecast's grid and steps."""
 
-    nwp_use: ClassVar[str] = "required"
-    needs_frames: ClassVar[bool] = False
+    nwp_use = "required"
+    needs_frames = False
 
     delay: str = "6h40min"  # From the start of a run until it is at hand.
     # The paper takes, for each lead, the newest run at its valid time. No live forecast could.

@@ -5,12 +5,11 @@ import torch
 from pydantic import Field
 
 from nowcast.core.seeds import NoiseSource
-from nowcast.core.settings import Settings
-from nowcast.models.base import Context, Prediction
+from nowcast.models.base import Configured, Context, Prediction
 from nowcast.models.published.pysteps_parts import advect, lucas_kanade, to_prediction, trace_back
 
 
-class SolarStepsPA(Settings):
+class SolarStepsPA(Configured):
     """Each member moves the last frame along its own noisy copy of the motion; clouds neither grow nor decay.
 
     The defaults are those of Carpentieri et al. (2023). Both are standard deviations, drawn pixel by pixel.

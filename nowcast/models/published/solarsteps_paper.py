@@ -12,8 +12,7 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from nowcast.core.seeds import NoiseSource
-from nowcast.core.settings import Settings
-from nowcast.models.base import Context, Prediction
+from nowcast.models.base import Configured, Context, Prediction
 from nowcast.models.published.pysteps_parts import (
     advect,
     load_pysteps,
@@ -29,7 +28,7 @@ _MAX_CORRELATION = 0.9999  # Yule-Walker refuses 1, which is not stationary.
 _SMALLEST_SIDE = 4  # A Hann window over fewer pixels leaves nothing to take a spectrum of.
 
 
-class SolarStepsPaper(Settings):
+class SolarStepsPaper(Configured):
     """A cascade of scales that each forget the last frame at their own rate, then move with the clouds.
 
     The defaults are those of Carpentieri et al. (2023).

@@ -2,10 +2,10 @@
 
 from pydantic import Field, PositiveFloat
 
-from nowcast.core.settings import Settings
+from nowcast.models.base import Configured
 
 
-class StepsSettings(Settings):
+class StepsSettings(Configured):
     """Spreads are in normal scores and rates per hour. evaluate/tune_solarsteps.py fits the defaults."""
 
     line_share: float = Field(default=0.42, gt=0, le=1)  # Of a normal line in the map between index and scores.

@@ -10,6 +10,7 @@ import numpy as np
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.executor import Executor, check_workers, open_executor
+from nowcast.core.options import gather
 from nowcast.core.progress import log
 from nowcast.io.fields.archive import create_archive, extend_archive, read_options
 from nowcast.io.fields.dataset import FieldOptions, open_frames
@@ -45,7 +46,7 @@ def ingest(
     if append and overwrite:
         raise NowcastError("--append keeps the archive and --overwrite replaces it. Give only one of them.")
     sources, path = as_list(source), as_given(out)
-    options = FieldOptions(variable, units, label, clear_sky, dem, bbox, coarsen)
+    options = gather(FieldOptions, locals())
     if append and not isinstance(path, Path):
         raise NowcastError(f"--append needs a local archive, and {out} is a URL. Append to a local one, and copy it.")
     if append and isinstance(path, Path) and path.exists():

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nowcast.core.grid import Grid
+from nowcast.core.options import gather
 from nowcast.core.times import show_duration, show_time
 from nowcast.io.fields.dataset import FieldOptions, open_frames
 from nowcast.io.fields.frames import Frames
@@ -53,7 +54,7 @@ def inspect(
         A summary that prints as a table. Its ``source`` names what was read, and its ``kind`` is ``fields``, ``NWP`` or
         ``forecast``. ``facts`` holds the table's lines by their headings; they are for people, and may be reworded.
     """
-    items, options = as_list(source), FieldOptions(variable, units, label, clear_sky, dem, bbox, coarsen)
+    items, options = as_list(source), gather(FieldOptions, locals())
     if not (variable or units) and holds_nwp(items):
         kind, facts = "NWP", _of_nwp(items)
     else:

@@ -13,9 +13,10 @@ from nowcast.core.device import choose_device
 from nowcast.core.errors import NowcastError
 from nowcast.core.progress import log
 from nowcast.core.times import to_duration
-from nowcast.models.registry import load_model
+from nowcast.models.registry import Model, import_typed, load_model, model_name
 from nowcast.models.trained import Trained
 from nowcast.pipeline.forecast.forecaster import Forecaster
+from nowcast.pipeline.forecast.options import ForecastOptions, Setup
 from nowcast.synthetic.weather import synthetic_fields
 
 _SHAPE, _STEPS, _MEMBERS, _FRAMES = (384, 512), 8, 10, 4
@@ -63,15 +64,29 @@ class Benchmark:
         return "\n".join(lines)
 
 
-def bench(model: str = "solarsteps", *, device: str = "auto") -> Benchmark:
+def bench(model: Model = "solarsteps", *, device: str = "auto") -> Benchmark:
     """Time 8 steps of 10 members on a synthetic 384 x 512 field, on the CPU and on ``device`` if that is a GPU.
 
     A time is the best of a few whole forecasts in memory, after one to warm up. The GPU agrees if, in every member at
     every lead time, its clear-sky index is within 0.002 of the CPU's on average and within 0.05 at 99.9 % of pixels.
+
+    Args:
+        model: As for :func:`nowcast.forecast`. It must need no NWP.
+        device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
+
+    Returns:
+        A result that prints as a report, with ``seconds`` by device, and ``agrees``, which is None if no GPU ran.
+
+    Example:
+        ```python
+        print(nowcast.bench("persistence"))
+        ```
     """
-    chosen, fields = choose_device(str(device)), _fields_for(str(model))
+    chosen, fields = choose_device(str(device)), _fields_for(model)
     cpu_seconds, expected = _time(fields, model, torch.device("cpu"))
-    title = "{}, synthetic {} x {} field, --steps {}, --members {}".format(model, *_SHAPE, *expected.shape[:2])
+    title = "{}, synthetic {} x {} field, --steps {}, --members {}".format(
+        model_name(model), *_SHAPE, *expected.shape[:2]
+    )
     threads = torch.get_num_threads()
     seconds = {f"cpu, {threads} thread{'s' * (threads > 1)}": cpu_seconds}
     if chosen.type == "cpu":
@@ -83,10 +98,11 @@ def bench(model: str = "solarsteps", *, device: str = "auto") -> Benchmark:
     return Benchmark(title, seconds, float(mean), float(tail))
 
 
-def _fields_for(name: str) -> xr.Dataset:
+def _fields_for(given: Model) -> xr.Dataset:
     """A partly cloudy day's frames, at the cadence and spacing that a trained model knows."""
-    model, cadence, spacing = load_model(name), "15min", 0.02
-    if getattr(model, "nwp_use", None) == "required":
+    import_typed(given, None)
+    name, model, cadence, spacing = model_name(given), load_model(given), "15min", 0.02
+    if model.nwp_use == "required":
         raise NowcastError(f"The model {name} needs NWP runs, which bench has not. Give --model a satellite nowcaster.")
     if isinstance(model, Trained):
         cadence, spacing = model.info.cadence, model.info.grid_spacing[0]
@@ -95,10 +111,10 @@ def _fields_for(name: str) -> xr.Dataset:
     return synthetic_fields(start=start, days=days, cadence=step, shape=_SHAPE, spacing=spacing, centre=(latitude, 8.0))
 
 
-def _time(fields: xr.Dataset, model: str, device: torch.device) -> tuple[float, np.ndarray]:
+def _time(fields: xr.Dataset, model: Model, device: torch.device) -> tuple[float, np.ndarray]:
     """Seconds for a forecast, and its index on (lead, member, lat, lon)."""
-    log.info("Timing %s on %s.", model, device)
-    forecaster = Forecaster(fields, model, steps=_STEPS, members=_MEMBERS, seed=0, device=str(device))
+    log.info("Timing %s on %s.", model_name(model), device)
+    forecaster = Forecaster(Setup(ForecastOptions(model, _STEPS, _MEMBERS, device=str(device))), fields)
     members, seconds = forecaster(_INIT_TIME)["clearsky_index"].to_numpy()[0], list[float]()
     while len(seconds) < _REPEATS and sum(seconds) < _ENOUGH_SECONDS:
         start = _clock(device)

@@ -1,8 +1,7 @@
-"""One forecast: fields to index, index to members, members to irradiance and power."""
+"""The chain of a forecast: fields to index, index to members, members to irradiance and power."""
 
-import os
-from collections.abc import Mapping
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,105 +12,35 @@ import pvlib  # noqa: F401  Two threads of a forecast need it, and must not both
 import torch
 import xarray as xr
 
-from nowcast.core.device import choose_device
 from nowcast.core.errors import CannotForecast, NowcastError
 from nowcast.core.grid import Grid
-from nowcast.core.limits import MOST_MEMBERS, MOST_STEPS, check_grid, check_memory, forecast_memory, whole_number
+from nowcast.core.limits import check_grid, check_memory, forecast_memory
 from nowcast.core.names import ATTRS, GRID_DIMS, QUALITY_DTYPE, Quality
-from nowcast.core.quantiles import Quantiles
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.threads import in_background, task_threads
 from nowcast.core.times import to_duration, to_utc
 from nowcast.io.fields import open_fields
 from nowcast.io.forecast.store import FORMAT_ATTRS
 from nowcast.io.nwp import open_nwp
-from nowcast.models.base import Context, Nowcaster, Prediction
+from nowcast.models.base import FRAMES, Context, Prediction
+from nowcast.models.checks import predict
 from nowcast.models.flags import carry_flags
-from nowcast.models.registry import load_model
 from nowcast.pipeline.forecast.clear_ahead import clear_sky_ahead
 from nowcast.pipeline.forecast.context import FEWEST_FRAMES, blind_context, find_frames, read_context
-from nowcast.pipeline.forecast.selection import Selection, Variables
-
-
-def forecast(
-    fields: Any,
-    model: str = "solarsteps",
-    time: Any = None,
-    steps: int = 8,
-    members: int = 10,
-    seed: int = 0,
-    device: str = "auto",
-    *,
-    stations: Any = None,
-    power: str | os.PathLike[str] | None = None,
-    nwp: Any = None,
-    settings: Mapping[str, Any] | None = None,
-    variables: Variables | None = None,
-    quantiles: Quantiles | None = None,
-) -> xr.Dataset:
-    """Forecast ``steps`` frames ahead from the four frames up to ``time`` (UTC; the newest frame by default).
-
-    ``fields`` is what :func:`nowcast.open_fields` returns or takes, and ``settings`` are the model's. The result
-    holds ``ghi`` (W m-2) and ``clearsky_index`` on ``(init_time, lead_time, member, lat, lon)``, and ``quality``.
-    With ``stations``, a table or its path, it adds ``station_ghi`` and, in kW, ``power``, ``zone_power`` and
-    ``fleet_power``. ``power`` is a folder from :func:`nowcast.power.fit`: its models give the power, with their own
-    error in the members, and its stations are the default. The chain is that of Lanzilao and Meyer (2026), section 4.
-
-    ``nwp`` is the path of ECMWF ensemble runs, for ``ifs-ens``, ``blend`` and models made from them. The result then
-    names the run that was used in ``nwp_run``.
-
-    ``variables`` keeps only those named; ``"fields"`` stands for all on the grid, and ``"stations"`` for all of
-    stations, zones and the fleet. ``quantiles``, such as ``[0.1, 0.5, 0.9]``, puts a ``quantile`` dimension in place of
-    ``member``. A total's quantiles are those of the members' totals.
-    """
-    forecaster = Forecaster(
-        fields,
-        model,
-        steps=steps,
-        members=members,
-        seed=seed,
-        device=device,
-        stations=stations,
-        power=power,
-        nwp=nwp,
-        settings=settings,
-        variables=variables,
-        quantiles=quantiles,
-    )
-    return forecaster(forecaster.fields.indexes["time"][-1] if time is None else time)
+from nowcast.pipeline.forecast.options import Setup
+from nowcast.pipeline.forecast.selection import Selection
 
 
 class Forecaster:
-    """Everything that the init times of a batch share, checked and loaded once."""
+    """Everything that the init times of a batch share, checked and loaded once. Call it with an init time."""
 
-    def __init__(
-        self,
-        fields: Any,
-        model: str,
-        *,
-        steps: int,
-        members: int,
-        seed: int,
-        device: str,
-        stations: Any = None,
-        power: str | os.PathLike[str] | None = None,
-        nwp: Any = None,
-        settings: Mapping[str, Any] | None = None,
-        variables: Variables | None = None,
-        quantiles: Quantiles | None = None,
-    ) -> None:
-        self.steps = whole_number("steps", steps, 1, MOST_STEPS)
-        self.members = whole_number("members", members, 1, MOST_MEMBERS)
-        self.seed = whole_number("seed", seed, 0)
-        self.device = choose_device(str(device))
-        self.model = load_model(str(model), settings)
-        self.needs_frames = getattr(self.model, "needs_frames", True)
-        self.reads_frames = self.needs_frames or getattr(self.model, "reads_frames", False)
-        check_nwp_use(str(model), self.model, given=nwp is not None)
+    def __init__(self, setup: Setup, fields: Any, nwp: Any = None) -> None:
+        self.setup, self.model, options = setup, setup.model, setup.options
+        self.steps, self.members = options.steps, 1 if self.model.deterministic else options.members
         self.nwp = None if nwp is None else open_nwp(nwp)
         self.fields = open_fields(fields)
         self.grid, source = Grid.of(self.fields), self.fields.attrs["source"]
-        if self.needs_frames and (frames := self.fields.sizes["time"]) < FEWEST_FRAMES:
+        if self.model.needs_frames and (frames := self.fields.sizes["time"]) < FEWEST_FRAMES:
             raise NowcastError(
                 f"{source}: too few frames. It has {frames} and a forecast needs {FEWEST_FRAMES}; give the files "
                 "before it too."
@@ -124,36 +53,48 @@ class Forecaster:
         self.pixels = self.grid.lat.size * self.grid.lon.size
         self.step = to_duration(self.fields.attrs["cadence"])
         self.fleet = None
-        if stations is not None or power is not None:
-            from nowcast.io.tables.stations import read_stations
+        if setup.stations is not None or options.power is not None:
             from nowcast.power.fleet import Fleet
 
-            self.fleet = Fleet(None if stations is None else read_stations(stations), self.grid, power)
+            self.fleet = Fleet(setup.stations, self.grid, options.power)
         places = self._count_places()
-        self.selection = Selection(variables, quantiles, places)
+        self.selection = Selection(options.variables, options.quantiles, places)
         sites = places["station"] * self.selection.wants("stations")
         levels = len(self.selection.levels or ()) * self.selection.wants("fields")
-        check_memory(self.grid.shape, self.steps, self._most_members(), sites, levels)
-        self.peak_bytes = forecast_memory(self.pixels, self.steps, self._most_members(), sites, levels)
+        check_memory(self.grid.shape, self.steps, self.members, sites, levels)
+        self.peak_bytes = forecast_memory(self.pixels, self.steps, self.members, sites, levels)
         self.attrs = {
             **FORMAT_ATTRS,
-            "model": str(model),
-            "settings": self.model.model_dump_json(),
-            "seed": self.seed,
+            "model": setup.name,
+            "settings": self.model._settings_json(),
+            "seed": options.seed,
             **{name: self.fields.attrs[name] for name in ("cadence", "label", "clear_sky", "quantity")},
         }
-        if check := getattr(self.model, "check", None):
-            check(self.fields)
-        self.attrs |= getattr(self.model, "attrs", {})
+        self.model.check(self.fields)
+        self.attrs |= self.model.forecast_attrs()
+
+    def with_newer(self, fields: xr.Dataset, nwp: Any) -> "Forecaster":
+        """For the frames and runs of a later moment. It is made anew only for another kind of fields."""
+        alike = fields.attrs == self.fields.attrs and Grid.of(fields).matches(self.grid)
+        if not alike and fields.sizes["time"] >= FEWEST_FRAMES:
+            return Forecaster(self.setup, fields, nwp)
+        newer = copy(self)
+        newer.fields = fields.assign_attrs(cadence=self.attrs["cadence"])  # Few frames may not show it.
+        newer.nwp = nwp or self.nwp
+        return newer
+
+    def input_times(self, time: pd.Timestamp) -> pd.DatetimeIndex:
+        """The stamps of the frames that a forecast from ``time`` reads."""
+        return pd.date_range(end=time, periods=FRAMES, freq=self.step, unit="ns")
 
     def check(self, time: Any) -> None:
         """Raise ``CannotForecast`` if the stamps alone show that ``time`` cannot be forecast."""
-        if self.needs_frames:
+        if self.model.needs_frames:
             find_frames(self.fields, to_utc(time), self.step)
 
     def describe_size(self, count: int) -> str:
         """The uncompressed size of ``count`` init times, and the flags that shrink it."""
-        return self.selection.describe_size(count, self.steps, self._most_members())
+        return self.selection.describe_size(count, self.steps, self.members)
 
     @torch.inference_mode()
     def __call__(self, time: Any) -> xr.Dataset:
@@ -179,16 +120,14 @@ class Forecaster:
         return self.selection.apply(result)
 
     def _predict(self, context: Context) -> Prediction:
+        options, device = self.setup.options, self.setup.device
         try:
-            return self.model.predict(context, self.members, NoiseSource(self.seed, context.init_time), self.device)
+            return predict(self.model, context, options.members, NoiseSource(options.seed, context.init_time), device)
         except torch.OutOfMemoryError:
             raise NowcastError(
-                f"{self.device} ran out of memory for {self.grid}. Give fewer --members or --steps, shrink the grid "
+                f"{device} ran out of memory for {self.grid}. Give fewer --members or --steps, shrink the grid "
                 "with --bbox or --coarsen, or give --device cpu."
             ) from None
-
-    def _most_members(self) -> int:
-        return 1 if getattr(self.model, "deterministic", False) else self.members
 
     def _count_places(self) -> dict[str, int]:
         places = {"pixel": self.pixels, "station": 0, "zone": 0, "fleet": 0}
@@ -200,9 +139,9 @@ class Forecaster:
 
     def _context(self, time: pd.Timestamp) -> Context:
         arguments = self.fields, time, self.step, self.steps
-        if self.needs_frames:
+        if self.model.needs_frames:
             return read_context(*arguments)
-        if not self.reads_frames:
+        if not self.model.reads_frames:
             return replace(blind_context(*arguments), flags=None)
         with suppress(CannotForecast):
             return read_context(*arguments)
@@ -236,12 +175,3 @@ def _quality(context: Context, prediction: Prediction) -> np.ndarray:
     flags = np.zeros(context.grid.shape, QUALITY_DTYPE) if context.flags is None else context.flags
     quality = carry_flags(flags, prediction.origin, context.steps)
     return quality if prediction.flags is None else quality | prediction.flags.astype(QUALITY_DTYPE)
-
-
-def check_nwp_use(name: str, model: Nowcaster, *, given: bool) -> None:
-    """Refuse a model and ``--nwp`` that do not go together."""
-    use = getattr(model, "nwp_use", None)
-    if use == "required" and not given:
-        raise NowcastError(f"The model {name} needs NWP runs. Give --nwp PATH, with ECMWF's ssrd.")
-    if use is None and given:
-        raise NowcastError(f"The model {name} uses no NWP. Leave out --nwp, or give --model blend or ifs-ens.")

@@ -43,6 +43,11 @@ class Selection:
         self.names = offered if variables is None else _choose(variables, offered)
         self.levels = None if quantiles is None else list(name_quantiles(quantiles).values())
 
+    @classmethod
+    def check(cls, variables: Variables | None, quantiles: Quantiles | None) -> None:
+        """Refuse what no run could give."""
+        cls(variables, quantiles, dict.fromkeys(_PLACES.values(), 1))
+
     def wants(self, group: str) -> bool:
         """Whether any variable of ``fields`` or of ``stations`` is kept."""
         return any(name in self.names for name in _GROUPS[group])

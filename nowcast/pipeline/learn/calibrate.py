@@ -38,8 +38,23 @@ def calibrate(
     """Learn from past ``forecasts`` and the fields then observed, and write a model's folder to ``out``.
 
     One forecast gives a calibration of its model's bias and spread by lead time, member by member (Van Schaeybroeck
-    and Vannitsem 2015). Two, a nowcast and an NWP forecast in either order, give a blend. ``truth`` is what
-    :func:`nowcast.open_fields` returns or takes. The folder, which is returned, holds copies of trained parents.
+    and Vannitsem 2015). Two give a blend.
+
+    Args:
+        forecasts: One store or dataset, or two: a nowcast and an NWP forecast, in either order.
+        truth: What :func:`nowcast.open_fields` returns or takes.
+        out: The folder to write. It holds copies of trained parents, and only the name of a model from outside.
+        overwrite: Replace ``out`` if it exists.
+
+    Returns:
+        The folder, which :func:`nowcast.forecast` takes as ``model``.
+
+    Example:
+        ```python
+        fields = nowcast.synthetic_fields()
+        past = nowcast.forecast_batch(fields, "past.zarr", times=["2026-06-21T08:00Z", "2026-06-21T12:00Z"])
+        forecast = nowcast.forecast(fields, nowcast.calibrate(past, fields, "calibrated"), "2026-06-21T15:00Z")
+        ```
     """
     given = [forecasts] if isinstance(forecasts, str | os.PathLike | xr.Dataset) else list(forecasts)
     if len(given) not in (1, 2):

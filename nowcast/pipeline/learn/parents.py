@@ -14,8 +14,8 @@ from nowcast.core.times import to_duration
 from nowcast.io.files.remote import as_given, is_url
 from nowcast.io.forecast.store import ForecastSource, open_forecast_as_stored
 from nowcast.io.stores.models import read_info
-from nowcast.models.blending.calibration import BLEND_PARENTS, Learned, Parent
-from nowcast.models.registry import NOWCASTERS, load_model
+from nowcast.models.blending.calibration import Learned, Parent
+from nowcast.models.registry import BLEND_PARENTS, NotAtHand, is_named, load_model
 
 
 class Source(NamedTuple):
@@ -67,7 +67,7 @@ def _open(given: ForecastSource, position: int, fields: xr.Dataset) -> Source:
         settings = dict(json.loads(attrs["settings"]))
     except (KeyError, ValueError, TypeError):
         settings = None
-    if settings is None or ("model_folder" not in attrs and model not in NOWCASTERS):
+    if settings is None or ("model_folder" not in attrs and not is_named(model)):
         raise NowcastError(
             f"{name} does not name a model and its settings that can be run again. Give a store written by "
             "`nowcast forecast`."
@@ -83,11 +83,14 @@ def _open(given: ForecastSource, position: int, fields: xr.Dataset) -> Source:
         settings = {key: value for key, value in settings.items() if key not in info.settings}
     elif model == "blend":
         named = {key: settings[key] for key in BLEND_PARENTS if key in settings}
-        setting_folders = {key: _find_folder(name, path) for key, path in named.items() if path not in NOWCASTERS}
+        setting_folders = {key: _find_folder(name, path) for key, path in named.items() if not is_named(path)}
         for key, path in setting_folders.items():
             if attrs.get(f"{key}_checksum") not in (None, read_info(path).checksum):
                 raise _replaced(path, name)
-    nwp_use = getattr(load_model(folder or model, settings), "nwp_use", None)
+    try:
+        nwp_use = load_model(folder or model, settings).nwp_use
+    except NotAtHand:
+        nwp_use = "required" if "nwp_run" in forecast else None
     return Source(name, forecast, settings, folder, setting_folders, nwp_use)
 
 

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -18,6 +19,7 @@ import nowcast
 from nowcast.cli import main
 from nowcast.io.forecast.writer import PIECES, ForecastWriter
 from nowcast.pipeline.forecast.batch import worker as batch_worker
+from nowcast.pipeline.forecast.options import ForecastOptions
 
 TIMES = pd.date_range("2026-06-21T08:00", periods=12, freq="5min", unit="ns")
 COMMAND = ["forecast", "in.zarr", "--steps", "2", "--members", "2", "--stations", "stations.csv"]
@@ -187,4 +189,7 @@ def test_workers_spread_over_the_gpus(tmp_path, monkeypatch, gpus, asked, taken)
     monkeypatch.setattr("torch.cuda.device_count", lambda: gpus)
     monkeypatch.setattr(batch_worker, "worker_number", lambda: 5)
     writer = ForecastWriter(tmp_path / "f.zarr", TIMES)
-    assert batch_worker.start_worker(lambda device: device, asked, writer, tmp_path).forecaster == taken
+    monkeypatch.setattr(batch_worker, "Setup", lambda options: options.device)
+    monkeypatch.setattr(batch_worker, "Forecaster", lambda device, *_: device)
+    packed = pickle.dumps([ForecastOptions(device=asked)])
+    assert batch_worker.start_worker(packed, None, writer, tmp_path).forecaster == taken

@@ -1,11 +1,14 @@
 """The GPU here is a stand-in: the CPU, with a chosen fault in its members."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
 from nowcast.cli import main
 from nowcast.pipeline.forecast import bench
+from nowcast.pipeline.forecast.options import Setup
 
 
 @pytest.fixture(autouse=True)
@@ -42,9 +45,9 @@ def test_mistakes(capsys, arguments):
 )
 def test_a_gpu_is_checked_against_the_cpu(monkeypatch, capsys, where, error, expected):
     class StandIn(bench.Forecaster):
-        def __init__(self, *arguments, device, **options):
-            super().__init__(*arguments, device="cpu", **options)
-            self.error = error if device == "cuda" else 0
+        def __init__(self, options, fields):
+            super().__init__(Setup(replace(options, device="cpu")), fields)
+            self.error = error if options.device == "cuda" else 0
 
         def __call__(self, time):
             result = super().__call__(time)
@@ -53,6 +56,7 @@ def test_a_gpu_is_checked_against_the_cpu(monkeypatch, capsys, where, error, exp
 
     waits = []
     monkeypatch.setattr(bench, "Forecaster", StandIn)
+    monkeypatch.setattr(bench, "Setup", lambda options: options)
     monkeypatch.setattr(bench, "choose_device", lambda _: torch.device("cuda"))
     monkeypatch.setattr(torch.cuda, "get_device_name", lambda _: "Stand-in")
     monkeypatch.setattr(torch.cuda, "synchronize", waits.append)

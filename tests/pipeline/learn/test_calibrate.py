@@ -136,7 +136,7 @@ def test_a_calibration_knows_its_network(fields, calibrated, tmp_path):
     past = nowcast.forecast_batch(fields, tmp_path / "f.zarr", str(train()), times=TIMES[-1:], steps=1)
     with pytest.warns(NowcastWarning, match="1 day|single members"):
         model = load_model(str(nowcast.calibrate(past, fields, tmp_path / "mended")))
-    assert model.attrs["training_days"] == "2026-06-21/2026-06-22,2026-06-25"
+    assert model.forecast_attrs()["training_days"] == "2026-06-21/2026-06-22,2026-06-25"
     assert model.deterministic
     assert not load_model(str(calibrated)).deterministic
     train(seed=1, overwrite=True)

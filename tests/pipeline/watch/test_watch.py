@@ -2,6 +2,7 @@ import json
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import numpy as np
@@ -15,7 +16,8 @@ from nowcast.io import inbox
 from nowcast.io.fields.containers import Unreadable
 from nowcast.io.fields.dataset import FieldOptions
 from nowcast.io.forecast.publish import open_outbox
-from nowcast.pipeline.forecast import forecaster as forecasting
+from nowcast.pipeline.forecast import options as forecasting
+from nowcast.pipeline.watch import job
 from nowcast.pipeline.watch import watcher as watching
 from nowcast.synthetic.nwp import synthetic_nwp
 from tests.skies import as_dataset, drifting_clouds
@@ -53,8 +55,8 @@ def run(monkeypatch, out):
     """One watcher, which sleeps by taking the next step of a generator."""
 
     def run(source, story, **options):
-        stop = watching.threading.Event()
-        monkeypatch.setattr(watching, "_sleep", lambda *_: next(story, "end") == "end" and stop.set())
+        stop = threading.Event()
+        monkeypatch.setattr(job, "_sleep", lambda *_: next(story, "end") == "end" and stop.set())
         return nowcast.watch(source, out, stop=stop, **SMALL | options)
 
     return run

@@ -5,11 +5,11 @@ import hashlib
 import json
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,15 +20,16 @@ from nowcast.core.device import choose_device
 from nowcast.core.errors import CannotForecast, NowcastError, warn
 from nowcast.core.executor import check_workers, open_executor
 from nowcast.core.limits import check_worker_memory
+from nowcast.core.options import gather
 from nowcast.core.progress import log, track
-from nowcast.core.quantiles import Quantiles, listed
+from nowcast.core.quantiles import Quantiles
 from nowcast.core.times import show_time
 from nowcast.io.fields.dataset import FieldOptions
 from nowcast.io.files.fingerprint import fields_fingerprint, fingerprint
 from nowcast.io.files.output import resumable_output
 from nowcast.io.forecast.store import open_forecast
 from nowcast.io.forecast.writer import PIECES, ForecastWriter
-from nowcast.models.trained import Trained
+from nowcast.models.registry import Model
 from nowcast.pipeline.forecast.batch.fields import open_readable
 from nowcast.pipeline.forecast.batch.times import listed_times, range_of_times
 from nowcast.pipeline.forecast.batch.worker import (
@@ -37,9 +38,10 @@ from nowcast.pipeline.forecast.batch.worker import (
     lost,
     one_thread,
     recorded_warnings,
-    start_worker,
+    worker_recipe,
 )
 from nowcast.pipeline.forecast.forecaster import Forecaster
+from nowcast.pipeline.forecast.options import ForecastOptions, Setup
 from nowcast.pipeline.forecast.selection import Variables
 
 _REASONS_IN_ERROR = 10
@@ -49,7 +51,7 @@ _FRAMES_SAMPLED = 8
 def forecast_batch(
     fields: Any,
     out: str | os.PathLike[str],
-    model: str | os.PathLike[str] = "solarsteps",
+    model: Model = "solarsteps",
     *,
     times: Any = None,
     start: Any = None,
@@ -77,36 +79,47 @@ def forecast_batch(
     resume: bool = False,
     overwrite: bool = False,
 ) -> xr.Dataset:
-    """Forecast from each init time, write the Zarr store ``out``, and return it, opened lazily.
+    """Forecast from many init times into one Zarr store.
 
-    ``times`` is a time, a list of them or a file of them. Or give a range: ``start`` and ``end``, both included,
-    default to the archive's ends, and ``every``, such as ``"1h"``, to every frame. With none of these, the newest
-    frame is the one init time. Times are UTC unless they have an offset.
+    With neither ``times`` nor a range, the newest frame is the one init time. Times are UTC unless they have an offset.
+    The arguments from ``variable`` to ``coarsen`` are those of :func:`nowcast.open_fields`, and the others that are not
+    listed are those of :func:`nowcast.forecast`.
 
-    The work is done in this process, in ``workers`` single-threaded processes, or on the Dask cluster at the address
-    ``scheduler``. ``resume`` finishes a job that was stopped, if its settings and inputs are the same. The arguments
-    from ``variable`` to ``coarsen`` are those of :func:`nowcast.open_fields`, and the rest those of
-    :func:`nowcast.forecast`.
+    Args:
+        out: The store to write: a path or a URL.
+        times: An init time, a list of them, or a file with one a line.
+        start: The first init time of a range. By default the archive's first frame.
+        end: The last, which is included. By default the archive's last frame.
+        every: The spacing of the range, such as ``1h``. By default every frame.
+        workers: How many single-threaded processes share the work. By default this process does it.
+        scheduler: The address of a Dask cluster to do it instead.
+        resume: Finish a job that was stopped, if its settings and inputs are the same.
+        overwrite: Replace ``out`` if it exists.
 
-    A time that cannot be forecast is left out, and listed with its reason in the attribute ``skipped``. It is an error
-    if none is left. A batch of a range or of several times also goes on past files that cannot be opened, and lists
-    them in the attribute ``unreadable``.
+    Returns:
+        The store, opened lazily. A time that cannot be forecast is left out, and listed with its reason in the
+        attribute ``skipped``; it is an error if none is left. A batch of several times also goes on past files that
+        cannot be opened, and lists them in the attribute ``unreadable``.
+
+    Example:
+        ```python
+        fields = nowcast.synthetic_fields()
+        store = nowcast.forecast_batch(fields, "f.zarr", start="2026-06-21T09:00Z", end="2026-06-21T12:00Z", every="1h")
+        ```
     """
+    options, reading = gather(ForecastOptions, locals()), gather(FieldOptions, locals())
     check_workers(workers, scheduler)
     in_range = any(value is not None for value in (start, end, every))
     if times is not None and in_range:
         raise NowcastError("Give a list of times (--time or --times) or a range (--start, --end, --every), not both.")
     given = [] if times is None else listed_times(times)
     source = list(fields) if isinstance(fields, Iterator) else fields
-    reading = FieldOptions(variable, units, label, clear_sky, dem, bbox, coarsen)
-    options: dict[str, Any] = {"steps": steps, "members": members, "seed": seed, "settings": settings}
-    options |= {"stations": stations, "power": power, "nwp": nwp}
-    options |= {"variables": _as_list(variables), "quantiles": _as_list(quantiles)}
     here = scheduler is None and (workers or 1) == 1
     if scheduler is None:  # A cluster may have GPUs that this machine lacks.
-        choose_device(str(device))
+        choose_device(options.device)
+    setup = Setup(options if here else replace(options, device="cpu"))
     opened, unreadable = open_readable(source, reading, strict=not in_range and len(given) < 2)
-    forecaster = Forecaster(opened, str(model), device=device if here else "cpu", **options)
+    forecaster = Forecaster(setup, opened, nwp)
     wanted = given or range_of_times(forecaster.fields.indexes["time"], start, end, every)
     skipped = _known_to_fail(forecaster, wanted)
     planned = [time for time in wanted if time not in skipped]
@@ -118,7 +131,7 @@ def forecast_batch(
 
     tell = partial(_warn_once, set())
     with recorded_warnings() as caught:
-        job = _describe_job(forecaster, source, wanted, options, reading, out) | {"--device": str(device)}
+        job = _describe_job(forecaster, source, wanted, options, reading, out)
     tell(caught)
     inputs = [source, dem, times, stations, power, model, nwp]
     with (
@@ -131,11 +144,7 @@ def forecast_batch(
         missing = writer.missing()
         if len(missing) < len(planned):
             log.info("Resuming: %d of %d init times are done.", len(planned) - len(missing), len(planned))
-        build: Callable[[], Worker] = partial(Worker, forecaster, writer)
-        if not here:
-            options["nwp"] = forecaster.nwp  # Already open, so that no worker scans the files again.
-            load = partial(Forecaster, forecaster.fields, str(model), **options)
-            build = partial(start_worker, load, str(device), writer, Path.cwd())
+        build = partial(Worker, forecaster, writer) if here else worker_recipe(forecaster, options.device, writer)
         if missing:
             with one_thread() if workers == 1 else nullcontext(), open_executor(workers, scheduler) as executor:
                 outcomes = executor.map(forecast_and_write, missing, build, lost=lost)
@@ -162,10 +171,6 @@ def _tell_what_is_missing(store: xr.Dataset, wanted: int, out: object) -> None:
         warn(f"{len(unreadable)} of the files could not be opened; the attribute 'unreadable' of {out} lists them.")
 
 
-def _as_list(items: object) -> list | None:
-    return None if items is None else listed(items)
-
-
 def _known_to_fail(forecaster: Forecaster, wanted: list[pd.Timestamp]) -> dict[pd.Timestamp, str]:
     skipped = {}
     for time in wanted:
@@ -180,13 +185,12 @@ def _describe_job(
     forecaster: Forecaster,
     source: Any,
     wanted: list[pd.Timestamp],
-    options: Mapping[str, Any],
+    options: ForecastOptions,
     reading: FieldOptions,
     out: str | os.PathLike[str],
 ) -> dict[str, Any]:
     """All that the numbers depend on, which a resumed job must share with the stopped one."""
-    fields, nwp = forecaster.fields, options["nwp"]
-    models = [forecaster.model, *getattr(forecaster.model, "parents", ())]
+    fields, nwp = forecaster.fields, options.nwp
     return {
         "the release of solar-nowcast": version("solar-nowcast"),
         "the fields": [fields_fingerprint(source, out), _sample_digest(fields, wanted)],
@@ -198,13 +202,13 @@ def _describe_job(
         "the init times": hashlib.sha256(np.array([time.value for time in wanted]).tobytes()).hexdigest(),
         "--model": [
             forecaster.attrs["model"],
-            *(model.info.checksum for model in models if isinstance(model, Trained)),
+            *(model.forecast_attrs() | {"model_folder": ""} for model in forecaster.setup.family),
         ],
         "the model's settings": forecaster.attrs["settings"],
         "--nwp": forecaster.nwp and [fingerprint(getattr(nwp, "source", nwp), out), len(forecaster.nwp.runs)],
-        **{f"--{name}": fingerprint(options[name], out) for name in ("stations", "power")},
-        **{f"--{name}": getattr(forecaster, name) for name in ("steps", "members", "seed")},
-        **{f"--{name}": sorted(map(str, options[name] or ())) for name in ("variables", "quantiles")},
+        **{f"--{name}": fingerprint(getattr(options, name), out) for name in ("stations", "power")},
+        **{f"--{name}": getattr(options, name) for name in ("steps", "members", "seed", "device")},
+        **{f"--{name}": sorted(map(str, getattr(options, name) or ())) for name in ("variables", "quantiles")},
     }
 
 

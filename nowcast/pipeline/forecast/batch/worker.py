@@ -4,17 +4,24 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, chdir, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
+from pickle import PicklingError
 
+import cloudpickle
 import cv2
 import pandas as pd
 import torch
+import xarray as xr
 
 from nowcast.core.errors import NowcastError, NowcastWarning
 from nowcast.core.executor import worker_number
 from nowcast.io.forecast.writer import ForecastWriter
+from nowcast.models.checks import BrokenModel
+from nowcast.models.registry import look_in_working_folder
 from nowcast.pipeline.forecast.forecaster import Forecaster
+from nowcast.pipeline.forecast.options import Setup
 
 _turn = threading.Lock()  # Models, warning filters and the working directory are not for several threads at once.
 
@@ -33,12 +40,33 @@ class Worker:
     folder: Path | None = None  # The user's working directory, if this is another process.
 
 
-def start_worker(load: Callable[..., Forecaster], device: str, writer: ForecastWriter, folder: Path) -> Worker:
-    """Set up a Dask worker. The warnings of loading are dropped: the job's own process has given them already."""
-    if device in ("auto", "cuda") and (gpus := torch.cuda.device_count()) > 1:
-        device = f"cuda:{worker_number() % gpus}"
+def worker_recipe(forecaster: Forecaster, device: str, writer: ForecastWriter) -> Callable[[], Worker]:
+    """What sets up a Dask worker. The fields and the NWP travel open, so that no worker scans their files again."""
+    setup = forecaster.setup
+    # Packed apart, so that only the workers import a user's classes, and do so from the user's folder.
+    try:
+        packed = cloudpickle.dumps(
+            (replace(setup.options, device=device, nwp=forecaster.nwp), *map(type, setup.family))
+        )
+    except (PicklingError, TypeError) as error:
+        raise NowcastError(
+            f"{setup.name} cannot be sent to workers ({error}). Give it as package.module:Class, so that each makes "
+            "its own, or leave out --workers and --scheduler."
+        ) from None
+    return partial(start_worker, packed, forecaster.fields, writer, Path.cwd())
+
+
+def start_worker(packed: bytes, fields: xr.Dataset, writer: ForecastWriter, folder: Path) -> Worker:
+    """The warnings of loading are dropped: the job's own process has given them already."""
     with _as_in(folder), recorded_warnings(), one_thread():
-        return Worker(load(device=device), writer, folder)
+        look_in_working_folder()
+        try:
+            options, *_classes = cloudpickle.loads(packed)
+        except ImportError as error:
+            raise NowcastError(f"A worker cannot import the model: {error}. Install it on every node.") from None
+        if options.device in ("auto", "cuda") and (gpus := torch.cuda.device_count()) > 1:
+            options = replace(options, device=f"cuda:{worker_number() % gpus}")
+        return Worker(Forecaster(Setup(options), fields, options.nwp), writer, folder)
 
 
 def forecast_and_write(worker: Worker, time: pd.Timestamp) -> Outcome:
@@ -50,6 +78,8 @@ def forecast_and_write(worker: Worker, time: pd.Timestamp) -> Outcome:
         caught = stack.enter_context(recorded_warnings())
         try:
             forecast = worker.forecaster(time)
+        except BrokenModel:
+            raise
         except NowcastError as error:  # A damaged frame too: it spoils only the times that read it.
             reason = str(error)
         else:

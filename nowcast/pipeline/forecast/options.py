@@ -1,0 +1,65 @@
+"""How forecasts are to be made, and all that can be checked and loaded for them before any frame is at hand."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from nowcast.core.device import choose_device
+from nowcast.core.errors import NowcastError
+from nowcast.core.limits import MOST_MEMBERS, MOST_STEPS, whole_number
+from nowcast.core.quantiles import Quantiles, listed
+from nowcast.models.base import family
+from nowcast.models.registry import Model, import_typed, load_model, model_name
+from nowcast.pipeline.forecast.selection import Selection, Variables
+
+
+@dataclass(frozen=True)
+class ForecastOptions:
+    """The keywords of :func:`nowcast.forecast` that hold for every init time, checked."""
+
+    model: Model = "solarsteps"
+    steps: int = 8
+    members: int = 10
+    seed: int = 0
+    device: str = "auto"
+    stations: Any = None
+    power: str | os.PathLike[str] | None = None
+    nwp: Any = None
+    settings: Mapping[str, Any] | None = None
+    variables: Variables | None = None
+    quantiles: Quantiles | None = None
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            steps=whole_number("steps", self.steps, 1, MOST_STEPS),
+            members=whole_number("members", self.members, 1, MOST_MEMBERS),
+            seed=whole_number("seed", self.seed, 0),
+            device=str(self.device),
+            variables=None if self.variables is None else listed(self.variables),
+            quantiles=None if self.quantiles is None else listed(self.quantiles),
+        )
+
+
+class Setup:
+    """The device, the model and the stations of ``options``. A watcher's mistakes surface here, before it waits."""
+
+    def __init__(self, options: ForecastOptions) -> None:
+        self.options, self.device = options, choose_device(options.device)
+        import_typed(options.model, options.settings)
+        self.name, self.model = model_name(options.model), load_model(options.model, options.settings)
+        self.family = list(family(self.model))
+        if self.model.nwp_use == "required" and options.nwp is None:
+            raise NowcastError(f"The model {self.name} needs NWP runs. Give --nwp PATH, with ECMWF's ssrd.")
+        if self.model.nwp_use is None and options.nwp is not None:
+            raise NowcastError(f"The model {self.name} uses no NWP. Leave out --nwp, or give --model blend or ifs-ens.")
+        self.stations = None
+        if options.stations is not None:
+            from nowcast.io.tables.stations import read_stations
+
+            self.stations = read_stations(options.stations)
+        if options.power is not None:
+            from nowcast.io.stores.power import PowerFolder
+
+            PowerFolder(options.power).manifest()
+        Selection.check(options.variables, options.quantiles)

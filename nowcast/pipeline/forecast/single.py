@@ -1,0 +1,67 @@
+"""One forecast, in memory."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from nowcast.core.options import gather
+from nowcast.core.quantiles import Quantiles
+from nowcast.models.registry import Model
+from nowcast.pipeline.forecast.forecaster import Forecaster
+from nowcast.pipeline.forecast.options import ForecastOptions, Setup
+from nowcast.pipeline.forecast.selection import Variables
+
+
+def forecast(
+    fields: Any,
+    model: Model = "solarsteps",
+    time: Any = None,
+    steps: int = 8,
+    members: int = 10,
+    seed: int = 0,
+    device: str = "auto",
+    *,
+    stations: Any = None,
+    power: str | os.PathLike[str] | None = None,
+    nwp: Any = None,
+    settings: Mapping[str, Any] | None = None,
+    variables: Variables | None = None,
+    quantiles: Quantiles | None = None,
+) -> xr.Dataset:
+    """Forecast irradiance and power from the last four frames, by the chain of Lanzilao and Meyer (2026), section 4.
+
+    Args:
+        fields: What :func:`nowcast.open_fields` returns or takes.
+        model: A built-in or installed model's name, a trained model's folder, ``package.module:Class``, or an
+            instance of a :class:`nowcast.models.Nowcaster`.
+        time: The init time, in UTC unless it has an offset. By default the newest frame's.
+        steps: How many lead times, one frame apart.
+        members: The size of the ensemble. A deterministic model gives one.
+        seed: The same seed gives the same members.
+        device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
+        stations: A table of stations, or its path.
+        power: A folder from :func:`nowcast.power.fit`. Its models give the power, with their own error in the
+            members, and its stations are the default.
+        nwp: The path of a weather model's runs, for ``ifs-ens``, ``blend`` and models made from them.
+        settings: The model's settings, by name.
+        variables: Keep only these. ``fields`` stands for all on the grid, and ``stations`` for all of stations, zones
+            and the fleet.
+        quantiles: Levels such as ``[0.1, 0.5, 0.9]``, which put a ``quantile`` dimension in place of ``member``. A
+            total's quantiles are those of the members' totals.
+
+    Returns:
+        ``ghi`` (W m-2) and ``clearsky_index`` on ``(init_time, lead_time, member, lat, lon)``, and ``quality``. With
+        stations also ``station_ghi`` (W m-2), and ``power``, ``zone_power`` and ``fleet_power`` (kW). With NWP,
+        ``nwp_run`` names the run that was used.
+
+    Example:
+        ```python
+        fields = nowcast.synthetic_fields()
+        forecast = nowcast.forecast(fields, time="2026-06-21T10:00Z", steps=4)
+        forecast["ghi"].mean("member")
+        ```
+    """
+    forecaster = Forecaster(Setup(gather(ForecastOptions, locals())), fields, nwp)
+    return forecaster(forecaster.fields.indexes["time"][-1] if time is None else time)
