@@ -52,12 +52,12 @@ def read_cases(path: Path) -> list[Case]:
 def statistics(model: SolarSteps, case: Case, seed: int) -> Tensor:
     """CRPS, area CRPS, coverage, area variance, area squared error, contrast and observed contrast."""
     curve, cascade, clouds = model.prepare(case.context, case.motion)
-    outlook = cascade.outlook(range(STEPS))
-    amplitudes = clouds.amplitudes(range(STEPS), outlook.drift_share)
+    moments = cascade.moments(range(STEPS))
+    amplitudes = clouds.amplitudes(range(STEPS), moments.drift_share)
     part = np.s_[seed % 2 :: 3, ..., :: 1 + case.context.grid.shape[0] // 64, :]  # Some leads and rows are enough.
     noise = torch.stack(list(clouds.fields(amplitudes, STREAMS, NoiseSource(seed, case.context.init_time))))[part]
     noise = torch.einsum("ms,lsyx->lmyx", torch.from_numpy(MIXING), noise)
-    scores = outlook.mean[part][:, None] + outlook.spread[part][:, None] * noise
+    scores = moments.mean[part][:, None] + moments.spread[part][:, None] * noise
     clear, observed = case.clear[part][:, None], case.observed[part][:, None]
     members = interpolate(curve, (scores + REACH) / (2 * REACH) * (len(curve) - 1)).clamp(min=0) * clear
     seen, observed = observed.isfinite(), observed.nan_to_num() * clear

@@ -1,4 +1,4 @@
-"""Cloud motion by dense inverse search (Kroeger et al. 2016), averaged over time and smoothed where it is sure."""
+"""Cloud motion by dense inverse search (Kroeger et al. 2016), averaged over time and space, weighted by texture."""
 
 from itertools import pairwise
 

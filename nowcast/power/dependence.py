@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import nnls
 
-# Assumed where no two stations overlap in time. Independence would make a large fleet's total far too sure.
+# Assumed where no two stations overlap in time. Independence would make a large fleet's total far too narrow.
 ASSUMED = {"common": 0.1, "local": 0.2, "range_km": 50.0, "pairs": 0}
 
 _EARTH_RADIUS_KM = 6371.0

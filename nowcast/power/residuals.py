@@ -117,13 +117,13 @@ def perturb(power: np.ndarray, errors: ErrorTable, noise: NoiseSource, step: pd.
         member[:, factors:] = member[:, :factors] @ errors.shared + member[:, factors:] * errors.own
     decay = np.exp(-(step / pd.Timedelta("1h")) / errors.hours)
     # A lasting AR(1) part plus white noise, in the Kalman filter's innovations form, which needs one draw for both.
-    expected, doubt = np.zeros((members, stations), np.float32), errors.lasting
+    expected, variance = np.zeros((members, stations), np.float32), errors.lasting
     result = np.empty(power.shape, np.float32)
     for lead in range(leads):
-        innovation, spread = fresh[:, lead, factors:], np.sqrt(doubt + 1 - errors.lasting)
+        innovation, spread = fresh[:, lead, factors:], np.sqrt(variance + 1 - errors.lasting)
         result[lead] = _with_error(power[lead], expected + spread * innovation, errors)
-        expected = decay * (expected + doubt / spread * innovation)
-        doubt = decay**2 * (doubt - (doubt / spread) ** 2) + errors.lasting * (1 - decay**2)
+        expected = decay * (expected + variance / spread * innovation)
+        variance = decay**2 * (variance - (variance / spread) ** 2) + errors.lasting * (1 - decay**2)
     return result
 
 

@@ -128,13 +128,17 @@ class Progress(Callback):
     on_exception = on_validation_start  # type: ignore[assignment]
 
 
-class Keeper(Callback):
+class BestWeights(Callback):
     """Keeps the best weights, writes a checkpoint after each validation, and ends a run that stalls or diverges."""
 
     def __init__(self, checkpoint: Path, name: str, budget: Budget) -> None:
         self.checkpoint, self.name, self.budget = checkpoint, name, budget
-        self.best, self.stalled = math.inf, 0
+        self.loss, self.stalled = math.inf, 0
         self.weights: dict[str, torch.Tensor] = {}
+
+    @property
+    def state_key(self) -> str:
+        return "Keeper"  # Part of the checkpoint's format. Lightning's default is the name of the class.
 
     def on_train_batch_end(self, trainer: Trainer, task: Any, outputs: Any, batch: Any, number: int) -> None:
         if number % 10 == 0 and trainer.strategy.reduce_boolean_decision(not outputs["loss"].isfinite(), all=False):
@@ -144,9 +148,9 @@ class Keeper(Callback):
         loss, step = float(trainer.callback_metrics["validation_loss"]), trainer.global_step
         if not math.isfinite(loss) or not all(weight.isfinite().all() for weight in task.part.parameters()):
             raise self._diverged(trainer)
-        self.stalled = 0 if loss < self.best else self.stalled + 1
+        self.stalled = 0 if loss < self.loss else self.stalled + 1
         if not self.stalled:
-            self.best = loss
+            self.loss = loss
             self.weights = {key: value.detach().to("cpu", copy=True) for key, value in task.weights().items()}
         note = ""
         if not (trainer.should_stop or self.budget.wind_down):
@@ -159,16 +163,16 @@ class Keeper(Callback):
         trainer.save_checkpoint(draft, weights_only=False)
         if trainer.is_global_zero:
             draft.replace(self.checkpoint)
-            log.info("%s, step %d: validation loss %.5g (best %.5g)%s", self.name, step, loss, self.best, note)
+            log.info("%s, step %d: validation loss %.5g (best %.5g)%s", self.name, step, loss, self.loss, note)
 
     def on_save_checkpoint(self, trainer: Trainer, task: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(format_version=FORMAT_VERSION, optimiser=task.settings.optimiser)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best": self.best, "stalled": self.stalled, "weights": self.weights}
+        return {"best": self.loss, "stalled": self.stalled, "weights": self.weights}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.best, self.stalled, self.weights = state["best"], state["stalled"], state["weights"]
+        self.loss, self.stalled, self.weights = state["best"], state["stalled"], state["weights"]
 
     def _diverged(self, trainer: Trainer) -> NowcastError:
         kept = f"The last good checkpoint is {self.checkpoint}; add --resume to go on from it." if self.weights else ""

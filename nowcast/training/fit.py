@@ -17,7 +17,7 @@ from lightning.pytorch.plugins import MixedPrecision
 
 from nowcast.core.errors import NowcastError, warn
 from nowcast.core.progress import log
-from nowcast.training.callbacks import Budget, Draws, Keeper, Pictures, Progress, reseed
+from nowcast.training.callbacks import BestWeights, Budget, Draws, Pictures, Progress, reseed
 from nowcast.training.checkpoints import read_checkpoint, write_finished
 from nowcast.training.config import FitSettings, MachineSettings
 from nowcast.training.launch import JoinedGroup, on_first, processes, rank
@@ -71,8 +71,8 @@ def _train(
 ) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
     settings = task.settings
     budget = Budget(min(time.monotonic() - run.clock, _PREPARATION_SHARE * 60 * (settings.minutes or 0)))
-    keeper = Keeper(checkpoint, name, budget)
-    callbacks = [OwnSignals(), Draws(run.seed, name), budget, Progress(name, budget), keeper, Pictures()]
+    best = BestWeights(checkpoint, name, budget)
+    callbacks = [OwnSignals(), Draws(run.seed, name), budget, Progress(name, budget), best, Pictures()]
     trainer = _trainer(settings, run, name, callbacks)
     parameters = sum(parameter.numel() for parameter in task.part.parameters())
     limit = f"{settings.steps} steps" + (f" or {settings.minutes:g} min" if settings.minutes else "")
@@ -82,11 +82,11 @@ def _train(
     steps = trainer.global_step
     if rank() == 0 and not budget.wind_down and steps < min(max(settings.warmup_steps, _FEWEST_STEPS), settings.steps):
         warn(f"The time for {name} ran out at step {steps}, so it has learned little. Raise minutes.")
-    task.restore(keeper.weights)
-    return keeper.weights, {
+    task.restore(best.weights)
+    return best.weights, {
         "steps": steps,
         "stopped_by": "patience" if budget.wind_down else "steps" if steps >= settings.steps else "minutes",
-        "validation_loss": keeper.best,
+        "validation_loss": best.loss,
         "seconds": round(budget.seconds, 1),
         "seconds_loading_batches": round(budget.loading, 1),
         "test_loss": _test_loss(trainer, task, data),

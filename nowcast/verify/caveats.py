@@ -9,29 +9,29 @@ import xarray as xr
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.times import show_duration, to_utc
+from nowcast.verify.case_results import CaseResults
 from nowcast.verify.cases import Cases
 from nowcast.verify.days import FEWEST_REGIME_DAYS, MIDDAY
 from nowcast.verify.leads import has_truth_step, label_of, span, step_of
-from nowcast.verify.tally import Tally
 
 
-def dropped_table(cases: Cases, tally: Tally) -> pd.DataFrame:
+def dropped_table(cases: Cases, results: CaseResults) -> pd.DataFrame:
     """Nothing is counted twice: the pixels are those of the init and lead times that remain."""
     rows = [(*key, count) for key, count in (+cases.dropped).items()]
-    rows += [("init times", f"no pixel to score ({why})", count) for why, count in tally.empty.items()]
-    rows += [("pixels", why, count) for why, count in tally.dropped.items() if cases.sizes]
+    rows += [("init times", f"no pixel to score ({why})", count) for why, count in results.empty.items()]
+    rows += [("pixels", why, count) for why, count in results.dropped.items() if cases.sizes]
     return pd.DataFrame(sorted(rows), columns=["what", "reason", "count"])
 
 
-def facts(cases: Cases, tally: Tally, day_groups: pd.DataFrame, reference: str | None) -> dict[str, str]:
+def facts(cases: Cases, results: CaseResults, day_groups: pd.DataFrame, reference: str | None) -> dict[str, str]:
     classified = day_groups["mean"].count() >= FEWEST_REGIME_DAYS
     stated = {
         "Truth": str(cases.truth.attrs["source"]),
-        "Period": span(pd.DatetimeIndex(list(tally.scored))),
-        "Cases": f"{_count(len(tally.scored), 'init time')} on {_count(len(day_groups), 'day')}",
+        "Period": span(pd.DatetimeIndex(list(results.scored))),
+        "Cases": f"{_count(len(results.scored), 'init time')} on {_count(len(day_groups), 'day')}",
         "Lead times": span(cases.leads.scored) + (", as hourly means" if cases.hourly else ""),
         "Grid": str(cases.grid),
-        "Pixels scored": f"{sum(pixels for pixels, _ in tally.scored.values()):,}, over all init and lead times",
+        "Pixels scored": f"{sum(pixels for pixels, _ in results.scored.values()):,}, over all init and lead times",
         "Members": ", ".join(f"{name}: {forecast.sizes['member']}" for name, forecast in cases.forecasts.items()),
         "Reference": reference or "none",
         "Elevation split": f"{cases.elevation_split:.0f} m, the pixels' median; high is above it",
@@ -46,13 +46,13 @@ def facts(cases: Cases, tally: Tally, day_groups: pd.DataFrame, reference: str |
     return stated
 
 
-def cautions(cases: Cases, tally: Tally, *, power: bool) -> list[str]:
+def cautions(cases: Cases, results: CaseResults, *, power: bool) -> list[str]:
     """Sentences on the cases left out other than by choice, and on models scored where they were trained."""
     found = [
         f"{name} has no forecast at {count:,} observed pixels, which are left out for every model."
-        for name, count in sorted(tally.gaps.items())
+        for name, count in sorted(results.gaps.items())
     ]
-    scored = pd.DatetimeIndex(list(tally.scored))
+    scored = pd.DatetimeIndex(list(results.scored))
     for name, forecast in sorted(cases.forecasts.items()):
         if (total := forecast.sizes["init_time"]) > len(scored) + cases.unasked:
             unasked = "outside the paper's issue times, " if cases.unasked else ""

@@ -9,10 +9,10 @@ import xarray as xr
 from nowcast.core.names import ATTRS
 from nowcast.core.splits import solar_day
 from nowcast.core.times import show_time
+from nowcast.verify.case_results import CaseResults
 from nowcast.verify.cases import Cases
 from nowcast.verify.ledger import Ledger
 from nowcast.verify.tables import place_scores
-from nowcast.verify.tally import Tally
 
 _CASE_SIDE = 200
 _NEARLY_WHOLE = 0.95
@@ -28,10 +28,10 @@ def pixel_scores(cases: Cases, ledger: Ledger) -> xr.Dataset:
     return xr.Dataset(variables, {"model": list(scores)} | _coords(cases, 1) | {"altitude": altitude})
 
 
-def choose_case(tally: Tally, day_groups: pd.DataFrame) -> pd.Timestamp:
+def choose_case(results: CaseResults, day_groups: pd.DataFrame) -> pd.Timestamp:
     """Of the init times that are observed nearly in full, the brightest on the most variable day."""
-    table = pd.DataFrame.from_dict(tally.scored, orient="index", columns=["pixels", "light"]).sort_index()
-    table["std"] = day_groups["std"].reindex(solar_day(table.index, tally.ledger.longitude)).to_numpy()
+    table = pd.DataFrame.from_dict(results.scored, orient="index", columns=["pixels", "light"]).sort_index()
+    table["std"] = day_groups["std"].reindex(solar_day(table.index, results.ledger.longitude)).to_numpy()
     whole = table[table["pixels"] >= _NEARLY_WHOLE * table["pixels"].max()]
     return pd.Timestamp(whole.sort_values(["std", "light"], na_position="first").index[-1])
 

@@ -15,8 +15,8 @@ from nowcast.models.solarsteps.settings import StepsSettings
 _COARSEST_KM = 250.0  # Anything larger outlives a nowcast.
 
 
-class Outlook(NamedTuple):
-    """The Gaussian forecast in normal scores, for some lead times."""
+class Moments(NamedTuple):
+    """Mean and spread of the Gaussian forecast in normal scores, for some lead times."""
 
     mean: Tensor  # (lead, lat, lon)
     spread: Tensor  # (lead, lat, lon)
@@ -62,7 +62,7 @@ class Cascade:
         self.change = resize(sum(changes[2:], changes[1]), self.cells) / lags
         self.blind = 1 - _blur(resize(seen[None, None], self.cells), 1.0)
 
-    def outlook(self, leads: range) -> Outlook:
+    def moments(self, leads: range) -> Moments:
         """For these lead times, counted from 0."""
         model, shifts = self.model, self.shifts[leads.start : leads.stop]
         hours = (torch.arange(leads.start, leads.stop, device=shifts.device) + 1).view(-1, 1, 1, 1) * self.hours
@@ -76,7 +76,7 @@ class Cascade:
         origin = positions(shifts, self.shape)
         mean = torch.lerp(sample(faded, origin), resize(broad, self.shape), resize(unknown, self.shape))
         spread = resize(variance.sqrt(), self.shape)
-        return Outlook(mean[:, 0], spread[:, 0], drift.flatten() / variance.mean((1, 2, 3)), origin)
+        return Moments(mean[:, 0], spread[:, 0], drift.flatten() / variance.mean((1, 2, 3)), origin)
 
     def _fade(self, kept: Tensor, hours: Tensor) -> tuple[Tensor, Tensor]:
         """The last frame with the share ``kept`` of each level, and the same of its largest scales alone."""

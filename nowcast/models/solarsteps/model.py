@@ -38,12 +38,12 @@ class SolarSteps(StepsSettings):
         index, origin = _empty((steps, members, *shape), device), _empty((steps, 2, *shape), device)
         mean, spread = _empty((2, steps, *shape), device)
 
-        def foresee(leads: range) -> Tensor:
-            outlook, part = cascade.outlook(leads), slice(leads.start, leads.stop)
-            torch.mul(outlook.mean, table.scale, out=mean[part]).add_(table.offset)
-            torch.mul(outlook.spread, table.scale, out=spread[part])
-            origin[part] = outlook.origin
-            return clouds.amplitudes(leads, outlook.drift_share)
+        def store_moments(leads: range) -> Tensor:
+            moments, part = cascade.moments(leads), slice(leads.start, leads.stop)
+            torch.mul(moments.mean, table.scale, out=mean[part]).add_(table.offset)
+            torch.mul(moments.spread, table.scale, out=spread[part])
+            origin[part] = moments.origin
+            return clouds.amplitudes(leads, moments.drift_share)
 
         def draw(some: range) -> None:
             streams, weights = triplets(some)
@@ -57,7 +57,7 @@ class SolarSteps(StepsSettings):
         with task_threads(math.prod(shape)) if device.type == "cpu" else nullcontext(in_turn) as each:
             curve, cascade, clouds = self.prepare(context, torch.as_tensor(motion, device=device), each)
             table = IndexTable(curve, torch.as_tensor(context.index[-1].max(), device=device))
-            amplitudes = list(chain(*each(foresee, _batches(steps, 2 * batch))))
+            amplitudes = list(chain(*each(store_moments, _batches(steps, 2 * batch))))
             each(draw, _batches(members, 3 * batch))
         return Prediction(index, origin)
 

@@ -25,10 +25,10 @@ from nowcast.io.series import ReadOptions
 from nowcast.io.tables.csv_out import write_csv
 from nowcast.pipeline.evaluate.kept import clear_skies, without_fields
 from nowcast.verify import caveats, maps, tables
+from nowcast.verify.case_results import CaseResults, score_init_time
 from nowcast.verify.cases import Cases
 from nowcast.verify.days import day_groups
 from nowcast.verify.result import SCORE_COLUMNS, Evaluation
-from nowcast.verify.tally import Tally, score_init_time
 from nowcast.verify.tidy import every_number
 
 _PIXELS_FORMAT = {"format": "solar-nowcast pixel scores", "format_version": 1}
@@ -118,14 +118,16 @@ def evaluate(
 
             metered = stack.enter_context(open_production(production, options, cases, bbox))
         with open_executor(workers, scheduler) as executor:
-            tally = _score(cases, executor)
-        days = day_groups(tally.moments)
-        cautions = caveats.cautions(cases, tally, power=production is not None)
+            results = _score(cases, executor)
+        days = day_groups(results.moments)
+        cautions = caveats.cautions(cases, results, power=production is not None)
         for caution in cautions:
             warn(caution)
-        evaluation = replace(_irradiance(cases, tally, days, reference), warnings=tuple(cautions))
+        evaluation = replace(_irradiance(cases, results, days, reference), warnings=tuple(cautions))
         if production is not None:
-            evaluation = add_power(evaluation, cases, metered, pd.DatetimeIndex(sorted(tally.scored)), days, reference)
+            evaluation = add_power(
+                evaluation, cases, metered, pd.DatetimeIndex(sorted(results.scored)), days, reference
+            )
         if folder is not None:
             _write(folder, evaluation)
     return evaluation
@@ -164,37 +166,37 @@ def _reference(models: Mapping[str, xr.Dataset], wanted: str | None) -> str | No
     raise NowcastError(f"--reference {wanted} is not among the models. Choose from {', '.join(models)}.")
 
 
-def _score_one(cases: Cases, place: int) -> tuple[int, Tally]:
+def _score_one(cases: Cases, place: int) -> tuple[int, CaseResults]:
     return place, score_init_time(cases, cases.init_times[place])
 
 
-def _score(cases: Cases, executor: Executor) -> Tally:
-    tally, count, added = Tally.zero(cases), len(cases.init_times), 0
-    early: dict[int, Tally] = {}
+def _score(cases: Cases, executor: Executor) -> CaseResults:
+    results, count, added = CaseResults.zero(cases), len(cases.init_times), 0
+    early: dict[int, CaseResults] = {}
     for place, part in track(executor.map(_score_one, range(count), lambda: cases), "Scoring", count):
         early[place] = part
         while added in early:  # Added in order of time, so that rounding does not depend on which worker was first.
-            tally += early.pop(added)
+            results += early.pop(added)
             added += 1
-    if not tally.scored:
-        lacking = f" ({', '.join(sorted(tally.gaps))} had none)" if tally.gaps else ""
+    if not results.scored:
+        lacking = f" ({', '.join(sorted(results.gaps))} had none)" if results.gaps else ""
         raise NowcastError(
             f"Nothing to score: no pixel of {cases.truth.attrs['source']} is observed in daylight where the forecasts "
             f"have a value{lacking}. Forecast other times, or give other --truth."
         )
-    return tally
+    return results
 
 
-def _irradiance(cases: Cases, tally: Tally, days: pd.DataFrame, reference: str | None) -> Evaluation:
-    ledger, units = tally.ledger, ATTRS[cases.variable]["units"]
+def _irradiance(cases: Cases, results: CaseResults, days: pd.DataFrame, reference: str | None) -> Evaluation:
+    ledger, units = results.ledger, ATTRS[cases.variable]["units"]
     overall = tables.overall_scores(ledger, reference) if cases.sizes else pd.DataFrame(columns=["model", *_PROMISED])
     summary = overall.set_index("model").astype(float).reindex(list(cases.forecasts)).reset_index()
     evaluation = Evaluation(
-        summary=summary.assign(cases=len(tally.scored), units=units),
+        summary=summary.assign(cases=len(results.scored), units=units),
         scores=pd.DataFrame(columns=list(SCORE_COLUMNS)),
-        dropped=caveats.dropped_table(cases, tally),
-        _case=maps.read_case(cases, maps.choose_case(tally, days)),
-        _facts=caveats.facts(cases, tally, days, reference),
+        dropped=caveats.dropped_table(cases, results),
+        _case=maps.read_case(cases, maps.choose_case(results, days)),
+        _facts=caveats.facts(cases, results, days, reference),
     )
     if not cases.sizes:
         return evaluation

@@ -79,7 +79,7 @@ def by_condition(scores: Scores, *breakdowns: str) -> list[Block]:
 
 
 def differences(scores: Scores) -> list[dict[str, str]]:
-    """For each pair, how far the better model's CRPS lies below the other's, and whether that is sure."""
+    """For each pair, how far the better model's CRPS lies below the other's, and whether that is significant."""
     crps, rows = scores.at("crps"), []
     digits = decimals(crps.values()) + 1
     for model, other in combinations(scores.ranking(), 2):
@@ -91,7 +91,7 @@ def differences(scores: Scores) -> list[dict[str, str]]:
                     "other": other,
                     "gap": number(crps[other] - crps[model], digits),
                     "interval": f"{number(low, digits)} to {number(high, digits)}",
-                    "sure": "yes" if low > 0 else "no",
+                    "significant": "yes" if low > 0 else "no",
                 }
             )
     return rows

@@ -24,7 +24,7 @@ def headline(scores: Scores) -> str:
         return f"How {best[0]} scores"
     if len(best) > 1:
         return f"{_listed(best)} tie"
-    if all(_surely_better(scores, best[0], other) for other in ranking[1:]):
+    if all(_significantly_better(scores, best[0], other) for other in ranking[1:]):
         return f"{best[0]} forecasts {scores.quantity} best"
     return f"{best[0]} leads on these cases"
 
@@ -85,7 +85,7 @@ def _growth(scores: Scores, model: str) -> list[str]:
     return [f"It goes from {first} to {last}."]
 
 
-def _surely_better(scores: Scores, model: str, other: str) -> bool:
+def _significantly_better(scores: Scores, model: str, other: str) -> bool:
     interval = scores.interval(other, model)
     return interval is not None and interval[0] > 0
 
@@ -101,7 +101,7 @@ def _certainty(scores: Scores, best: str, second: str) -> list[str]:
     evidence = f"over {days:,} days, the 95 % interval of the gap is {bounds}."
     if low <= 0:
         return [f"That lead could be chance: {evidence}"]
-    doubted = [other for other in scores.ranking()[2:] if not _surely_better(scores, best, other)]
+    doubted = [other for other in scores.ranking()[2:] if not _significantly_better(scores, best, other)]
     return [f"That lead is clear: {evidence}", *([f"The lead over {_listed(doubted)} is not."] if doubted else [])]
 
 
@@ -192,7 +192,7 @@ def _spread_of_totals(scores: Scores) -> list[str]:
     if (model := next((model for model in scores.ranking() if model in ratios), None)) is None:
         return []
     ratio, (low, high) = ratios[model], _FAIR_SPREAD
-    state = "overconfident" if ratio < low else "too cautious" if ratio > high else "about as sure as it should be"
+    state = "overconfident" if ratio < low else "too cautious" if ratio > high else "well calibrated"
     total = "the fleet's total" if of_fleet else "the mean over the area, which a fleet's total follows"
     return [f"For {total}, {model} is {state}: its spread is {ratio:.2f} times its error, and 1 is ideal."]
 

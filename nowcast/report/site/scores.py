@@ -64,7 +64,7 @@ class Shown:
         return rows.assign(**{name: self.factor("rmse") * rows[name] for name in ("difference", "low", "high")})
 
     def rivals(self, lead: float) -> list[str]:
-        """The methods that are not surely worse than the best."""
+        """The methods that are not significantly worse than the best."""
         behind = self.behind(lead)
         return list(behind.index[~(behind["low"] > 0)])
 

@@ -17,8 +17,8 @@ def headline(shown: Shown) -> str:
     first = max(winners, key=winners.count)
     wins = winners.count(first)
     if wins == len(winners):
-        sure = not any(shown.rivals(lead) for lead in shown.leads)
-        return f"“{first}” is the most accurate {place}" if sure else f"“{first}” leads {place}, but not beyond doubt"
+        clear = not any(shown.rivals(lead) for lead in shown.leads)
+        return f"“{first}” is the most accurate {place}" if clear else f"“{first}” leads {place}, but not significantly"
     if 2 * wins > len(winners):
         return f"“{first}” leads at {wins} of {len(winners)} horizons {place}"
     return f"The best method {place} depends on the horizon"
@@ -46,9 +46,13 @@ def _answer(shown: Shown, model: str, leads: list[float]) -> tuple[str, str]:
     if not compared:
         text += "."
     elif shown.behind(leads[0])["low"].isna().all():
-        text += ". Too few days were scored to say whether that is sure."
+        text += ". Too few days were scored to say whether that is significant."
     else:
-        text += f". That is not sure: {_listed(rivals)} may be as good." if rivals else ". Its lead is sure."
+        text += (
+            f". Its lead is not significant: {_listed(rivals)} may be as good."
+            if rivals
+            else ". Its lead is significant."
+        )
     return " to ".join(horizon_text(lead) for lead in sorted({leads[0], leads[-1]})), text
 
 

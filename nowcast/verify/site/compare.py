@@ -1,4 +1,4 @@
-"""Which differences between site methods are sure. ``daily`` maps each site to its ``SiteScores.daily``.
+"""Which differences between site methods are significant. ``daily`` maps each site to its ``SiteScores.daily``.
 
 Whole days are drawn, because one day's errors are far from independent, and the same days for every method.
 """

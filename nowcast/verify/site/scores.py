@@ -92,7 +92,9 @@ def score_site(frame: pd.DataFrame, forecasts: pd.DataFrame, *, test_from: Any, 
     if not rows:
         raise NowcastError(f"There are no forecasts to score for {source}. Name at least one method and one horizon.")
     if scored["date"].nunique() < FEWEST_BOOTSTRAP_DAYS:
-        warnings.append(f"{site}: fewer than {FEWEST_BOOTSTRAP_DAYS} days were scored, too few to say what is sure.")
+        warnings.append(
+            f"{site}: fewer than {FEWEST_BOOTSTRAP_DAYS} days were scored, too few to say what is significant."
+        )
 
     table = pd.DataFrame(rows)
     reference = next((name for name in _REFERENCES if name in set(table["model"])), None)
@@ -114,7 +116,7 @@ def score_site(frame: pd.DataFrame, forecasts: pd.DataFrame, *, test_from: Any, 
 
 
 def combine(sites: Sequence[SiteScores]) -> SiteEvaluation:
-    """Put the sites' scores in one table, and find which differences between methods are sure."""
+    """Put the sites' scores in one table, and find which differences between methods are significant."""
     names = [site.site for site in sites]
     if not names or len(set(names)) < len(names):
         raise NowcastError(f"Give one or more sites, each with a name of its own; got {names}.")

@@ -69,7 +69,7 @@ def test_the_answer_does_not_depend_on_the_order_of_the_models():
 
 
 @pytest.mark.parametrize(("options", "doubt"), [({"margin": 11}, "could be chance"), ({"days": 1}, "One day is too")])
-def test_an_unsure_lead_is_not_called_best(options, doubt):
+def test_an_insignificant_lead_is_not_called_best(options, doubt):
     said = answer(small(**options))
     assert said["headline"] == "solarsteps leads on these cases"
     assert doubt in said["Accuracy"]

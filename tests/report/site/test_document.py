@@ -23,10 +23,10 @@ def page(tmp_path):
     return write
 
 
-def test_a_clear_winner_is_sure_and_names_stay_text(page):
+def test_a_clear_winner_is_significant_and_names_stay_text(page):
     text = page(scored({"cliper": 60, "<b>$x$": 30}, site="<i>"))
     assert "<h1>“&lt;b&gt;$x$” is the most accurate at &lt;i&gt;</h1>" in text
-    assert "Its lead is sure" in text
+    assert "Its lead is significant" in text
     assert "about right" in text
     assert "<b>" not in text
     assert 'id="sites"' not in text
@@ -34,8 +34,8 @@ def test_a_clear_winner_is_sure_and_names_stay_text(page):
 
 def test_equal_methods_are_not_told_apart(page):
     text = page(scored({"a": 30, "b": 30, "c": 90}, hours=[1]))
-    assert "not beyond doubt" in text
-    assert re.search("not sure: “[ab]” may be as good", text)
+    assert "not significantly" in text
+    assert re.search("not significant: “[ab]” may be as good", text)
 
 
 def test_each_horizon_has_its_own_winner(page):

@@ -14,8 +14,8 @@ from nowcast.verify.ledger import Ledger, add_to
 
 
 @dataclass
-class Tally:
-    """The result of some init times. Tallies pickle, and add up with ``+=`` in any order."""
+class CaseResults:
+    """The score sums of some init times, and counts of what was left out. They add up with ``+=`` in any order."""
 
     ledger: Ledger
     scored: dict[pd.Timestamp, tuple[int, float]] = field(default_factory=dict)  # Pixels, and their observed sum.
@@ -28,7 +28,7 @@ class Tally:
     def zero(cls, cases: Cases) -> Self:
         return cls(Ledger(cases.sizes, cases.altitude > cases.elevation_split, cases.longitude))
 
-    def __iadd__(self, other: "Tally") -> Self:
+    def __iadd__(self, other: "CaseResults") -> Self:
         self.ledger += other.ledger
         self.scored |= other.scored
         add_to(self.moments, other.moments)
@@ -38,20 +38,20 @@ class Tally:
         return self
 
 
-def score_init_time(cases: Cases, init_time: pd.Timestamp) -> Tally:
-    tally, pixels, total = Tally.zero(cases), 0, 0.0
+def score_init_time(cases: Cases, init_time: pd.Timestamp) -> CaseResults:
+    results, pixels, total = CaseResults.zero(cases), 0, 0.0
     for paired in cases.fields(init_time):
         if paired.ensembles:
-            tally.ledger.record(init_time, paired.lead, paired.ensembles, paired.observed)
-        tally.dropped += paired.dropped
-        tally.gaps += paired.gaps
+            results.ledger.record(init_time, paired.lead, paired.ensembles, paired.observed)
+        results.dropped += paired.dropped
+        results.gaps += paired.gaps
         pixels += int(np.isfinite(paired.observed).sum())
         total += float(np.nansum(paired.observed))
     if pixels:
-        tally.scored[init_time] = pixels, total
-        tally.moments[int(solar_day([init_time], cases.longitude)[0])] = index_moments(cases.input_index(init_time))
+        results.scored[init_time] = pixels, total
+        results.moments[int(solar_day([init_time], cases.longitude)[0])] = index_moments(cases.input_index(init_time))
     else:
-        reason = "missing from a model" if tally.gaps else tally.dropped.most_common(1)[0][0]
-        tally.empty[reason] += 1
-        tally.dropped.clear()
-    return tally
+        reason = "missing from a model" if results.gaps else results.dropped.most_common(1)[0][0]
+        results.empty[reason] += 1
+        results.dropped.clear()
+    return results
