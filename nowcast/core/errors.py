@@ -21,6 +21,14 @@ def warn(message: str) -> None:
     warnings.warn(message, NowcastWarning, stacklevel=3)
 
 
+def check_version(name: object, version: object, newest: int) -> None:
+    """Refuse what a later release stored."""
+    if not str(version).isdecimal() or int(str(version)) > newest:
+        raise NowcastError(
+            f"{name} has format version {version}, and this release reads up to {newest}. Upgrade solar-nowcast."
+        )
+
+
 @contextmanager
 def damage_explained(fault: str, fix: str, *also: type[Exception]) -> Iterator[None]:
     """Put the error of a chunk that cannot be decoded, or one of the kinds in ``also``, between two sentences."""

@@ -15,7 +15,8 @@ from nowcast.core.errors import NowcastError, warn
 from nowcast.core.grid import Grid
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.times import to_duration
-from nowcast.io.stores.models import ModelInfo, damaged, read_info, read_shape, read_weights
+from nowcast.io.stores.manifest import damaged
+from nowcast.io.stores.models import ModelInfo, read_info, read_shape, read_weights
 from nowcast.models.base import Context, Nowcaster, Prediction
 from nowcast.models.networks.base import Network
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from nowcast.core.errors import NowcastError
+from nowcast.core.errors import NowcastError, check_version
 
 FORMAT_VERSION = 1
 
@@ -27,8 +27,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
             f"The checkpoint {path} is damaged. Put back a copy of it, or start over with --overwrite in place of "
             "--resume."
         )
-    if stored.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
-        raise NowcastError(f"The checkpoint {path} comes from a newer release. Upgrade solar-nowcast.")
+    check_version(path, stored.get("format_version", FORMAT_VERSION), FORMAT_VERSION)
     return stored
 
 

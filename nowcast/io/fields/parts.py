@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nowcast.core.errors import NowcastError, warn
+from nowcast.core.errors import NowcastError, check_version, warn
 from nowcast.core.times import to_duration
 from nowcast.io.fields.axes import Layout, find_layout
 from nowcast.io.fields.containers import Container, Contents, Variable
@@ -115,11 +115,8 @@ def check_format(contents: Contents, name: str) -> None:
     kind, version = str(contents.attrs.get("format")), contents.attrs.get("format_version", 0)
     if kind == FORECAST_FORMAT or {"init_time", "lead_time"} <= contents.variables.keys():
         raise IsForecast(f"{name} is a forecast, not observed fields. Give the satellite files in its place.")
-    if kind == ARCHIVE_FORMAT and version > ARCHIVE_VERSION:
-        raise NowcastError(
-            f"{name} is an archive of format version {version}, and this release reads up to {ARCHIVE_VERSION}. "
-            "Upgrade solar-nowcast."
-        )
+    if kind == ARCHIVE_FORMAT:
+        check_version(name, version, ARCHIVE_VERSION)
 
 
 def _coordinates(contents: Contents, key: str, name: str) -> tuple[Layout, str | None, np.ndarray, str | None]:

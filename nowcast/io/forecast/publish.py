@@ -17,7 +17,7 @@ from typing import Any
 import pandas as pd
 from filelock import FileLock, Timeout
 
-from nowcast.core.errors import NowcastError
+from nowcast.core.errors import NowcastError, check_version
 from nowcast.core.times import show_time, to_utc
 from nowcast.io.files.output import write_whole
 
@@ -134,8 +134,5 @@ def _read_record(path: Path) -> dict[str, Any] | None:
         return None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         return None
-    if (version := record.get("format_version")) != FORMAT_VERSION:
-        raise NowcastError(
-            f"{path} has format version {version}, and this release reads {FORMAT_VERSION}. Upgrade solar-nowcast."
-        )
+    check_version(path, record.get("format_version"), FORMAT_VERSION)
     return record

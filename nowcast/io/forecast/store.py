@@ -9,7 +9,7 @@ import xarray as xr
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
-from nowcast.core.errors import NowcastError
+from nowcast.core.errors import NowcastError, check_version
 from nowcast.core.names import ATTRS, GRID_DIMS
 from nowcast.io.files.remote import as_given, is_url, local_copy, reaching
 from nowcast.io.forecast.completeness import checked_store
@@ -91,12 +91,7 @@ def _unfinished(name: object) -> NowcastError:
 
 def _check_format(forecast: xr.Dataset, name: str) -> None:
     if forecast.attrs.get("format") == FORMAT_ATTRS["format"]:
-        version = forecast.attrs.get("format_version")
-        if not isinstance(version, int | np.integer) or version > FORMAT_VERSION:
-            raise NowcastError(
-                f"{name} has format version {version}, newer than the {FORMAT_VERSION} that this release reads. "
-                "Upgrade solar-nowcast."
-            )
+        check_version(name, forecast.attrs.get("format_version"), FORMAT_VERSION)
         if forecast.attrs.get("status", "complete") != "complete":
             raise _unfinished(name)
     missing = [axis for axis in ("init_time", "lead_time") if axis not in forecast.coords]

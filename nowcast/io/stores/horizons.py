@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from nowcast.core.errors import NowcastError
+from nowcast.core.errors import NowcastError, check_version
 from nowcast.core.names import ATTRS
 from nowcast.io.files.remote import local_copy
 from nowcast.io.files.text import StrPath
@@ -60,11 +60,7 @@ def read_horizons(source: StrPath | xr.Dataset) -> xr.Dataset:
     ``longitude`` are NaN where the source has none.
     """
     stored, name = (source, "The horizons") if isinstance(source, xr.Dataset) else (_load(source), str(source))
-    version = stored.attrs.get(_VERSION_KEY, FORMAT_VERSION)
-    if not str(version).isdigit() or int(version) > FORMAT_VERSION:
-        raise NowcastError(
-            f"{name} has horizon format {version}, but we read up to {FORMAT_VERSION}. Upgrade solar-nowcast."
-        )
+    check_version(name, stored.attrs.get(_VERSION_KEY, FORMAT_VERSION), FORMAT_VERSION)
     if "horizon_elevation" not in stored or set(stored["horizon_elevation"].dims) != {"station", "azimuth"}:
         raise NowcastError(f"{name} has no horizon_elevation(station, azimuth). {_FIX}")
     ids = _station_ids(stored, name)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from pydantic import BaseModel, PositiveFloat, StringConstraints, ValidationError, field_validator
+from pydantic import BaseModel, PositiveFloat, StringConstraints, field_validator
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.settings import Settings
@@ -17,6 +17,7 @@ from nowcast.core.times import show_time, to_duration, to_utc
 from nowcast.io.files.output import write_whole
 from nowcast.io.files.remote import as_given, is_url, local_copy
 from nowcast.io.files.text import StrPath
+from nowcast.io.stores.manifest import damaged, read_manifest
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -112,30 +113,7 @@ def write_model(folder: Path, info: ModelInfo, weights: Mapping[str, Mapping[str
 
 
 def read_info(path: StrPath) -> ModelInfo:
-    folder = local_copy(path)
-    if folder.name.endswith(".partial") or (not folder.exists() and Path(f"{folder}.partial").exists()):
-        raise NowcastError(f"The training of {path} is unfinished. Wait for it, or continue it with --resume.")
-    if not (folder / "model.json").is_file():
-        cause = "has no model.json" if folder.is_dir() else "is not a folder"
-        raise NowcastError(f"{path} {cause}. Give the folder that `nowcast train` or `nowcast calibrate` wrote.")
-    try:
-        stored = json.loads((folder / "model.json").read_bytes())
-        kind, version = stored["kind"], int(stored["format_version"])
-    except (ValueError, KeyError, TypeError):
-        raise damaged(path, "model.json", "cannot be read") from None
-    if kind == "power":
-        raise NowcastError(f"{path} holds power models. Give it to --power, not --model.")
-    if kind == "site":
-        raise NowcastError(f"{path} holds a model for one site. Give it to `nowcast site forecast --model`.")
-    if version > FORMAT_VERSION:
-        raise NowcastError(
-            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
-            "Upgrade solar-nowcast."
-        )
-    try:
-        return ModelInfo.model_validate(stored)
-    except ValidationError as error:
-        raise damaged(path, "model.json", f"has no valid {error.errors()[0]['loc'][0]}") from None
+    return read_manifest(path, "nowcaster", ModelInfo)[0]
 
 
 def read_shape(path: StrPath, info: ModelInfo, kind: type[S]) -> S:
@@ -167,7 +145,3 @@ def read_weights(path: StrPath, info: ModelInfo, name: str) -> dict[str, "Tensor
     if zlib.crc32(content) != info.checksums[name]:
         raise damaged(path, file.name, "is cut short, or comes from another training run")
     return load(content)
-
-
-def damaged(path: StrPath, file: str, cause: str) -> NowcastError:
-    return NowcastError(f"{path} is damaged: {file} {cause}. Copy the folder again, or train the model again.")

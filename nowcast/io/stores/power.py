@@ -6,7 +6,6 @@ last, so a station that has one is whole.
 """
 
 import io
-import json
 import os
 import shutil
 import zlib
@@ -24,6 +23,7 @@ from nowcast.core.errors import NowcastError
 from nowcast.io.files.output import write_whole
 from nowcast.io.files.remote import local_copy
 from nowcast.io.files.text import StrPath
+from nowcast.io.stores.manifest import damaged, read_manifest
 
 FORMAT_VERSION = 1
 KIND = "power"
@@ -114,25 +114,7 @@ class PowerFolder:
         self.path, self._shown = local_copy(path), os.fspath(path)
 
     def manifest(self) -> Manifest:
-        file = self.path / "model.json"
-        if self.path.name.endswith(".partial") or (not self.path.exists() and Path(f"{self.path}.partial").exists()):
-            raise NowcastError(f"The fit of {self._shown} is unfinished. Wait for it, or continue it with --resume.")
-        if not file.is_file():
-            cause = "has no model.json" if self.path.exists() else "does not exist"
-            raise NowcastError(f"{self._shown} {cause}. Give the folder that `nowcast power fit` wrote.")
-        try:
-            stored = json.loads(file.read_bytes())
-            kind, version = stored["kind"], int(stored["format_version"])
-        except (ValueError, KeyError, TypeError):
-            raise self.damaged(file.name) from None
-        if kind != KIND:
-            raise NowcastError(f"{self._shown} holds a {kind!r} model. Give the folder that `nowcast power fit` wrote.")
-        if version > FORMAT_VERSION:
-            raise NowcastError(
-                f"{self._shown} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
-                "Upgrade solar-nowcast."
-            )
-        return self._parse(Manifest, file)
+        return read_manifest(self._shown, KIND, Manifest)[0]
 
     def write_manifest(self, manifest: Manifest) -> None:
         write_whole(self.path / "model.json", manifest.model_dump_json(indent=1).encode())
@@ -188,9 +170,7 @@ class PowerFolder:
         return path
 
     def damaged(self, name: object) -> NowcastError:
-        return NowcastError(
-            f"{self._shown} is damaged: {name} is missing or was changed. Restore it from a copy, or fit again."
-        )
+        return damaged(self._shown, name)
 
     def _file(self, number: int, ending: str) -> Path:
         return self.path / "stations" / f"{number:06d}{ending}"

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from nowcast.core.errors import NowcastError
+from nowcast.core.errors import NowcastError, check_version
 from nowcast.io.files.output import write_whole
 from nowcast.io.tables.csv_out import write_csv
 
@@ -23,12 +23,12 @@ def read_trials(folder: Path, job: Mapping[str, Any]) -> list[dict[str, Any]]:
         return []
     try:
         stored = json.loads(file.read_bytes())
-        newer = stored["format_version"] > FORMAT_VERSION
-        begun, trials = ({}, []) if newer else (dict(stored["job"]), list(stored["trials"]))
+        check_version(file, stored["format_version"], FORMAT_VERSION)
+        begun, trials = dict(stored["job"]), list(stored["trials"])
+    except NowcastError:
+        raise
     except (ValueError, KeyError, TypeError):
         raise NowcastError(f"{file} is damaged. Start over with --overwrite in place of --resume.") from None
-    if newer:
-        raise NowcastError(f"{file} has format version {stored['format_version']}. Upgrade solar-nowcast.")
     if changed := [name for name, value in json.loads(json.dumps(job)).items() if begun.get(name) != value]:
         raise NowcastError(f"Cannot resume {folder}: {', '.join(changed)} changed. Undo that, or choose another --out.")
     return trials

@@ -13,7 +13,7 @@ from nowcast.core.errors import NowcastError, warn
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.settings import Settings
 from nowcast.io.files.remote import local_copy
-from nowcast.io.stores.models import damaged
+from nowcast.io.stores.manifest import damaged
 from nowcast.models.base import Context, Nowcaster, Prediction
 from nowcast.models.blending.weights import Terms, combine
 from nowcast.models.checks import predict
