@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import torch
-from reference import DATA, print_table
+from reference import DATA, print_table, require
 
 from nowcast.models.blending.fit import Sample, fit_blend
 from nowcast.models.blending.weights import combine
@@ -34,6 +34,7 @@ def score(station: str, hours: int) -> dict[str, float]:
 
 
 if __name__ == "__main__":
+    require(DATA / "nwp/paired")
     rows = [
         [f"{hours} h", *(" / ".join(f"{rmse:.1f}" for rmse in score(station, hours).values()) for station in STATIONS)]
         for hours in range(1, 7)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from reference import HIMAWARI_TEST, HIMAWARI_TRAIN, print_table
+from reference import HIMAWARI_TEST, HIMAWARI_TRAIN, print_table, require
 
 import nowcast
 from nowcast.synthetic.nwp import synthetic_nwp
@@ -56,5 +56,6 @@ def main(folder: Path) -> None:
 
 
 if __name__ == "__main__":
+    require(HIMAWARI_TRAIN, HIMAWARI_TEST)
     with tempfile.TemporaryDirectory() as scratch:
         main(Path(scratch))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from reference import HIMAWARI_TEST, HIMAWARI_TRAIN, print_table
+from reference import HIMAWARI_TEST, HIMAWARI_TRAIN, print_table, require
 
 import nowcast
 from nowcast.core.grid import Grid
@@ -61,6 +61,7 @@ if __name__ == "__main__":
     parser.add_argument("--bias", type=float, default=BIAS, help="the planted bias, as a share of the clear sky")
     parser.add_argument("--model", type=Path, metavar="DIR", help="train into this folder, or score it if it exists")
     arguments = parser.parse_args()
+    require(HIMAWARI_TRAIN, HIMAWARI_TEST)
     with tempfile.TemporaryDirectory() as scratch:
         folder = arguments.model or Path(scratch, "model")
         if not folder.exists():

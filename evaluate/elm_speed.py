@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 import pandas as pd
-from reference import DATA, print_table
+from reference import DATA, print_table, require
 
 from nowcast.site.methods.elm import Elm
 from nowcast.site.methods.elm.draws import random_draws
@@ -47,4 +47,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    require(DATA / "sites/surfrad")
     main()

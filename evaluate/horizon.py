@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import rasterio
-from reference import DATA, print_table
+from reference import DATA, print_table, require
 
 import nowcast
 
@@ -64,4 +64,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fleet", type=int, metavar="N")
     fleet = parser.parse_args().fleet
+    require(TERRAIN)
     print_table(scale(fleet) if fleet else accuracy())

@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 import pandas as pd
-from reference import HIMAWARI_TEST, HIMAWARI_TIMES, HIMAWARI_TRAIN, print_table
+from reference import HIMAWARI_TEST, HIMAWARI_TIMES, HIMAWARI_TRAIN, print_table, require
 from skill import score
 
 import nowcast
@@ -24,6 +24,7 @@ if __name__ == "__main__":
     parser.add_argument("preset", help="such as crpsnet-small")
     parser.add_argument("--model", type=Path, metavar="DIR", help="score this trained folder, and train nothing")
     arguments = parser.parse_args()
+    require(HIMAWARI_TEST, HIMAWARI_TIMES, *([] if arguments.model else [HIMAWARI_TRAIN]))
     with tempfile.TemporaryDirectory() as scratch:
         model = arguments.model or nowcast.train(arguments.preset, HIMAWARI_TRAIN, Path(scratch, "model"))
         print_table(training_cost(model))

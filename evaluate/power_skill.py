@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xgboost
-from reference import DATA, print_table
+from reference import DATA, print_table, require
 
 import nowcast.power
 from nowcast.core.seeds import NoiseSource
@@ -148,6 +148,7 @@ def compare(recipes: list[str]) -> None:
 
 
 if __name__ == "__main__":
+    require(DATA / "pv/pvod", DATA / "pv/pvdaq50")
     wanted = sys.argv[1:] or ["default", "paper", "ahead"]
     if recipes := [name for name in wanted if name != "ahead"]:
         compare(recipes)

@@ -6,14 +6,21 @@ from pathlib import Path
 import pandas as pd
 
 DATA = Path(os.environ.get("NOWCAST_DATA", Path(__file__).parents[2] / "shared" / "data"))
-if not DATA.is_dir():
-    raise SystemExit(f"There is no reference data in {DATA}. Set NOWCAST_DATA to its folder.")
 
 HIMAWARI_TRAIN = DATA / "fields/himawari/train"
 HIMAWARI_TEST = DATA / "fields/himawari/test"
 HIMAWARI_TIMES = DATA / "fields/himawari/test_times.txt"
 SEVIRI = DATA / "fields/seviri_2020-04-01.zarr"
 SEVIRI_TIMES = DATA / "fields/seviri_times.txt"
+
+
+def require(*paths: Path) -> None:
+    """Stop before any work if real data is missing. Benchmarks on synthetic data do not call it."""
+    if missing := [str(path.relative_to(DATA)) for path in paths if not path.exists()]:
+        raise SystemExit(
+            f"This benchmark needs real data, and {DATA} has no {', '.join(missing)}. "
+            "Set NOWCAST_DATA to a folder laid out as in docs/benchmarks.md."
+        )
 
 
 def print_table(table: pd.DataFrame) -> None:

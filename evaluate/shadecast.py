@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
-from reference import HIMAWARI_TEST, HIMAWARI_TIMES, print_table
+from reference import HIMAWARI_TEST, HIMAWARI_TIMES, print_table, require
 
 import nowcast
 from nowcast.core.seeds import NoiseSource
@@ -80,6 +80,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     if arguments.every < 1:
         parser.error("--every must be 1 or more")
+    require(HIMAWARI_TEST, HIMAWARI_TIMES)
     cases = sorted(read_times(HIMAWARI_TIMES))[:: arguments.every]
     print(f"\nHimawari, {len(cases)} cases, W m-2\n")
     print_table(by_stage(arguments.model, cases))

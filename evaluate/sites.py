@@ -4,7 +4,7 @@ import sys
 import time
 
 import pandas as pd
-from reference import DATA, print_table
+from reference import DATA, print_table, require
 
 import nowcast.site
 from nowcast.site.methods.registry import METHODS
@@ -32,6 +32,7 @@ def score(station: str, horizons: str, models: list[str]) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
+    require(FOLDER)
     horizons = sys.argv[1] if sys.argv[1:] else "15min,1h,2h,3h,4h,5h,6h"
     scores = pd.concat(
         score(name, horizons, sys.argv[2].split(",") if sys.argv[2:] else list(METHODS)) for name in STATIONS

@@ -1,7 +1,5 @@
 """One forecast at 384 x 512 against pysteps in the same run: python evaluate/speed.py [MODEL ...]"""
 
-import contextlib
-import io
 import resource
 import statistics
 import sys
@@ -12,10 +10,10 @@ from functools import partial
 from pathlib import Path
 from time import perf_counter
 
-import numpy as np
 import pandas as pd
 import xarray as xr
-from reference import SEVIRI, print_table
+from peers import steps_forecast
+from reference import SEVIRI, print_table, require
 
 import nowcast
 from nowcast.io.stores.models import read_info
@@ -50,24 +48,14 @@ def at_cadence_of(model: str, fields: xr.Dataset) -> xr.Dataset:
     return fields.assign_coords(time=init + frames * pd.Timedelta(cadence)).assign_attrs(cadence=cadence)
 
 
-def pysteps_forecast(frames: np.ndarray) -> None:
-    with contextlib.redirect_stdout(io.StringIO()):
-        from pysteps import motion, nowcasts
-
-        velocity = motion.get_method("LK")(frames)
-        nowcasts.get_method("steps")(
-            frames[-3:], velocity, 8, n_ens_members=10, n_cascade_levels=7, precip_thr=-1, kmperpixel=2, timestep=15,
-            noise_method="nonparametric", vel_pert_method=None, mask_method=None, num_workers=2,
-        )  # fmt: skip
-
-
 if __name__ == "__main__":
+    require(SEVIRI)
     fields = nowcast.open_fields(SEVIRI)
     frames = fields["clearsky_index"].sel(time=slice(None, TIME))[-4:].to_numpy().astype(float)
     ours = {
         model: partial(nowcast.forecast, at_cadence_of(model, fields), model, TIME, device="cpu")
         for model in sys.argv[1:] or ["solarsteps"]
     }
-    table = race({**ours, "pysteps": partial(pysteps_forecast, frames)})
+    table = race({**ours, "pysteps": partial(steps_forecast, frames)})
     table["times faster"] = table["seconds"]["pysteps"] / table["seconds"]
     print_table(table.reset_index(names="model"))

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
-from reference import HIMAWARI_TRAIN, SEVIRI
+from reference import HIMAWARI_TRAIN, SEVIRI, require
 from torch import Tensor
 
 import nowcast
@@ -110,4 +110,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    require(HIMAWARI_TRAIN, SEVIRI)
     main()

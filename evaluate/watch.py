@@ -16,9 +16,10 @@ import numpy as np
 import pandas as pd
 import psutil
 import xarray as xr
+from peers import steps_forecast
 from power_scale import NATION, fit, make_stations, write_history
-from reference import SEVIRI, print_table
-from speed import TIME, pysteps_forecast
+from reference import SEVIRI, print_table, require
+from speed import TIME
 
 import nowcast
 from nowcast.io.stores.power import FittedStation, PowerFolder, site_of
@@ -71,6 +72,7 @@ def write_nation(scratch: Path) -> pd.DataFrame:
 
 def latency(scratch: Path) -> pd.DataFrame:
     """Real frames, laid over the synthetic fleet."""
+    require(SEVIRI)
     stations = write_nation(scratch)
     index = nowcast.open_fields(SEVIRI)["clearsky_index"].sel(time=slice(None, TIME))[-7:].load()
     place = {"lat": np.linspace(45.5, 48, index.sizes["lat"]), "lon": np.linspace(5.5, 10.6, index.sizes["lon"])}
@@ -80,7 +82,7 @@ def latency(scratch: Path) -> pd.DataFrame:
     published = nowcast.open_forecast(scratch / "out/latest/forecast.zarr")
     assert published.sizes["station"] == len(stations)
     last = index[-4:].to_numpy().astype(float)
-    peer = statistics.median(timeit.repeat(lambda: pysteps_forecast(last), number=1, repeat=4)[1:])
+    peer = statistics.median(timeit.repeat(lambda: steps_forecast(last), number=1, repeat=4)[1:])
     return pd.DataFrame([{"seconds to published power": ours, "seconds of pysteps": peer, "ratio": ours / peer}])
 
 
