@@ -23,21 +23,78 @@ Score = TypeVar("Score", float, xr.DataArray)
 def mae(
     forecast: xr.DataArray, observed: xr.DataArray, *, reduce_dims: Dims = None, weights: Weights = None
 ) -> xr.DataArray:
-    """Mean absolute error of the ensemble mean, in the forecast's units: ``<|x - y|>``."""
+    """Mean absolute error of the ensemble mean.
+
+    Args:
+        forecast: The members along ``member``, or a deterministic forecast without it.
+        observed: In the forecast's units, matched with it by labels. A pair with a missing value is left out.
+        reduce_dims: The dimensions to average away, by default all.
+        weights: Of that average, such as the cosine of latitude. None may be negative or missing.
+
+    Returns:
+        ``<|x - y|>`` in the forecast's units, on the dimensions that are left.
+
+    Example:
+        ```python
+        import xarray as xr
+
+        forecast = xr.DataArray([[400.0, 500.0, 600.0], [100.0, 200.0, 300.0]], dims=("time", "member"))
+        observed = xr.DataArray([530.0, 320.0], dims="time")
+        nowcast.verify.mae(forecast, observed)  # 75
+        ```
+    """
     return _average(abs(_statistics(forecast, observed)["error"]), reduce_dims, weights).rename("mae")
 
 
 def rmse(
     forecast: xr.DataArray, observed: xr.DataArray, *, reduce_dims: Dims = None, weights: Weights = None
 ) -> xr.DataArray:
-    """Root mean square error of the ensemble mean, in the forecast's units: ``sqrt(<(x - y)**2>)``."""
+    """Root mean square error of the ensemble mean.
+
+    Args:
+        forecast: The members along ``member``, or a deterministic forecast without it.
+        observed: In the forecast's units, matched with it by labels. A pair with a missing value is left out.
+        reduce_dims: The dimensions to average away, by default all.
+        weights: Of that average, such as the cosine of latitude. None may be negative or missing.
+
+    Returns:
+        ``sqrt(<(x - y)**2>)`` in the forecast's units, on the dimensions that are left.
+
+    Example:
+        ```python
+        import xarray as xr
+
+        forecast = xr.DataArray([[400.0, 500.0, 600.0], [100.0, 200.0, 300.0]], dims=("time", "member"))
+        observed = xr.DataArray([530.0, 320.0], dims="time")
+        nowcast.verify.rmse(forecast, observed)  # 87.5
+        ```
+    """
     return (_average(_statistics(forecast, observed)["error"] ** 2, reduce_dims, weights) ** 0.5).rename("rmse")
 
 
 def mbe(
     forecast: xr.DataArray, observed: xr.DataArray, *, reduce_dims: Dims = None, weights: Weights = None
 ) -> xr.DataArray:
-    """Mean bias error, in the forecast's units and positive where it is too high: ``<x - y>``."""
+    """Mean bias error of the ensemble mean, positive where the forecast is too high.
+
+    Args:
+        forecast: The members along ``member``, or a deterministic forecast without it.
+        observed: In the forecast's units, matched with it by labels. A pair with a missing value is left out.
+        reduce_dims: The dimensions to average away, by default all.
+        weights: Of that average, such as the cosine of latitude. None may be negative or missing.
+
+    Returns:
+        ``<x - y>`` in the forecast's units, on the dimensions that are left.
+
+    Example:
+        ```python
+        import xarray as xr
+
+        forecast = xr.DataArray([[400.0, 500.0, 600.0], [100.0, 200.0, 300.0]], dims=("time", "member"))
+        observed = xr.DataArray([530.0, 320.0], dims="time")
+        nowcast.verify.mbe(forecast, observed)  # -75
+        ```
+    """
     return _average(_statistics(forecast, observed)["error"], reduce_dims, weights).rename("mbe")
 
 
@@ -49,11 +106,28 @@ def crps(
     weights: Weights = None,
     fair: bool = False,
 ) -> xr.DataArray:
-    """Continuous ranked probability score, in the forecast's units; for one member, the MAE::
+    """Continuous ranked probability score of the members' empirical distribution; for one member, the MAE.
 
-        <sum_i |x_i - y| / M - sum_ij |x_i - x_j| / (2 M**2)>
+    Args:
+        forecast: The members along ``member``, or a deterministic forecast without it.
+        observed: In the forecast's units, matched with it by labels. A pair with a missing value is left out.
+        reduce_dims: The dimensions to average away, by default all.
+        weights: Of that average, such as the cosine of latitude. None may be negative or missing.
+        fair: Put ``M (M - 1)`` for ``M**2`` (Ferro 2014), so that ensembles of different sizes can be compared. It
+            assumes independent members, and reads 4.5 % too low for ten perfect ones that are balanced in threes.
 
-    ``fair`` puts ``M (M - 1)`` for ``M**2``, so that ensembles of different sizes can be compared.
+    Returns:
+        ``<sum_i |x_i - y| / M - sum_ij |x_i - x_j| / (2 M**2)>`` in the forecast's units, on the dimensions that are
+        left. 0 is best.
+
+    Example:
+        ```python
+        import xarray as xr
+
+        forecast = xr.DataArray([[400.0, 500.0, 600.0], [100.0, 200.0, 300.0]], dims=("time", "member"))
+        observed = xr.DataArray([530.0, 320.0], dims="time")
+        nowcast.verify.crps(forecast, observed)  # 53.9
+        ```
     """
     name = "fair_crps" if fair else "crps"
     return _average(_statistics(forecast, observed)[name], reduce_dims, weights)
@@ -62,9 +136,27 @@ def crps(
 def picp(
     forecast: xr.DataArray, observed: xr.DataArray, *, reduce_dims: Dims = None, weights: Weights = None
 ) -> xr.DataArray:
-    """Share of observations between the members' 5 % and 95 % quantiles: ``<q_05 <= y <= q_95>``.
+    """Prediction interval coverage probability: how often the members' 5-95 % interval holds the observation.
 
     Read it against :func:`ideal_picp`, not against 0.9.
+
+    Args:
+        forecast: The members along ``member``, or a deterministic forecast without it.
+        observed: In the forecast's units, matched with it by labels. A pair with a missing value is left out.
+        reduce_dims: The dimensions to average away, by default all.
+        weights: Of that average, such as the cosine of latitude. None may be negative or missing.
+
+    Returns:
+        ``<q_05 <= y <= q_95>``, a share from 0 to 1, on the dimensions that are left.
+
+    Example:
+        ```python
+        import xarray as xr
+
+        forecast = xr.DataArray([[400.0, 500.0, 600.0], [100.0, 200.0, 300.0]], dims=("time", "member"))
+        observed = xr.DataArray([530.0, 320.0], dims="time")
+        nowcast.verify.picp(forecast, observed)  # 0.5
+        ```
     """
     statistics = _statistics(forecast, observed)
     return _average(statistics["covered"].where(statistics["error"].notnull()), reduce_dims, weights).rename("picp")
@@ -73,7 +165,26 @@ def picp(
 def mpiw(
     forecast: xr.DataArray, observed: xr.DataArray, *, reduce_dims: Dims = None, weights: Weights = None
 ) -> xr.DataArray:
-    """Mean width of the 5-95 % interval where there is an observation, in the forecast's units: ``<q_95 - q_05>``."""
+    """Mean prediction interval width: that of the members' 5-95 % interval, where there is an observation.
+
+    Args:
+        forecast: The members along ``member``, or a deterministic forecast without it.
+        observed: In the forecast's units, matched with it by labels. A pair with a missing value is left out.
+        reduce_dims: The dimensions to average away, by default all.
+        weights: Of that average, such as the cosine of latitude. None may be negative or missing.
+
+    Returns:
+        ``<q_95 - q_05>`` in the forecast's units, on the dimensions that are left.
+
+    Example:
+        ```python
+        import xarray as xr
+
+        forecast = xr.DataArray([[400.0, 500.0, 600.0], [100.0, 200.0, 300.0]], dims=("time", "member"))
+        observed = xr.DataArray([530.0, 320.0], dims="time")
+        nowcast.verify.mpiw(forecast, observed)  # 180
+        ```
+    """
     return _average(_statistics(forecast, observed)["width"], reduce_dims, weights).rename("mpiw")
 
 
@@ -85,10 +196,27 @@ def pinaw(
     weights: Weights = None,
     scale: float | xr.DataArray | None = None,
 ) -> xr.DataArray:
-    """Normalised width of the 5-95 % interval, without units: ``<(q_95 - q_05) / scale>``.
+    """Prediction interval normalised average width: :func:`mpiw` as a share of a scale.
 
-    ``scale`` has the forecast's units. By default it is as in an evaluation: the 95th percentile of each station's
-    positive observations if they have the dimension ``station``, and otherwise the mean observation, ``<y>``.
+    Args:
+        forecast: The members along ``member``, or a deterministic forecast without it.
+        observed: In the forecast's units, matched with it by labels. A pair with a missing value is left out.
+        reduce_dims: The dimensions to average away, by default all.
+        weights: Of that average, such as the cosine of latitude. None may be negative or missing.
+        scale: In the forecast's units. By default as in an evaluation: the 95th percentile of each station's positive
+            observations if they have the dimension ``station``, and otherwise the mean observation.
+
+    Returns:
+        ``<(q_95 - q_05) / scale>`` without units, on the dimensions that are left.
+
+    Example:
+        ```python
+        import xarray as xr
+
+        forecast = xr.DataArray([[400.0, 500.0, 600.0], [100.0, 200.0, 300.0]], dims=("time", "member"))
+        observed = xr.DataArray([530.0, 320.0], dims="time")
+        nowcast.verify.pinaw(forecast, observed, scale=1000)  # 0.18
+        ```
     """
     statistics = _statistics(forecast, observed)
     if scale is None and "station" in observed.dims:
@@ -102,11 +230,29 @@ def pinaw(
 def spread_skill(
     forecast: xr.DataArray, observed: xr.DataArray, *, reduce_dims: Dims = None, weights: Weights = None
 ) -> xr.DataArray:
-    """Spread over error, 1 for a calibrated ensemble of any size and less for an overconfident one::
+    """The members' spread over the error of their mean; less than 1 is overconfident.
 
-        sqrt((M + 1) / (M - 1) * <sum_i (x_i - x)**2 / M> / <(x - y)**2>)
+    Perfect independent members read 1 at any ensemble size. Ten perfect ones that are balanced in threes read 1.09.
+    For the ratio of a total, sum the forecast and the observations over the same places first.
 
-    For that of a total, sum the forecast and the observations over the same places first.
+    Args:
+        forecast: The members along ``member``, or a deterministic forecast without it.
+        observed: In the forecast's units, matched with it by labels. A pair with a missing value is left out.
+        reduce_dims: The dimensions to average away, by default all.
+        weights: Of that average, such as the cosine of latitude. None may be negative or missing.
+
+    Returns:
+        ``sqrt((M + 1) / (M - 1) * <sum_i (x_i - x)**2 / M> / <(x - y)**2>)`` without units, on the dimensions that are
+        left. NaN where there is no error.
+
+    Example:
+        ```python
+        import xarray as xr
+
+        forecast = xr.DataArray([[400.0, 500.0, 600.0], [100.0, 200.0, 300.0]], dims=("time", "member"))
+        observed = xr.DataArray([530.0, 320.0], dims="time")
+        nowcast.verify.spread_skill(forecast, observed)  # 1.32
+        ```
     """
     statistics, size = _statistics(forecast, observed), forecast.sizes.get("member", 1)
     spread = _average(statistics["variance"], reduce_dims, weights) * (size + 1) / max(size - 1, 1)
@@ -117,9 +263,26 @@ def spread_skill(
 def rank_histogram(
     forecast: xr.DataArray, observed: xr.DataArray, *, reduce_dims: Dims = None, weights: Weights = None, seed: int = 0
 ) -> xr.DataArray:
-    """Share of observations at each ``rank``, 0 to M: ``<sum_i (x_i < y) == rank>``; flat if calibrated.
+    """How often the observation lies above exactly 0, 1, ... M members; flat if the ensemble is calibrated.
 
-    An observation that equals some members takes one of their ranks at random, drawn with ``seed``.
+    Args:
+        forecast: The members along ``member``, or a deterministic forecast without it.
+        observed: In the forecast's units, matched with it by labels. A pair with a missing value is left out.
+        reduce_dims: The dimensions to average away, by default all.
+        weights: Of that average, such as the cosine of latitude. None may be negative or missing.
+        seed: An observation that equals some members takes one of their ranks at random, drawn with this seed.
+
+    Returns:
+        Shares that sum to 1 along the last dimension, ``rank``, after the dimensions that are left.
+
+    Example:
+        ```python
+        import xarray as xr
+
+        forecast = xr.DataArray([[400.0, 500.0, 600.0], [100.0, 200.0, 300.0]], dims=("time", "member"))
+        observed = xr.DataArray([530.0, 320.0], dims="time")
+        nowcast.verify.rank_histogram(forecast, observed)  # 0, 0, 0.5, 0.5
+        ```
     """
     ranks = _statistics(forecast, observed, np.random.default_rng(seed))["rank"]
     bins, known = range(forecast.sizes.get("member", 1) + 1), ranks >= 0
@@ -128,9 +291,20 @@ def rank_histogram(
 
 
 def skill(score: Score, reference: Score) -> Score:
-    """``1 - score / reference``, for a score that is 0 at best: 1 is perfect, 0 no better than the reference.
+    """The share of a reference's error that a forecast avoids.
 
-    Both must come from the same cases. Against a perfect reference it is NaN.
+    Args:
+        score: A score that is 0 at best, such as the CRPS: a number or a DataArray.
+        reference: The same score of another forecast, on the same cases and in the same units.
+
+    Returns:
+        ``1 - score / reference`` without units: 1 is perfect, and 0 no better than the reference. NaN against a
+        perfect reference.
+
+    Example:
+        ```python
+        nowcast.verify.skill(30.0, 40.0)  # 0.25
+        ```
     """
     if isinstance(reference, xr.DataArray):
         return (1 - score / reference.where(reference != 0)).rename("skill")

@@ -22,7 +22,7 @@ class PixelStatistics(NamedTuple):
     error: np.ndarray  # Ensemble mean minus observation.
     variance: np.ndarray  # Of the members, divided by their number.
     covered: np.ndarray  # Whether the observation lies in the 5-95 % interval, ends included.
-    fair_crps: np.ndarray  # What endlessly many members would score. For one member, its absolute error.
+    fair_crps: np.ndarray  # What endlessly many would score, if they are independent. For one, its absolute error.
     width: np.ndarray  # Of the 5-95 % interval.
     rank: np.ndarray | None  # Members below the observation, 0 to M, or -1 where missing. None without ``rng``.
 
@@ -30,13 +30,29 @@ class PixelStatistics(NamedTuple):
 def pixel_statistics(
     members: np.ndarray, observed: np.ndarray, rng: np.random.Generator | None = None
 ) -> PixelStatistics:
-    """Compare ``members``, on ``(member, ...)``, with ``observed``, in their own units. ``rng`` breaks ties of rank.
+    """Compare an ensemble with the observations, pixel by pixel.
 
     CRPS is that of the members' empirical distribution. With the errors sorted, ``e_1 <= ... <= e_M``::
 
         CRPS = sum_i |e_i| / M - sum_i (2 i - M - 1) e_i / M**2
 
     The fair CRPS (Ferro 2014) divides the second sum by ``M (M - 1)`` instead.
+
+    Args:
+        members: On ``(member, ...)``, in any units.
+        observed: On ``(...)``, in the same units.
+        rng: Breaks ties of rank. Without it, no ranks are computed.
+
+    Returns:
+        Arrays shaped as ``observed``. Errors and widths are in its units, and the variance in their square.
+
+    Example:
+        ```python
+        import numpy as np
+        from nowcast.verify.pixels import pixel_statistics
+
+        pixel_statistics(np.array([[400.0], [600.0]]), np.array([530.0])).crps  # 50
+        ```
     """
     size, shape = len(members), observed.shape
     members, observed = members.reshape(size, -1), observed.reshape(-1)
@@ -63,17 +79,29 @@ def pixel_statistics(
 
 
 def blocks(count: int, values_each: int) -> Iterator[slice]:
-    """Runs of ``count`` pixels or rows that fit in the cache."""
+    """Slices that cut ``count`` pixels or rows, of ``values_each`` numbers each, into runs that fit in the cache."""
     length = max(_BLOCK_VALUES // values_each, 1)
     return (slice(start, start + length) for start in range(0, count, length))
 
 
 @cache
 def ideal_picp(members: int) -> float:
-    """The share of observations that the 5-95 % interval of a perfect Gaussian ensemble covers: 0.758 for 10 members.
+    """The share of observations that the 5-95 % interval of a perfect Gaussian ensemble covers.
 
     It is short of 0.9 because a small sample's quantiles lie inside the true ones. The lower end is interpolated
     between two order statistics, and this integrates the probability below it over their joint distribution.
+
+    Args:
+        members: The size of the ensemble. Its members are taken as independent: ten that are balanced in threes
+            cover 0.79.
+
+    Returns:
+        A share from 0 to 0.9, to read :func:`picp` against.
+
+    Example:
+        ```python
+        nowcast.verify.ideal_picp(10)  # 0.758
+        ```
     """
     if members < 1:
         raise NowcastError(f"An ensemble has at least one member, not {members}.")

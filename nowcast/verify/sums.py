@@ -63,8 +63,8 @@ def scores_from(sums: np.ndarray, size: int) -> dict[str, np.ndarray]:
     """The scores of an ensemble of ``size`` members. A ratio with nothing to divide by is NaN.
 
     RMSE, MAE and MBE are those of the ensemble mean, forecast minus observed. PINAW is the interval's width over the
-    mean observation. Spread/skill is 1 for a calibrated ensemble of any size, because the variance is scaled by
-    ``(size + 1) / (size - 1)``. One member has no interval and no spread, so those scores are NaN.
+    mean observation. Spread/skill is 1 for any number of perfect, independent members, as the variance is
+    scaled by ``(size + 1) / (size - 1)``. One member has no interval and no spread, so those scores are NaN.
     """
     total = dict.fromkeys(TERMS, np.zeros(sums.shape[:-1])) | dict(zip(TERMS, np.moveaxis(sums, -1, 0), strict=False))
     count, inflation = total["count"], (size + 1) / max(size - 1, 1)

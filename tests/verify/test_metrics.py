@@ -5,6 +5,7 @@ import xarray as xr
 from scores import continuous, probability
 
 from nowcast import NowcastError, verify
+from nowcast.core.seeds import NoiseSource
 
 
 def sample(size=10, count=40, spread=1.0, seed=0):
@@ -40,6 +41,19 @@ def test_fair_crps_is_that_of_the_law_at_any_size():
     forecast, observed = sample(size=3, count=20_000)
     assert verify.crps(forecast, observed, fair=True) == pytest.approx(1 / np.sqrt(np.pi), rel=0.01)
     assert verify.crps(forecast, observed) == pytest.approx(4 / 3 / np.sqrt(np.pi), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("size", "spread_skill", "picp", "fair_share"), [(10, 1.09, 0.79, 0.955), (30, 1.03, 0.86, 0.985)]
+)
+def test_perfect_balanced_members_read_as_the_manual_says(size, spread_skill, picp, fair_share):
+    noise = NoiseSource(0, pd.Timestamp("2026-06-21"))
+    forecast = xr.DataArray(noise.balanced(range(size), "members", (200_000,)), dims=("member", "pixel"))
+    observed = xr.DataArray(noise.normal(range(1), "truth", (200_000,))[0], dims="pixel")
+    assert verify.spread_skill(forecast, observed) == pytest.approx(spread_skill, abs=0.01)
+    assert verify.picp(forecast, observed) == pytest.approx(picp, abs=0.007)
+    assert verify.crps(forecast, observed, fair=True) * np.sqrt(np.pi) == pytest.approx(fair_share, abs=0.005)
+    assert verify.spread_skill(forecast[::3], observed) == pytest.approx(1, abs=0.01)
 
 
 def test_a_deterministic_forecast_scores_its_absolute_error():

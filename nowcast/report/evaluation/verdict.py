@@ -43,13 +43,19 @@ def findings(irradiance: Scores, power: Scores, fleet: Scores) -> list[tuple[str
 
 def balanced_note(scores: Scores) -> str:
     """What a reader of the table of scores must know of members that are not independent."""
-    balanced = [model for model in _ensembles(scores) if model.partition(" ")[0] in _BALANCED]
+    balanced = [model for model in _ensembles(scores) if _is_balanced(model)]
     if not balanced:
         return ""
     return (
-        f"The members of {_listed(balanced)} are balanced in threes, which raises their ideal PICP a little and "
-        "flatters their fair CRPS."
+        f"The members of {_listed(balanced)} are balanced in threes, which lowers their CRPS. Spread/skill, the ideal "
+        "PICP and the fair CRPS assume independent members: ten perfect balanced ones read a spread/skill of 1.09 "
+        "instead of 1, a PICP of 79 % instead of 76 %, and a fair CRPS 4.5 % too low. The gaps shrink "
+        "with more members."
     )
+
+
+def _is_balanced(model: str) -> bool:
+    return model.partition(" ")[0] in _BALANCED
 
 
 def _accuracy(scores: Scores) -> list[str]:
@@ -194,7 +200,8 @@ def _spread_of_totals(scores: Scores) -> list[str]:
     ratio, (low, high) = ratios[model], _FAIR_SPREAD
     state = "overconfident" if ratio < low else "too cautious" if ratio > high else "well calibrated"
     total = "the fleet's total" if of_fleet else "the mean over the area, which a fleet's total follows"
-    return [f"For {total}, {model} is {state}: its spread is {ratio:.2f} times its error, and 1 is ideal."]
+    ideal = "1.09 is ideal for ten balanced members" if _is_balanced(model) else "1 is ideal"
+    return [f"For {total}, {model} is {state}: its spread is {ratio:.2f} times its error, and {ideal}."]
 
 
 def _listed(names: Sequence[str]) -> str:

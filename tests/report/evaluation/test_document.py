@@ -111,6 +111,12 @@ def test_balanced_members_are_owned_up_to():
     assert not verdict.balanced_note(Scores(small({"a": 40}), "irradiance"))
 
 
+@pytest.mark.parametrize(("model", "ideal"), [("solarsteps", "and 1.09 is ideal"), ("a", "and 1 is ideal")])
+def test_the_spread_of_a_total_is_read_against_the_ideal_of_its_members(model, ideal):
+    parts = (Scores(small({model: 40}), quantity) for quantity in ("irradiance", "power", "fleet"))
+    assert ideal in dict(verdict.findings(*parts))["Totals"]
+
+
 def test_a_good_coverage_does_not_hide_uneven_ranks():
     evaluation = small({"a": 40})
     assert "of a is uneven: rank 0 holds 20.0 % of the observations, not 9.1 %" in answer(evaluation)["Calibration"]
