@@ -53,6 +53,8 @@ __all__ = [
     "watch",
 ]
 
+_PUBLIC_SUBPACKAGES = ("models", "power", "report", "site", "training", "verify")
+
 __getattr__ = lazy_exports(
     __name__,
     bench="pipeline.forecast.bench",

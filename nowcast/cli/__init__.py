@@ -41,6 +41,7 @@ def main(arguments: list[str] | None = None) -> None:
             warnings.showwarning = _show_warning
             app(arguments, prog_name="nowcast")
     except (NowcastError, OSError) as error:
+        log.debug("The error came from here:", exc_info=True)
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
     except MemoryError:

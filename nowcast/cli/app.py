@@ -1,6 +1,8 @@
-"""The application, and the ``--config`` and ``--set`` that every command takes."""
+"""The application with its own flags, and the ``--config`` and ``--set`` that every command takes."""
 
 import inspect
+import logging
+import platform
 from collections.abc import Callable
 from dataclasses import is_dataclass
 from functools import wraps
@@ -8,7 +10,9 @@ from typing import Annotated, Any
 
 import typer
 
+from nowcast import __version__
 from nowcast.core.errors import NowcastError
+from nowcast.core.progress import log
 
 app = typer.Typer(
     help="Ensemble nowcasts of sunlight and PV power from satellite fields.",
@@ -17,6 +21,26 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"solar-nowcast {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root_flags(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", is_eager=True, callback=_print_version)
+    ] = False,
+    verbose: Annotated[
+        bool, typer.Option("--verbose", help="Also print the options in use, libraries' warnings and tracebacks.")
+    ] = False,
+) -> None:
+    if verbose:
+        log.setLevel(logging.DEBUG)
+        log.debug("solar-nowcast %s, Python %s, %s", __version__, platform.python_version(), platform.platform())
 
 
 def command(group: typer.Typer = app, name: str | None = None) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -43,6 +67,9 @@ def command(group: typer.Typer = app, name: str | None = None) -> Callable[[Call
                     f"{context.command_path} has no setting {next(iter(settings))!r}. Remove it from "
                     f"{' or '.join(places)}; the keys are the flags that --help lists."
                 )
+            log.debug(
+                "%s with %s", context.command_path, {key: flag for key, flag in flags.items() if flag is not None}
+            )
             for key, members in groups.items():
                 flags[key] = own[key].annotation(**{flag.name: flags.pop(flag.name) for flag in members})
             function(**flags)

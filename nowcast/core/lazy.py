@@ -1,5 +1,6 @@
 """Public names that import their module on first use, so that the command line starts at once."""
 
+import sys
 from collections.abc import Callable
 from importlib import import_module
 from importlib.util import find_spec
@@ -7,7 +8,13 @@ from typing import Any
 
 
 def lazy_exports(package: str, **homes: str) -> Callable[[str], Any]:
-    """A ``__getattr__`` that finds each name in its home, a module under ``nowcast``, and subpackages by name."""
+    """A ``__getattr__`` that finds each name in its home, a module under ``nowcast``, and subpackages by name.
+
+    It also makes ``dir(package)`` list the public names: those of ``__all__``, and any ``_PUBLIC_SUBPACKAGES``.
+    """
+    own = vars(sys.modules[package])
+    public = [*own["__all__"], *own.get("_PUBLIC_SUBPACKAGES", ())]
+    own["__dir__"] = lambda: [*public, *(name for name in own if name.startswith("__"))]
 
     def __getattr__(name: str) -> Any:
         if name in homes:

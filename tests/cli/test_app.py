@@ -6,6 +6,7 @@ from typing import Annotated
 import pytest
 import typer
 
+import nowcast
 from nowcast import cli
 from nowcast.cli import flags
 from nowcast.cli.app import command
@@ -124,3 +125,18 @@ def test_help_imports_nothing_heavy(arguments):
     assert "Usage: nowcast" in done.stdout
     assert "typer" in imported
     assert not imported & {"numpy", "pandas", "xarray", "torch", "zarr", "matplotlib", "pysteps", "cv2"}
+
+
+def test_the_version_is_printed_without_a_command(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        cli.main(["--version"])
+    assert capsys.readouterr().out == f"solar-nowcast {nowcast.__version__}\n"
+
+
+def test_verbose_adds_the_options_and_the_traceback_to_that_run_alone(tmp_path, capsys):
+    for root_flags in (["--verbose"], []):
+        with pytest.raises(SystemExit, match="2"):
+            cli.main([*root_flags, "inspect", str(tmp_path / "absent.nc")])
+        printed = capsys.readouterr().err
+        assert printed.splitlines()[-1].startswith("Error: ")
+        assert ("Traceback" in printed) == ("'coarsen': 1" in printed) == bool(root_flags)
