@@ -104,6 +104,11 @@ class Nowcaster:
 
     Example:
         ```python
+        import torch
+
+        from nowcast.models import Nowcaster, Prediction
+
+
         class Frozen(Nowcaster):
             deterministic = True
 

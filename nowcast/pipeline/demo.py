@@ -44,9 +44,19 @@ _SITE_TEST_FROM = "1990-09-01"  # A typical year is read as 1990.
 def demo(out: str | os.PathLike[str] = "demo", *, overwrite: bool = False) -> Path:
     """Generate weather and a PV fleet, learn the plants, and compare four models on the days that follow.
 
-    Returns the path of the evaluation report. The folder ``out`` also has a tour of the chain, ``index.html``, and
-    keeps the inputs, the learned models, the forecasts, their quantiles and the scores. ``site`` holds a benchmark of
-    the methods for one site, on a real weather file.
+    Args:
+        out: A local folder. It gets a tour of the chain, ``index.html``, and keeps the inputs, the learned models, the
+            forecasts, their quantiles and the scores. Its ``site`` holds a benchmark of the methods for one site, on a
+            real weather file.
+        overwrite: Replace ``out`` if it exists.
+
+    Returns:
+        The path of the evaluation report.
+
+    Example:
+        ```python
+        report = nowcast.demo("demo")
+        ```
     """
     if is_url(out):
         raise NowcastError(f"Cannot write to {out}: the demo goes to a local folder. Give --out one.")

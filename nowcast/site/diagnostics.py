@@ -36,10 +36,23 @@ def autocorrelation(values: np.ndarray, lag: int) -> float:
 
 
 def seasonality_test(values: ArrayLike, period: int, *, confidence: float = 0.9, n: int | None = None) -> Seasonality:
-    """Whether evenly spaced ``values``, NaN in gaps, repeat every ``period`` rows (Voyant et al. 2022, Eq. C.2).
+    """Test whether a series repeats with a given period (Voyant et al. 2022, Eq. C.2).
 
-    ``n`` is the sample size in the threshold, by default the number of values. The paper takes 100 for hourly daylight;
-    at finer steps that puts the threshold above 1, where not even a sine is seasonal.
+    Args:
+        values: Evenly spaced values, NaN in gaps.
+        period: The period, in rows.
+        confidence: The test's level, between 0 and 1.
+        n: The sample size in the threshold, by default the number of values. The paper takes 100 for hourly daylight;
+            at finer steps that puts the threshold above 1, where not even a sine is seasonal.
+
+    Returns:
+        A named tuple. ``seasonal`` says whether the ``correlation`` at a lag of one period exceeds the ``threshold`` in
+        size.
+
+    Example:
+        ```python
+        assert nowcast.site.seasonality_test([0, 1, 4, 1] * 50, period=4).seasonal
+        ```
     """
     if period < 1 or not 0 < confidence < 1 or (n is not None and n < 1):
         raise NowcastError("The seasonality test needs a period and an n of 1 or more, and a confidence from 0 to 1.")
@@ -58,10 +71,21 @@ def seasonality_test(values: ArrayLike, period: int, *, confidence: float = 0.9,
 
 
 def kpss(values: ArrayLike, *, trend: bool = True, lags: int | None = None) -> Stationarity:
-    """Test that a series is stationary about a linear ``trend``, or else its mean (Kwiatkowski et al. 1992).
+    """Test whether a series is stationary (Kwiatkowski et al. 1992).
 
-    NaN are dropped, as Lauret et al. (2022) drop the nights. ``lags`` is the width of the Bartlett window, by default
-    from the rule of Hobijn et al. (1998).
+    Args:
+        values: At least 10 values. NaN are dropped, as Lauret et al. (2022) drop the nights.
+        trend: Test about a linear trend, or else about the mean.
+        lags: The width of the Bartlett window in rows, by default from the rule of Hobijn et al. (1998).
+
+    Returns:
+        A named tuple of ``stationary`` (not rejected at 5 %), ``statistic``, ``p_value`` and ``lags``. The p-value is
+        interpolated in a table, and so never outside 0.01 to 0.1.
+
+    Example:
+        ```python
+        assert not nowcast.site.kpss(range(100), trend=False).stationary
+        ```
     """
     series = np.asarray(values, dtype=float)
     series = series[np.isfinite(series)]

@@ -20,6 +20,15 @@ class SiteModel:
     """A method fitted to one site. It remembers how its file was read, and reads later ones alike.
 
     Get one from :func:`nowcast.site.fit` or :meth:`load`.
+
+    Example:
+        ```python
+        ghi = nowcast.synthetic_fields(days=40, cadence="1h", shape=(2, 2))["ghi"][:, 0, 0].to_series()
+        model = nowcast.site.fit(ghi, "cliper", horizons="1h,2h", lat=48, lon=2)
+        every_stamp = model.predict(ghi)
+        model.save("model")
+        model = nowcast.site.SiteModel.load("model")
+        ```
     """
 
     _fitted: Fitted
@@ -35,7 +44,14 @@ class SiteModel:
 
     @classmethod
     def load(cls, path: StrPath) -> Self:
-        """The model in a folder that :meth:`save` or ``nowcast site fit`` wrote."""
+        """Open a saved model.
+
+        Args:
+            path: The folder that :meth:`save` or ``nowcast site fit`` wrote.
+
+        Returns:
+            The model.
+        """
         info, states = read_site_model(path)
         return cls._of(Fitted(info, load_method(info.model, info.settings), states))
 
@@ -53,16 +69,26 @@ class SiteModel:
     def predict(
         self, data: SiteSource, *, quantiles: Quantiles | None = None, **reading: Unpack[SiteKeywords]
     ) -> pd.DataFrame:
-        """A forecast of every stamp of ``data`` at each horizon, from the values at least that much older.
+        """Forecast every stamp of ``data`` at each horizon, from the values at least that much older.
 
-        The columns are ``valid_time`` (UTC), ``lead_time``, ``model``, ``value`` and the quantiles, in the units of
-        the fit. ``data`` is read as the fit's was, but for the keywords of :func:`nowcast.site.fit` in ``reading``.
+        Args:
+            data: A file, Series or DataFrame of measurements.
+            quantiles: Levels between 0 and 1; by default 0.05, the tenths and 0.95.
+            **reading: The keywords of :func:`nowcast.site.fit`, where ``data`` is to be read otherwise than in it.
+
+        Returns:
+            ``valid_time`` (UTC), ``lead_time``, ``model``, ``value`` and the quantiles, in the units of the fit.
         """
         levels, given = parse_quantiles(quantiles), given_keywords(reading, self.predict)
         return in_utc(forecast_frame(self._fitted, read_like_fit(self._fitted.info, data, given), levels))
 
     def save(self, out: StrPath, *, overwrite: bool = False) -> None:
-        """Write the folder that :meth:`load` and ``nowcast site forecast`` read."""
+        """Write the folder that :meth:`load` and ``nowcast site forecast`` read.
+
+        Args:
+            out: The folder.
+            overwrite: Replace ``out`` if it exists.
+        """
         with atomic_output(out, overwrite=overwrite) as partial:
             write_site_model(partial, self._fitted.info, self._fitted.states)
 

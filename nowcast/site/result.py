@@ -7,24 +7,20 @@ import pandas as pd
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class SiteBenchmark:
-    """The tables of :func:`nowcast.site.benchmark`; later releases may add more. docs/site-scores.md has the formulas.
+    """The tables of :func:`nowcast.site.benchmark`; later releases may add more.
 
-    ``scores``
-        A row for each ``site``, ``model`` and ``lead_minutes``, and a column for each score: scores.csv.
-    ``forecasts``
-        ``valid_time`` (UTC), ``lead_time``, ``model``, ``value``, the quantiles, and with several sites ``site``, for
-        every test stamp: forecasts.parquet.
-    ``differences``
-        ``site, lead_minutes, metric, model, other, difference, low, high, days``, for RMSE, MAE and CRPS. The
-        difference is ``model`` minus ``other``; ``low`` and ``high`` bound 95 % of a bootstrap over days, and are NaN
-        with too few.
-    ``spread``
-        nRMSE across the sites: ``lead_minutes, model, mean, std, min, median, max, sites``.
-    ``between_sites``
-        The differences in mean nRMSE: ``lead_minutes, model, other, difference, low, high, days``, and ``p_value`` of a
-        Mann-Whitney test on the sites' nRMSE.
+    ``spread`` and ``between_sites`` have no rows for one site. docs/site-scores.md has the formulas.
 
-    The last two have no rows for one site.
+    Attributes:
+        scores: A row for each ``site``, ``model`` and ``lead_minutes``, and a column for each score: scores.csv.
+        forecasts: ``valid_time`` (UTC), ``lead_time``, ``model``, ``value``, the quantiles, and with several sites
+            ``site``, for every test stamp: forecasts.parquet.
+        differences: ``site, lead_minutes, metric, model, other, difference, low, high, days``, for RMSE, MAE and CRPS.
+            The difference is ``model`` minus ``other``; ``low`` and ``high`` bound 95 % of a bootstrap over days, and
+            are NaN with too few.
+        spread: nRMSE across the sites: ``lead_minutes, model, mean, std, min, median, max, sites``.
+        between_sites: The differences in mean nRMSE: ``lead_minutes, model, other, difference, low, high, days``, and
+            ``p_value`` of a Mann-Whitney test on the sites' nRMSE.
     """
 
     scores: pd.DataFrame

@@ -14,11 +14,27 @@ _MEMORY = pd.Timedelta("90min")  # Over this time the noise's correlation falls 
 
 
 def synthetic_production(stations: pd.DataFrame, ghi: pd.DataFrame, *, seed: int = 0) -> pd.DataFrame:
-    """A production table, ``time``, ``station`` and ``power`` (kW), under ``ghi`` (W m-2, a column per station).
+    """Make up the meter readings of PV plants under a given irradiance.
 
-    ``stations`` has the ids as its index or as a ``station`` column. Each plant hides what a fit has to learn: panels
-    that are turned from the listed tilt and azimuth, its own losses, and an inverter that clips. The meters' noise
-    persists in time and is partly shared. The readings are instants, at the times of ``ghi``.
+    Each plant hides what a fit has to learn: panels that are turned from the listed tilt and azimuth, its own losses,
+    and an inverter that clips. The meters' noise persists in time and is partly shared.
+
+    Args:
+        stations: A table like that of :func:`nowcast.synthetic_stations`, with the ids as its index or in ``station``.
+        ghi: Irradiance in W m-2, indexed by time, with a column for each station.
+        seed: The same seed gives the same plants and noise.
+
+    Returns:
+        A table of ``time``, ``station`` and ``power`` (kW). The readings are instants, at the times of ``ghi``.
+
+    Example:
+        ```python
+        fields = nowcast.synthetic_fields()
+        stations = nowcast.synthetic_stations(fields, count=3).set_index("station")
+        place = stations.to_xarray()
+        ghi = fields["ghi"].interp(lat=place["latitude"], lon=place["longitude"]).to_pandas()
+        production = nowcast.synthetic_production(stations, ghi)
+        ```
     """
     listed = stations.set_index("station") if "station" in stations else stations
     listed = listed.loc[ghi.columns].reindex(

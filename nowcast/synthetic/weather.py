@@ -53,10 +53,25 @@ def synthetic_fields(
     spacing: float = 0.04,
     centre: tuple[float, float] = (48.0, 2.0),
 ) -> xr.Dataset:
-    """``ghi`` and ``ghi_clear`` in W m-2 on ``(time, lat, lon)``, under clouds that move, grow and decay.
+    """Make up irradiance fields under clouds that move, grow and decay.
 
-    ``spacing`` and ``centre`` (latitude, longitude) are in degrees. The sky is partly cloudy twelve hours after
-    ``start``; wind and cover then wander over days.
+    Args:
+        seed: The same seed gives the same weather.
+        start: The first frame's time, in UTC unless it has an offset. The sky is partly cloudy twelve hours later; wind
+            and cover then wander over days.
+        days: The length of the period, which may be a fraction.
+        cadence: The time between frames, such as ``"10min"``.
+        shape: The number of pixels in latitude and in longitude, at least 2 each.
+        spacing: A pixel's size in degrees.
+        centre: The grid's middle, in degrees north and east.
+
+    Returns:
+        ``ghi`` and ``ghi_clear`` in W m-2 on ``(time, lat, lon)``.
+
+    Example:
+        ```python
+        fields = nowcast.synthetic_fields(days=2, shape=(32, 48), centre=(46.8, 8.2))
+        ```
     """
     if days <= 0 or spacing <= 0 or min(shape) < 2:
         raise NowcastError("Synthetic fields need a positive number of days, a positive spacing, and 2 x 2 pixels.")
@@ -97,7 +112,22 @@ def synthetic_terrain(grid: Grid, *, spacing: float = 0.01, margin: float = 0.2,
 
 
 def synthetic_stations(fields: xr.Dataset | Grid, *, count: int = 80, seed: int = 0) -> pd.DataFrame:
-    """A stations table inside ``fields``: many small plants and a few large (``capacity`` in kW), in four zones."""
+    """Make up a fleet of many small PV plants and a few large ones, in four zones.
+
+    Args:
+        fields: Fields, inside whose grid the stations lie.
+        count: The number of stations.
+        seed: The same seed gives the same fleet.
+
+    Returns:
+        A table of ``station``, ``latitude`` and ``longitude`` (degrees), ``capacity`` (kW), ``tilt`` (degrees),
+        ``azimuth`` (degrees clockwise from north) and ``zone``.
+
+    Example:
+        ```python
+        stations = nowcast.synthetic_stations(nowcast.synthetic_fields(), count=20)
+        ```
+    """
     grid = fields if isinstance(fields, Grid) else Grid.of(fields)
     random = np.random.default_rng([seed, len(_LAYERS)])
     north, east = random.uniform(0.1, 0.9, (2, count))

@@ -19,35 +19,29 @@ _PRINTED_POWER = {
 class Evaluation:
     """What :func:`nowcast.evaluate` returns: the scores of models on the same cases. A table without data is empty.
 
-    ``summary``
-        A row for each model, in the order given, with its irradiance scores, which are NaN if it has no grids:
-        summary.csv. With production, the main scores of power follow, as ``power_ncrps``, ``fleet_crps`` and so on.
-    ``scores``
-        In tidy form: ``quantity, model, by, group, lead_minutes, metric, value, units``. ``quantity`` is
-        ``irradiance``, ``power`` (stations, over their P95) or ``fleet`` (the total, in kW).
-        ``by`` is ``all``, ``time_of_day``, ``season``, ``elevation``, ``regime`` or ``station``, and ``group`` names
-        one of its kind. ``lead_minutes`` is NaN for all lead times together. Power's errors are named ``ncrps``,
-        ``nrmse``, ``nmae`` and ``nmbe``.
-    ``differences``
-        For each pair of models: ``quantity, model, other, metric, difference, low, high, days``. The difference is
-        ``model`` minus ``other``; ``low`` and ``high`` bound 95 % of a bootstrap over days, and are NaN with too few.
-    ``ranks``
-        Rank histograms of the ensembles: ``quantity, model, rank, share``.
-    ``diurnal``
-        The irradiance MAE through the day: ``model, season, init_hour, lead_minutes, mae``, hours in UTC.
-    ``daily``
-        The fleet's energy by day: ``model, day, season, lead_minutes, predicted, measured, relative_error``, in kWh.
-    ``pixels``
-        ``crps``, ``rmse``, ``mae`` and ``mbe`` on ``(model, lat, lon)``, with the coordinate ``altitude``; None if
-        no model has grids.
-    ``stations``
-        Indexed by station: ``latitude, longitude, altitude, p95``.
-    ``dropped``
-        What was not scored: ``what`` (init times, lead times, pixels, stations, readings), ``reason``, ``count``.
-    ``warnings``
-        Sentences that a reader of the scores must see.
-
     Printed, it shows the main scores of each model.
+
+    Attributes:
+        summary: A row for each model, in the order given, with its irradiance scores, which are NaN if it has no grids:
+            summary.csv. With production, the main scores of power follow, as ``power_ncrps``, ``fleet_crps`` and so on.
+        scores: In tidy form: ``quantity, model, by, group, lead_minutes, metric, value, units``. ``quantity`` is
+            ``irradiance``, ``power`` (stations, over their P95) or ``fleet`` (the total, in kW). ``by`` is ``all``,
+            ``time_of_day``, ``season``, ``elevation``, ``regime`` or ``station``, and ``group`` names one of its kind.
+            ``lead_minutes`` is NaN for all lead times together. Power's errors are named ``ncrps``, ``nrmse``, ``nmae``
+            and ``nmbe``.
+        differences: For each pair of models: ``quantity, model, other, metric, difference, low, high, days``. The
+            difference is ``model`` minus ``other``; ``low`` and ``high`` bound 95 % of a bootstrap over days, and are
+            NaN with too few.
+        ranks: Rank histograms of the ensembles: ``quantity, model, rank, share``.
+        diurnal: The irradiance MAE through the day: ``model, season, init_hour, lead_minutes, mae``, hours in UTC.
+        daily: The fleet's energy by day: ``model, day, season, lead_minutes, predicted, measured, relative_error``, in
+            kWh.
+        pixels: ``crps``, ``rmse``, ``mae`` and ``mbe`` on ``(model, lat, lon)``, with the coordinate ``altitude``; None
+            if no model has grids.
+        stations: Indexed by station: ``latitude, longitude, altitude, p95``.
+        dropped: What was not scored: ``what`` (init times, lead times, pixels, stations, readings), ``reason``,
+            ``count``.
+        warnings: Sentences that a reader of the scores must see.
     """
 
     summary: pd.DataFrame

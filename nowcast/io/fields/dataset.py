@@ -78,6 +78,13 @@ def open_fields(
     Returns:
         Float32 ``ghi`` and ``ghi_clear`` (W m-2) and ``clearsky_index`` on ascending ``(time, lat, lon)``, in UTC, with
         ``altitude`` (m) and the attributes ``source``, ``cadence``, ``label``, ``clear_sky`` and ``quantity``.
+
+    Example:
+        ```python
+        nowcast.synthetic_fields().to_netcdf("frames.nc")
+        fields = nowcast.open_fields("frames.nc", bbox=(1.5, 47.5, 2.5, 48.5))
+        fields["clearsky_index"].sel(time="2026-06-21T10:00")
+        ```
     """
     options = gather(FieldOptions, locals())
     if options == FieldOptions() and _is_open(source):

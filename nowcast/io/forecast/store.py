@@ -29,9 +29,22 @@ _FORECAST_VARIABLES = ("ghi", "clearsky_index", "station_ghi", "power", "zone_po
 def open_forecast(source: ForecastSource) -> xr.Dataset:
     """Open a forecast store lazily, or check a forecast that is already in memory.
 
-    Any Zarr store or NetCDF file with the same variables and dimensions will do, whatever wrote it. ``ghi`` (W m-2)
-    and ``clearsky_index`` come on ``(init_time, lead_time, member, lat, lon)``, with every axis ascending. A store
-    of ours that was only partly copied raises ``NowcastError``, here or when the missing values are read.
+    Args:
+        source: A path, an fsspec URL or a Dataset. Any Zarr store or NetCDF file with the variables and dimensions of
+            :func:`nowcast.forecast` will do, whatever wrote it.
+
+    Returns:
+        The forecast, with every axis ascending. ``ghi`` (W m-2) and ``clearsky_index`` come on
+        ``(init_time, lead_time, member, lat, lon)``.
+
+    Raises:
+        NowcastError: If a store of ours was only partly copied; here, or when the missing values are read.
+
+    Example:
+        ```python
+        nowcast.forecast_batch(nowcast.synthetic_fields(), "f.zarr", times=["2026-06-21T10:00Z"])
+        nowcast.open_forecast("f.zarr")["ghi"].median("member")
+        ```
     """
     forecast = open_forecast_as_stored(source)
     order = [dim for dim in (*GRID_DIMS[:2], "quantile", *GRID_DIMS[2:]) if dim in forecast.dims]

@@ -63,8 +63,8 @@ def evaluate(
     Args:
         forecasts: A Dataset or the path of a store, or a list with one for each model.
         truth: What :func:`nowcast.open_fields` returns or takes.
-        production: Meter readings, to score the forecasts' power too. ``timezone`` and the arguments after it say how
-            to read them, as in :func:`nowcast.power.fit`. A forecast without grids is scored on its power alone.
+        production: Meter readings, to score the forecasts' power too, as :func:`nowcast.power.fit` takes them. A
+            forecast without grids is scored on its power alone.
         out: A folder for ``report.html``, ``summary.csv``, ``scores.csv`` and, of grids, ``pixels.nc``.
         reference: The model that skill is measured against, or its store; by default persistence, if it is among them.
         bbox: West, south, east and north in degrees. Only what lies inside is scored.
@@ -75,10 +75,25 @@ def evaluate(
         overwrite: Replace ``out`` if it exists.
         workers: Score the fields in this many local processes. The result does not depend on it.
         scheduler: The same, on the Dask cluster at this address.
+        timezone: The IANA zone of production's times, where they have no offset.
+        power_units: ``W``, ``kW`` or ``MW``, or ``Wh``, ``kWh`` or ``MWh`` for energy, in place of the header's.
+        production_label: What a reading's stamp marks: ``instant``, or the ``start`` or ``end`` of its interval.
+        date_order: ``dmy`` or ``mdy``, where dates such as 01/02/2026 leave it open.
+        decimal: ``point`` or ``comma``, where numbers such as 1,234 leave it open.
+        column: Production's column of readings, if its header does not tell.
+        time_column: Its column of times, likewise.
 
     Returns:
         An :class:`~nowcast.verify.Evaluation`, whose ``summary`` has a row for each model. Errors are forecast minus
         observed, in W m-2, or in units of the clear-sky index if the truth holds only that.
+
+    Example:
+        ```python
+        fields = nowcast.synthetic_fields()
+        models = ["solarsteps", "persistence"]
+        forecasts = [nowcast.forecast(fields, model, "2026-06-21T10:00Z") for model in models]
+        print(nowcast.evaluate(forecasts, fields))
+        ```
     """
     sources: list[Any] = list(forecasts) if isinstance(forecasts, list | tuple) else [forecasts]
     if not sources:

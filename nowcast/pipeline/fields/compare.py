@@ -46,16 +46,24 @@ def compare(
     """Map how two products differ in daylight, on a common grid (Lanzilao and Meyer 2026, Appendix B).
 
     Args:
-        first, second: What :func:`nowcast.open_fields` returns or takes.
+        first: One product: what :func:`nowcast.open_fields` returns or takes.
+        second: The other product.
         out: A folder for ``report.html`` and ``maps.nc``.
         spacing: Of the common grid, in degrees. By default that of the coarser product.
         bbox: West, south, east and north in degrees.
         dem: An elevation model, in place of the finer product's altitude.
+        overwrite: Replace ``out`` if it exists.
 
     Returns:
         On ``(lat, lon)``: the mean absolute difference ``mad``, the mean bias difference ``mbd`` (first minus second),
         the means ``first`` and ``second``, and the ``count`` of times behind them, with ``altitude`` in metres. Values
         are in W m-2, or in units of the clear-sky index if both products hold only that.
+
+    Example:
+        ```python
+        maps = nowcast.compare(nowcast.synthetic_fields(seed=1), nowcast.synthetic_fields(seed=2))
+        maps["mad"].mean()
+        ```
     """
     output = nullcontext() if out is None else atomic_output(out, overwrite=overwrite, inputs=[first, second, dem])
     with output as folder:

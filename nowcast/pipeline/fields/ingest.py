@@ -36,11 +36,31 @@ def ingest(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> Path | str:
-    """Write fields to a Zarr archive, chunked for reading single frames and crops, and return its path or URL.
+    """Write fields to a Zarr archive, chunked for reading single frames and crops.
 
-    The archive opens to the same values as its sources. With ``append``, frames that an existing archive lacks are
-    added to it, read with the options that it was made with. Frames are written by ``workers`` local processes,
-    or by the Dask cluster at ``scheduler``. ``source`` and the other options are as for :func:`open_fields`.
+    Args:
+        source: What :func:`nowcast.open_fields` returns or takes.
+        out: The archive's path or URL. It opens to the same values as its sources.
+        append: Add the frames that an existing local archive lacks, read with the options that it was made with.
+        overwrite: Replace ``out`` if it exists.
+        variable: The irradiance or index variable, if neither its CF attributes nor its name tell.
+        units: Its units, in place of the file's: ``W m-2``, ``kW m-2``, or ``1`` or ``%`` for an index.
+        label: What a stamp marks: ``instant``, ``start`` or ``end``. By default the time bounds tell, else instant.
+        clear_sky: ``auto`` (the file's own, else simplified Solis), ``solis`` or ``ineichen``.
+        dem: A GeoTIFF or NetCDF elevation model, in place of pvlib's altitude table.
+        bbox: West, south, east and north in degrees. Pixels whose centres lie inside are kept.
+        coarsen: Average blocks of this many pixels a side, counted from the south-west corner.
+        workers: Write the frames in this many local processes.
+        scheduler: The same, on the Dask cluster at this address.
+
+    Returns:
+        The archive's path or URL.
+
+    Example:
+        ```python
+        archive = nowcast.ingest(nowcast.synthetic_fields(), "archive.zarr")
+        nowcast.ingest(nowcast.synthetic_fields(start="2026-06-22"), archive, append=True)
+        ```
     """
     check_workers(workers, scheduler)
     if append and overwrite:

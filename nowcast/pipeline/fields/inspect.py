@@ -48,11 +48,26 @@ def inspect(
     bbox: Sequence[float] | None = None,
     coarsen: int = 1,
 ) -> Summary:
-    """Say what fields, a weather model's files or one forecast hold. The arguments are those of :func:`open_fields`.
+    """Say what fields, a weather model's files or one forecast hold.
+
+    Args:
+        source: What :func:`nowcast.open_fields` or :func:`nowcast.open_forecast` takes, or the path of NWP runs.
+        variable: The irradiance or index variable, if neither its CF attributes nor its name tell.
+        units: Its units, in place of the file's: ``W m-2``, ``kW m-2``, or ``1`` or ``%`` for an index.
+        label: What a stamp marks: ``instant``, ``start`` or ``end``. By default the time bounds tell, else instant.
+        clear_sky: ``auto`` (the file's own, else simplified Solis), ``solis`` or ``ineichen``.
+        dem: A GeoTIFF or NetCDF elevation model, in place of pvlib's altitude table.
+        bbox: West, south, east and north in degrees. Pixels whose centres lie inside are kept.
+        coarsen: Average blocks of this many pixels a side, counted from the south-west corner.
 
     Returns:
         A summary that prints as a table. Its ``source`` names what was read, and its ``kind`` is ``fields``, ``NWP`` or
         ``forecast``. ``facts`` holds the table's lines by their headings; they are for people, and may be reworded.
+
+    Example:
+        ```python
+        print(nowcast.inspect(nowcast.synthetic_fields()))
+        ```
     """
     items, options = as_list(source), gather(FieldOptions, locals())
     if not (variable or units) and holds_nwp(items):

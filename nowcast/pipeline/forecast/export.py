@@ -38,14 +38,29 @@ def export(
     quantiles: Quantiles | None = None,
     overwrite: bool = False,
 ) -> Path | str:
-    """Write the ensemble's mean and quantiles as CSV, and return the file's path or URL.
+    """Write the ensemble's mean and quantiles as CSV.
 
     There is a row for each init time, lead time and series: the power (kW) of the fleet, of each zone and of each
-    station, and each station's irradiance (W m-2). A total's quantiles are those of the members' totals. Stamps carry
-    their offset, in UTC or in the IANA ``timezone``.
+    station, and each station's irradiance (W m-2). A total's quantiles are those of the members' totals.
 
-    ``quantiles`` are 0.05, 0.25, 0.5, 0.75 and 0.95 by default. A forecast that holds quantiles in place of members
-    gives its own, or some of them, and leaves the mean empty.
+    Args:
+        forecast: A forecast with stations, or the path of its store.
+        out: The CSV file's path or URL.
+        timezone: The IANA zone of the stamps, by default UTC. They carry their offset.
+        quantiles: Levels between 0 and 1, by default 0.05, 0.25, 0.5, 0.75 and 0.95. A forecast that holds quantiles in
+            place of members gives its own, or some of them, and leaves the mean empty.
+        overwrite: Replace ``out`` if it exists.
+
+    Returns:
+        The file's path or URL.
+
+    Example:
+        ```python
+        fields = nowcast.synthetic_fields()
+        stations = nowcast.synthetic_stations(fields, count=3)
+        forecast = nowcast.forecast(fields, time="2026-06-21T10:00Z", stations=stations)
+        nowcast.export(forecast, "power.csv", timezone="Europe/Paris")
+        ```
     """
     zone, columns = find_zone(timezone), name_quantiles(_QUANTILES if quantiles is None else quantiles)
     if (suffix := Path(out).suffix.lower()) in (".xlsx", ".xls", ".parquet", ".nc", ".zarr", ".json", ".gz", ".zip"):

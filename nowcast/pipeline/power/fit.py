@@ -75,12 +75,23 @@ def fit(
         device: Where XGBoost fits: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
         seed: The same seed gives the same models.
         settings: ``recipe``, ``drop_failed_year_test``, ``irradiance_label`` and ``irradiance_timezone``.
-        timezone, power_units, label, date_order, decimal, column, time_column: How to read ``production``, where it
-            does not say.
+        timezone: The IANA zone of production's times, where they have no offset.
+        power_units: ``W``, ``kW`` or ``MW``, or ``Wh``, ``kWh`` or ``MWh`` for energy, in place of the header's.
+        label: What a reading's stamp marks: ``instant``, or the ``start`` or ``end`` of its interval.
+        date_order: ``dmy`` or ``mdy``, where dates such as 01/02/2026 leave it open.
+        decimal: ``point`` or ``comma``, where numbers such as 1,234 leave it open.
+        column: Production's column of readings, if its header does not tell.
+        time_column: Its column of times, likewise.
 
     Returns:
         A row per station, indexed by its id: ``status``, ``method``, ``reason``, and ``nmae``, ``nrmse`` and ``nmbe``
         on the test days as fractions of its P95.
+
+    Example:
+        ```python
+        summary = nowcast.power.fit("stations.csv", "meters.csv", "fleet", irradiance="archive.zarr")
+        forecast = nowcast.forecast("archive.zarr", power="fleet")
+        ```
     """
     check_workers(workers, scheduler)
     seed = whole_number("seed", seed, 0, 2**32 - 1)

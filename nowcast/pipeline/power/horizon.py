@@ -37,12 +37,28 @@ def horizon(
     device: str = "auto",
     overwrite: bool = False,
 ) -> xr.Dataset:
-    """Compute ``horizon_elevation(station, azimuth)`` in degrees and ``sky_view_factor(station)``.
+    """Compute each station's terrain horizon, over a curved Earth and without refraction.
 
-    ``dem`` is a GeoTIFF or NetCDF elevation model, geographic or projected. The eye is ``height`` metres above the
-    model's ground and sees ``distance_km`` far, over a curved Earth and without refraction. Azimuths run clockwise from
-    true north. ``backend`` is ``horayzon`` (Steger et al. 2022), ``torch`` (on ``device``) or ``auto``, which takes
-    HORAYZON where it is installed, unless ``device`` names a GPU. With ``out``, the result is also saved as NetCDF.
+    Args:
+        stations: A table of stations, or its path.
+        dem: A GeoTIFF or NetCDF elevation model, geographic or projected.
+        out: A NetCDF file to save the result in, for :func:`nowcast.power.fit`.
+        azimuths: How many directions, from 4 to 3600. They run clockwise from true north.
+        height: Of the eye above the model's ground, from 0.5 to 500 metres.
+        distance_km: How far it sees, from 1 to 500 km.
+        backend: ``horayzon`` (Steger et al. 2022), ``torch``, or ``auto``, which takes HORAYZON where it is installed,
+            unless ``device`` names a GPU.
+        device: Where ``torch`` runs: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
+        overwrite: Replace ``out`` if it exists.
+
+    Returns:
+        ``horizon_elevation(station, azimuth)`` in degrees, and ``sky_view_factor(station)``, from 0 to 1.
+
+    Example:
+        ```python
+        horizons = nowcast.horizon("stations.csv", "dem.tif", "horizons.nc")
+        horizons["horizon_elevation"].sel(azimuth=180)
+        ```
     """
     _check_ranges(azimuths, height, distance_km)
     backend, find_skyline = _choose_backend(backend, device)

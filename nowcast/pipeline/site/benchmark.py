@@ -44,15 +44,29 @@ def benchmark(
     overwrite: bool = False,
     **reading: Unpack[SiteKeywords],
 ) -> SiteBenchmark:
-    """Fit each of ``models`` on the stamps before ``test_from`` (UTC), and score its forecasts of the others.
+    """Fit methods on the earlier part of a site's measurements, and score their forecasts of the rest.
 
-    ``data`` is one site's file, Series or DataFrame, or a list of them, or a mapping from sites' names. Places that the
-    files do not give come from ``stations``, whose ids are the sites' names or their first words. ``models`` are names,
-    or ``"all"``; ``settings`` has a section for each, as in ``{"cliper": {"index": "clearness"}}``. ``reading`` takes
-    the keywords of :func:`fit`, such as ``lat`` and ``lon``.
+    Args:
+        data: One site's file, Series or DataFrame, or a list of them, or a mapping from sites' names.
+        test_from: The first stamp that is scored and not fitted, in UTC unless it has an offset.
+        horizons: Multiples of the cadence, such as ``"15min,1h"``.
+        models: Names of methods, or ``"all"``. By default ``per``, ``cliper``, ``artu`` and ``best``.
+        out: A folder for ``scores.csv``, ``forecasts.parquet`` and ``report.html``.
+        stations: A table with the places that the files do not give. Its ids are the sites' names or their first words.
+        quantiles: Levels between 0 and 1; by default 0.05, the tenths and 0.95.
+        seed: The same seed gives the same fits.
+        settings: A section for each method, as in ``{"cliper": {"index": "clearness"}}``.
+        overwrite: Replace ``out`` if it exists.
+        **reading: The keywords of :func:`nowcast.site.fit`, such as ``lat`` and ``lon``.
 
-    The result holds the scores and the forecasts. The folder ``out`` gets them as ``scores.csv`` and
-    ``forecasts.parquet``, with ``report.html``.
+    Returns:
+        A :class:`nowcast.site.SiteBenchmark` with the scores and the forecasts, in the units of the series.
+
+    Example:
+        ```python
+        ghi = nowcast.synthetic_fields(days=40, cadence="1h", shape=(2, 2))["ghi"][:, 0, 0].to_series()
+        print(nowcast.site.benchmark(ghi, test_from="2026-07-25", horizons="1h", models="per,cliper", lat=48, lon=2))
+        ```
     """
     options = given_keywords(reading, benchmark)
     names = listed(_MODELS if models is None else models)

@@ -33,18 +33,45 @@ def fit(
     overwrite: bool = False,
     **reading: Unpack[SiteKeywords],
 ) -> SiteModel:
-    """Fit the method named ``model`` to a file, Series or DataFrame of measurements, and save it if ``out`` is given.
+    """Fit a method to one site's measurements.
 
-    ``horizons`` are multiples of the cadence, such as ``"15min,1h"``. ``settings`` are the method's.
+    Args:
+        data: A file, Series or DataFrame with at least 30 days of measurements.
+        model: The method's name, such as ``best``, ``cliper`` or ``artu``.
+        horizons: Multiples of the cadence, such as ``"15min,1h"``. Each gets a fit of its own.
+        out: A folder to save the model in.
+        seed: The same seed gives the same fit.
+        settings: The method's settings, by name.
+        overwrite: Replace ``out`` if it exists.
+        **reading: How to read ``data``: the keywords below, which win over what a file says.
 
-    The keywords in ``reading`` say how to read ``data``, as the command's flags do (docs/site-data.md):
+    Keyword Args:
+        lat (float): Degrees north.
+        lon (float): Degrees east.
+        altitude (float): Metres above sea level; by default from pvlib's map.
+        column (str): The column of the series.
+        units (str): Its units, such as ``W/m2``, ``J/cm2`` or ``kWh``. Irradiance becomes W m-2, and power kW.
+        quantity (str): ``ghi``, or ``other`` for a series without a clear sky.
+        decimal (str): ``point`` or ``comma``.
+        time_column (str): The column of times.
+        timezone (str): The zone of times without an offset, such as ``Europe/Zurich``.
+        date_order (str): ``dmy`` or ``mdy``.
+        label (str): What a stamp marks: ``instant``, or the ``start`` or ``end`` of its interval.
+        clear_column (str): A column of clear-sky values.
+        clear_file (str): A CAMS McClear file, in its place.
+        clear_sky (str): The clear-sky model otherwise: ``solis`` or ``ineichen``.
+        predictors (list[str]): Columns that are known in advance, such as NWP.
+        step (str): A coarser step to average to, such as ``"1h"``.
+        max_zenith (float): The zenith angle beyond which the sun is too low to fit or score; 85 degrees by default.
 
-    - ``lat``, ``lon``, ``altitude``: degrees north and east, and metres.
-    - ``column``, ``units``, ``quantity`` (``ghi`` or ``other``), ``decimal``: the series.
-    - ``time_column``, ``timezone``, ``date_order``, ``label`` (``instant``, ``start`` or ``end``): its times.
-    - ``clear_column``, ``clear_file`` (McClear), ``clear_sky`` (``solis`` or ``ineichen``): its clear sky.
-    - ``predictors``: columns that are known in advance, such as NWP.
-    - ``step``, a coarser one to average to, and ``max_zenith``, the low-sun cut, 85 degrees by default.
+    Returns:
+        The fitted :class:`nowcast.site.SiteModel`.
+
+    Example:
+        ```python
+        ghi = nowcast.synthetic_fields(days=40, cadence="1h", shape=(2, 2))["ghi"][:, 0, 0].to_series()
+        model = nowcast.site.fit(ghi, "cliper", horizons="1h,2h", lat=48, lon=2)
+        ```
     """
     options = given_keywords(reading, fit)
     method, leads = load_method(model, settings), parse_horizons(horizons)
@@ -69,11 +96,26 @@ def forecast(
     overwrite: bool = False,
     **reading: Unpack[SiteKeywords],
 ) -> pd.DataFrame:
-    """Forecast from the newest observation in ``data``, and write the table as CSV if ``out`` is given.
+    """Forecast from a site's newest observation.
 
-    There is a row for each of the model's horizons: ``init_time`` and ``valid_time`` (UTC), ``lead_time``, ``model``,
-    ``value`` and the quantiles, in the units of the fit. ``data`` is read as the fit's was, but for the keywords of
-    :func:`fit` in ``reading``.
+    Args:
+        data: A file, Series or DataFrame of recent measurements.
+        model: A :class:`nowcast.site.SiteModel`, or its folder.
+        out: A CSV file to write the table to.
+        quantiles: Levels between 0 and 1; by default 0.05, the tenths and 0.95.
+        overwrite: Replace ``out`` if it exists.
+        **reading: The keywords of :func:`nowcast.site.fit`, where ``data`` is to be read otherwise than in the fit.
+
+    Returns:
+        A row for each of the model's horizons: ``init_time`` and ``valid_time`` (UTC), ``lead_time``, ``model``,
+        ``value`` and the quantiles, in the units of the fit.
+
+    Example:
+        ```python
+        ghi = nowcast.synthetic_fields(days=40, cadence="1h", shape=(2, 2))["ghi"][:, 0, 0].to_series()
+        model = nowcast.site.fit(ghi, "cliper", horizons="1h,2h", lat=48, lon=2)
+        nowcast.site.forecast(ghi[:"2026-07-30T10:00"], model, quantiles=[0.1, 0.9])
+        ```
     """
     levels, options = parse_quantiles(quantiles), given_keywords(reading, forecast)
     if out is not None and (suffix := Path(out).suffix.lower()) in (".xlsx", ".xls", ".parquet", ".nc", ".json", ".gz"):

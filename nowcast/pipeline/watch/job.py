@@ -54,13 +54,32 @@ def watch(
 ) -> dict[str, Any]:
     """Forecast each frame as it arrives, and publish the newest forecast.
 
-    The arguments from ``variable`` to ``coarsen`` are those of :func:`nowcast.open_fields`, and the others that are not
-    listed are those of :func:`nowcast.forecast`.
-
     Args:
         fields: A folder, glob, growing file or archive, or a list of those.
         out: The folder to publish to. ``out/latest`` links to the newest issue, which holds ``forecast.zarr`` and,
             with stations, ``quantiles.csv``.
+        model: A built-in or installed model's name, a trained model's folder, ``package.module:Class``, or an
+            instance of a :class:`nowcast.models.Nowcaster`.
+        steps: How many lead times, one frame apart.
+        members: The size of the ensemble. A deterministic model gives one.
+        seed: The same seed gives the same members.
+        device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
+        stations: A table of stations, or its path.
+        power: A folder from :func:`nowcast.power.fit`. Its models give the power, with their own error in the
+            members, and its stations are the default.
+        nwp: The path of a weather model's runs, for ``ifs-ens``, ``blend`` and models made from them.
+        variables: Keep only these. ``fields`` stands for all on the grid, and ``stations`` for all of stations, zones
+            and the fleet.
+        quantiles: Levels such as ``[0.1, 0.5, 0.9]``, which put a ``quantile`` dimension in place of ``member``. A
+            total's quantiles are those of the members' totals.
+        settings: The model's settings, by name.
+        variable: The irradiance or index variable, if neither its CF attributes nor its name tell.
+        units: Its units, in place of the file's: ``W m-2``, ``kW m-2``, or ``1`` or ``%`` for an index.
+        label: What a stamp marks: ``instant``, ``start`` or ``end``. By default the time bounds tell, else instant.
+        clear_sky: ``auto`` (the file's own, else simplified Solis), ``solis`` or ``ineichen``.
+        dem: A GeoTIFF or NetCDF elevation model, in place of pvlib's altitude table.
+        bbox: West, south, east and north in degrees. Pixels whose centres lie inside are kept.
+        coarsen: Average blocks of this many pixels a side, counted from the south-west corner.
         poll: Seconds between looks at ``fields``.
         keep: How many init times' issues stay in ``out/forecasts``.
         once: Publish what is due, then return.

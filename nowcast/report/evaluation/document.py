@@ -18,9 +18,19 @@ _DAILY = ("median_daily_error", "days_within_10pct")
 
 
 def write_report(evaluation: Evaluation, out: StrPath, *, overwrite: bool = False) -> None:
-    """Write the file ``out``: one HTML page that opens offline, without the sections that have no data.
+    """Write the ``report.html`` of ``nowcast evaluate``: one page that opens offline.
 
-    It is the ``report.html`` of ``nowcast evaluate``. An existing file is replaced only with ``overwrite``.
+    Args:
+        evaluation: What :func:`nowcast.evaluate` returns. Sections for which it has no data are left out.
+        out: The HTML file.
+        overwrite: Replace ``out`` if it exists.
+
+    Example:
+        ```python
+        fields = nowcast.synthetic_fields()
+        evaluation = nowcast.evaluate(nowcast.forecast(fields, time="2026-06-21T10:00Z"), fields)
+        nowcast.report.write_report(evaluation, "report.html")
+        ```
     """
     irradiance, power, fleet = (Scores(evaluation, quantity) for quantity in ("irradiance", "power", "fleet"))
     with atomic_output(out, overwrite=overwrite) as path:

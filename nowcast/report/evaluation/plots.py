@@ -21,11 +21,23 @@ def plot_scores(
     quantity: str = "irradiance",
     by: str = "all",
 ) -> Figure:
-    """Scores against lead time, a line for each model (Figs. 10, 12, 13 and 15 to 17).
+    """Plot scores against lead time (Lanzilao and Meyer 2026, Figs. 10, 12, 13 and 15 to 17).
 
-    ``quantity`` is ``irradiance`` (W/m²), ``power`` (% of each station's P95) or ``fleet`` (kW). With ``by`` as
-    ``time_of_day``, ``regime``, ``season`` or ``elevation``, each group has a panel. ``metrics`` are named as in
-    ``evaluation.scores``; for power, ``crps`` also finds ``ncrps``, and so on.
+    Args:
+        evaluation: What :func:`nowcast.evaluate` returns.
+        metrics: Named as in ``evaluation.scores``. For power, ``crps`` also finds ``ncrps``, and so on.
+        quantity: ``irradiance`` (W m-2), ``power`` (% of each station's P95) or ``fleet`` (kW).
+        by: ``all``, or a panel for each ``time_of_day``, ``regime``, ``season`` or ``elevation``.
+
+    Returns:
+        A matplotlib figure, with a line for each model.
+
+    Example:
+        ```python
+        fields = nowcast.synthetic_fields()
+        evaluation = nowcast.evaluate(nowcast.forecast(fields, time="2026-06-21T10:00Z"), fields)
+        nowcast.report.plot_scores(evaluation, ["crps", "mae"]).savefig("scores.png")
+        ```
     """
     _check("by", by, ["all", *GROUPS])
     scores = _scores(evaluation, quantity)
@@ -35,24 +47,84 @@ def plot_scores(
 def plot_error_maps(
     evaluation: Evaluation, metrics: str | Sequence[str] = ("crps", "rmse", "mbe"), *, quantity: str = "irradiance"
 ) -> Figure:
-    """Maps of each model's errors: by pixel for ``irradiance`` (Fig. 9), by station for ``power`` (Fig. 14)."""
+    """Map each model's errors (Lanzilao and Meyer 2026, Figs. 9 and 14).
+
+    Args:
+        evaluation: What :func:`nowcast.evaluate` returns.
+        metrics: Named as in ``evaluation.scores``. For power, ``crps`` also finds ``ncrps``, and so on.
+        quantity: ``irradiance`` by pixel (W m-2), or ``power`` by station (% of its P95).
+
+    Returns:
+        A matplotlib figure, with a map for each model and metric.
+
+    Example:
+        ```python
+        fields = nowcast.synthetic_fields()
+        evaluation = nowcast.evaluate(nowcast.forecast(fields, time="2026-06-21T10:00Z"), fields)
+        nowcast.report.plot_error_maps(evaluation, "crps").savefig("maps.png")
+        ```
+    """
     scores = _scores(evaluation, quantity)
     return _figure(maps.error_maps(scores, _metrics(scores, metrics)), f"such maps of {quantity}")
 
 
 def plot_rank_histograms(evaluation: Evaluation, *, quantity: str = "irradiance") -> Figure:
-    """Where the observation falls among each ensemble's members (Fig. 18). Flat is calibrated."""
+    """Plot where the observation falls among the members (Lanzilao and Meyer 2026, Fig. 18).
+
+    Args:
+        evaluation: What :func:`nowcast.evaluate` returns.
+        quantity: ``irradiance``, ``power`` or ``fleet``.
+
+    Returns:
+        A matplotlib figure, with a histogram for each ensemble. Flat is calibrated.
+
+    Example:
+        ```python
+        fields = nowcast.synthetic_fields()
+        evaluation = nowcast.evaluate(nowcast.forecast(fields, time="2026-06-21T10:00Z"), fields)
+        nowcast.report.plot_rank_histograms(evaluation).savefig("ranks.png")
+        ```
+    """
     return _figure(curves.rank_histograms(_scores(evaluation, quantity)), f"ensemble with ranks of {quantity}")
 
 
 def plot_diurnal_error(evaluation: Evaluation, *, lead_minutes: float | None = None) -> Figure:
-    """The irradiance MAE by init hour (UTC) and season (Fig. 11), by default at the first and last lead time."""
+    """Plot the irradiance MAE by init hour and season (Lanzilao and Meyer 2026, Fig. 11).
+
+    Args:
+        evaluation: What :func:`nowcast.evaluate` returns. It needs init times at two or more hours of the day.
+        lead_minutes: The lead time in minutes; by default the first and the last.
+
+    Returns:
+        A matplotlib figure, in W m-2 against hours in UTC.
+
+    Example:
+        ```python
+        fields = nowcast.synthetic_fields()
+        store = nowcast.forecast_batch(fields, "f.zarr", times=["2026-06-21T09:00Z", "2026-06-21T12:00Z"])
+        nowcast.report.plot_diurnal_error(nowcast.evaluate(store, fields)).savefig("hours.png")
+        ```
+    """
     chart = curves.diurnal_curves(_scores(evaluation, "irradiance"), lead_minutes)
     return _figure(chart, "errors for two or more hours of the day at this lead time")
 
 
 def plot_daily_errors(evaluation: Evaluation, *, lead_minutes: float | None = None) -> Figure:
-    """The error of the fleet's daily energy in per cent, by season (Fig. 19), by default at the first lead time."""
+    """Plot the error of the fleet's daily energy by season (Lanzilao and Meyer 2026, Fig. 19).
+
+    Args:
+        evaluation: What :func:`nowcast.evaluate` returns when it is given ``production``.
+        lead_minutes: The lead time in minutes; by default the first.
+
+    Returns:
+        A matplotlib figure, in per cent of the measured energy.
+
+    Example:
+        ```python
+        evaluation = nowcast.evaluate("p.zarr", "archive.zarr", production="meters.csv")
+        nowcast.report.plot_daily_errors(evaluation, lead_minutes=60).savefig("days.png")
+        ```
+    """
     return _figure(curves.daily_errors(_scores(evaluation, "fleet"), lead_minutes), "daily totals at this lead time")
 
 

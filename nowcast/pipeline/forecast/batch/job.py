@@ -82,15 +82,36 @@ def forecast_batch(
     """Forecast from many init times into one Zarr store.
 
     With neither ``times`` nor a range, the newest frame is the one init time. Times are UTC unless they have an offset.
-    The arguments from ``variable`` to ``coarsen`` are those of :func:`nowcast.open_fields`, and the others that are not
-    listed are those of :func:`nowcast.forecast`.
 
     Args:
+        fields: What :func:`nowcast.open_fields` returns or takes.
         out: The store to write: a path or a URL.
+        model: A built-in or installed model's name, a trained model's folder, ``package.module:Class``, or an
+            instance of a :class:`nowcast.models.Nowcaster`.
         times: An init time, a list of them, or a file with one a line.
         start: The first init time of a range. By default the archive's first frame.
         end: The last, which is included. By default the archive's last frame.
         every: The spacing of the range, such as ``1h``. By default every frame.
+        steps: How many lead times, one frame apart.
+        members: The size of the ensemble. A deterministic model gives one.
+        seed: The same seed gives the same members.
+        device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
+        stations: A table of stations, or its path.
+        power: A folder from :func:`nowcast.power.fit`. Its models give the power, with their own error in the
+            members, and its stations are the default.
+        nwp: The path of a weather model's runs, for ``ifs-ens``, ``blend`` and models made from them.
+        variables: Keep only these. ``fields`` stands for all on the grid, and ``stations`` for all of stations, zones
+            and the fleet.
+        quantiles: Levels such as ``[0.1, 0.5, 0.9]``, which put a ``quantile`` dimension in place of ``member``. A
+            total's quantiles are those of the members' totals.
+        settings: The model's settings, by name.
+        variable: The irradiance or index variable, if neither its CF attributes nor its name tell.
+        units: Its units, in place of the file's: ``W m-2``, ``kW m-2``, or ``1`` or ``%`` for an index.
+        label: What a stamp marks: ``instant``, ``start`` or ``end``. By default the time bounds tell, else instant.
+        clear_sky: ``auto`` (the file's own, else simplified Solis), ``solis`` or ``ineichen``.
+        dem: A GeoTIFF or NetCDF elevation model, in place of pvlib's altitude table.
+        bbox: West, south, east and north in degrees. Pixels whose centres lie inside are kept.
+        coarsen: Average blocks of this many pixels a side, counted from the south-west corner.
         workers: How many single-threaded processes share the work. By default this process does it.
         scheduler: The address of a Dask cluster to do it instead.
         resume: Finish a job that was stopped, if its settings and inputs are the same.
