@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint format
+.PHONY: demo docs test lint format
 
 demo: .venv/ready
 	$(BIN)/nowcast demo --out demo --overwrite
+
+docs: .venv/ready
+	$(BIN)/mkdocs build --strict
 
 test: lint
 	$(BIN)/pytest -n 2
