@@ -11,14 +11,11 @@ from reference import HIMAWARI_TEST, HIMAWARI_TIMES, print_table, require
 
 import nowcast
 from nowcast.core.seeds import NoiseSource
-from nowcast.io.forecast.writer import ForecastWriter
 from nowcast.io.tables.time_list import read_times
 from nowcast.models.base import LARGEST_INDEX, Context, Prediction
 from nowcast.models.networks.base import STEPS, Inputs
 from nowcast.models.networks.shadecast import ShadeCast
 from nowcast.models.trained import TrainedNetwork
-from nowcast.pipeline.forecast.forecaster import Forecaster
-from nowcast.pipeline.forecast.options import ForecastOptions, Setup
 
 SAMPLERS = [("deis", 3), ("deis", 5), ("deis", 10), ("plms", 10), ("plms", 50)]  # The last is the published one.
 
@@ -49,15 +46,9 @@ class Reconstruction(NowcasterAlone):
 
 
 def score(model: TrainedNetwork, times: list[pd.Timestamp]) -> pd.Series:
-    forecaster = Forecaster(Setup(ForecastOptions(model.path, STEPS)), HIMAWARI_TEST)
-    forecaster.model = model  # The pipeline loads models by name, and the stages alone have none.
     with tempfile.TemporaryDirectory() as folder:
-        store = Path(folder, "f.zarr")
-        writer = ForecastWriter(store, times)
-        for time in times:
-            writer.write(forecaster(time))
-        writer.finish({})
-        return nowcast.evaluate(store, HIMAWARI_TEST).summary.iloc[0]
+        forecast = nowcast.forecast_batch(HIMAWARI_TEST, Path(folder, "f.zarr"), model, times=times, steps=STEPS)
+        return nowcast.evaluate(forecast, HIMAWARI_TEST).summary.iloc[0]
 
 
 def by_stage(folder: str, times: list[pd.Timestamp]) -> pd.DataFrame:
