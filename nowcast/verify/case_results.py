@@ -10,14 +10,14 @@ import pandas as pd
 from nowcast.core.splits import solar_day
 from nowcast.verify.cases import Cases
 from nowcast.verify.days import index_moments
-from nowcast.verify.ledger import Ledger, add_to
+from nowcast.verify.running_sums import RunningSums, add_to
 
 
 @dataclass
 class CaseResults:
     """The score sums of some init times, and counts of what was left out. They add up with ``+=`` in any order."""
 
-    ledger: Ledger
+    sums: RunningSums
     scored: dict[pd.Timestamp, tuple[int, float]] = field(default_factory=dict)  # Pixels, and their observed sum.
     moments: dict[int, np.ndarray] = field(default_factory=dict)  # Of the input index, by day.
     dropped: Counter[str] = field(default_factory=Counter)  # Pixels of the init times scored, by reason.
@@ -26,10 +26,10 @@ class CaseResults:
 
     @classmethod
     def zero(cls, cases: Cases) -> Self:
-        return cls(Ledger(cases.sizes, cases.altitude > cases.elevation_split, cases.longitude))
+        return cls(RunningSums(cases.sizes, cases.altitude > cases.elevation_split, cases.longitude))
 
     def __iadd__(self, other: "CaseResults") -> Self:
-        self.ledger += other.ledger
+        self.sums += other.sums
         self.scored |= other.scored
         add_to(self.moments, other.moments)
         self.dropped += other.dropped
@@ -42,7 +42,7 @@ def score_init_time(cases: Cases, init_time: pd.Timestamp) -> CaseResults:
     results, pixels, total = CaseResults.zero(cases), 0, 0.0
     for paired in cases.fields(init_time):
         if paired.ensembles:
-            results.ledger.record(init_time, paired.lead, paired.ensembles, paired.observed)
+            results.sums.record(init_time, paired.lead, paired.ensembles, paired.observed)
         results.dropped += paired.dropped
         results.gaps += paired.gaps
         pixels += int(np.isfinite(paired.observed).sum())

@@ -4,15 +4,15 @@ import numpy as np
 import pandas as pd
 
 from nowcast.verify.days import SEASONS, season_of
-from nowcast.verify.ledger import Ledger
 from nowcast.verify.result import SCORE_COLUMNS
+from nowcast.verify.running_sums import RunningSums
 from nowcast.verify.sums import TERMS
 
 _CLOSE = 0.1
 
 
-def daily_energy(fleet: Ledger, hours: float) -> pd.DataFrame:
-    """kWh by model, day and lead time, from the ledger of a total in kW whose cases each stand for ``hours``.
+def daily_energy(fleet: RunningSums, hours: float) -> pd.DataFrame:
+    """kWh by model, day and lead time, from the sums of a total in kW whose cases each stand for ``hours``.
 
     ``relative_error`` is predicted over measured, less 1; a day that produced nothing has none.
     """

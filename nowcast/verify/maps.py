@@ -11,15 +11,15 @@ from nowcast.core.splits import solar_day
 from nowcast.core.times import show_time
 from nowcast.verify.case_results import CaseResults
 from nowcast.verify.cases import Cases
-from nowcast.verify.ledger import Ledger
+from nowcast.verify.running_sums import RunningSums
 from nowcast.verify.tables import place_scores
 
 _CASE_SIDE = 200
 _NEARLY_WHOLE = 0.95
 
 
-def pixel_scores(cases: Cases, ledger: Ledger) -> xr.Dataset:
-    scores, attrs = place_scores(ledger), {"units": ATTRS[cases.variable]["units"]}
+def pixel_scores(cases: Cases, running: RunningSums) -> xr.Dataset:
+    scores, attrs = place_scores(running), {"units": ATTRS[cases.variable]["units"]}
     variables = {
         metric: (("model", "lat", "lon"), np.stack([own[metric] for own in scores.values()], dtype="f4"), attrs)
         for metric in ("crps", "rmse", "mae", "mbe")
@@ -31,7 +31,7 @@ def pixel_scores(cases: Cases, ledger: Ledger) -> xr.Dataset:
 def choose_case(results: CaseResults, day_groups: pd.DataFrame) -> pd.Timestamp:
     """Of the init times that are observed nearly in full, the brightest on the most variable day."""
     table = pd.DataFrame.from_dict(results.scored, orient="index", columns=["pixels", "light"]).sort_index()
-    table["std"] = day_groups["std"].reindex(solar_day(table.index, results.ledger.longitude)).to_numpy()
+    table["std"] = day_groups["std"].reindex(solar_day(table.index, results.sums.longitude)).to_numpy()
     whole = table[table["pixels"] >= _NEARLY_WHOLE * table["pixels"].max()]
     return pd.Timestamp(whole.sort_values(["std", "light"], na_position="first").index[-1])
 

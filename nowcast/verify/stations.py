@@ -11,8 +11,8 @@ import pandas as pd
 
 from nowcast.core.splits import solar_day
 from nowcast.verify.days import REGIMES, SEASONS, TIMES_OF_DAY, season_of, time_of_day
-from nowcast.verify.ledger import Ledger, add_to
 from nowcast.verify.result import SCORE_COLUMNS
+from nowcast.verify.running_sums import RunningSums, add_to
 from nowcast.verify.sums import PLACE_TERMS, ratio, scores_from
 from nowcast.verify.tables import day_weights, difference_table
 
@@ -29,8 +29,8 @@ _COMPARED = ("ncrps", "nrmse", "nmae")
 _DAILY_TERMS = [PLACE_TERMS.index(term) for term in ("count", "crps", "squared_error", "absolute_error")]
 
 
-class StationLedger(Ledger):
-    """A ledger of power over P95 that keeps each station's sums by group and lead time, in place of the cells.
+class StationSums(RunningSums):
+    """Sums of power over P95, kept for each station by group and lead time, in place of the cells.
 
     ``day_groups`` says which regimes a day is in. Each day's sums, which only the bootstrap needs, go to ``scratch``,
     an empty binary file, so that memory does not grow with the days.

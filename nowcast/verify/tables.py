@@ -1,4 +1,4 @@
-"""A ledger's sums divided into the tables of an ``Evaluation``.
+"""Running sums, divided into the tables of an ``Evaluation``.
 
 ``metrics``, where taken, chooses among the scores and renames them: ``{"crps": "ncrps", "mpiw": "pinaw"}``.
 """
@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from nowcast.verify.days import REGIMES, SEASONS, TIMES_OF_DAY, season_of
-from nowcast.verify.ledger import Ledger
 from nowcast.verify.result import DIFFERENCE_COLUMNS, SCORE_COLUMNS
+from nowcast.verify.running_sums import RunningSums
 from nowcast.verify.sums import BANDS, IN_UNITS, TERMS, ratio, scores_from
 
 FEWEST_BOOTSTRAP_DAYS = 5
@@ -19,25 +19,27 @@ _RESAMPLES = 2000
 _COMPARED = ("crps", "rmse", "mae")
 
 
-def model_scores(ledger: Ledger, sums: np.ndarray, reference: str | None = None) -> dict[str, dict[str, np.ndarray]]:
+def model_scores(
+    running: RunningSums, sums: np.ndarray, reference: str | None = None
+) -> dict[str, dict[str, np.ndarray]]:
     """Each model's scores from ``sums`` on ``(model, ..., term)``, and its skill against ``reference``."""
-    scores = {name: scores_from(own, size) for (name, size), own in zip(ledger.sizes.items(), sums, strict=True)}
+    scores = {name: scores_from(own, size) for (name, size), own in zip(running.sizes.items(), sums, strict=True)}
     if reference is not None and reference in scores:
         for own in scores.values():
             own |= {f"{metric}_skill": 1 - ratio(own[metric], scores[reference][metric]) for metric in ("crps", "rmse")}
     return scores
 
 
-def overall_scores(ledger: Ledger, reference: str | None = None) -> pd.DataFrame:
+def overall_scores(running: RunningSums, reference: str | None = None) -> pd.DataFrame:
     """A row for each model."""
-    scores = model_scores(ledger, _cells(ledger)[1][:, :, 0].sum(axis=0), reference)
+    scores = model_scores(running, _cells(running)[1][:, :, 0].sum(axis=0), reference)
     return pd.DataFrame(
         {"model": name} | {metric: float(value) for metric, value in own.items()} for name, own in scores.items()
     )
 
 
 def grouped_scores(
-    ledger: Ledger,
+    running: RunningSums,
     day_groups: pd.DataFrame,
     *,
     quantity: str,
@@ -49,24 +51,24 @@ def grouped_scores(
 
     Empty groups and undefined scores have no row. Nor has elevation, if all the places lie in one band.
     """
-    keys, cells = _cells(ledger)
+    keys, cells = _cells(running)
     labels, sums = [], []
-    for by, group, chosen, band in _groups(keys, day_groups, split=0 < int(ledger.high.sum()) < ledger.high.size):
+    for by, group, chosen, band in _groups(keys, day_groups, split=0 < int(running.high.sum()) < running.high.size):
         for lead in (np.nan, *np.unique(keys["lead"])):
             labels.append((by, group, lead))
             sums.append(cells[chosen & (np.isnan(lead) | (keys["lead"] == lead).to_numpy()), :, band].sum(axis=0))
     rows = pd.DataFrame(labels, columns=["by", "group", "lead_minutes"])
-    return _tidy(model_scores(ledger, np.stack(sums, axis=1), reference), rows, quantity, units, metrics)
+    return _tidy(model_scores(running, np.stack(sums, axis=1), reference), rows, quantity, units, metrics)
 
 
-def place_scores(ledger: Ledger, reference: str | None = None) -> dict[str, dict[str, np.ndarray]]:
+def place_scores(running: RunningSums, reference: str | None = None) -> dict[str, dict[str, np.ndarray]]:
     """By model and metric, an array of the places' shape; NaN where nothing was scored."""
-    sums = np.moveaxis(ledger.places, 1, -1).reshape(len(ledger.sizes), *ledger.high.shape, -1)
-    return model_scores(ledger, sums, reference)
+    sums = np.moveaxis(running.places, 1, -1).reshape(len(running.sizes), *running.high.shape, -1)
+    return model_scores(running, sums, reference)
 
 
 def station_scores(
-    ledger: Ledger,
+    running: RunningSums,
     stations: Sequence[str],
     *,
     quantity: str,
@@ -76,19 +78,19 @@ def station_scores(
 ) -> pd.DataFrame:
     """:func:`place_scores` in tidy form, for places that have names."""
     rows = pd.DataFrame({"by": "station", "group": list(stations), "lead_minutes": np.nan})
-    return _tidy(place_scores(ledger, reference), rows, quantity, units, metrics)
+    return _tidy(place_scores(running, reference), rows, quantity, units, metrics)
 
 
-def differences(ledger: Ledger, *, quantity: str) -> pd.DataFrame:
+def differences(running: RunningSums, *, quantity: str) -> pd.DataFrame:
     """CRPS, RMSE and MAE of each model minus each other, in both orders, with 95 % of a paired bootstrap over days.
 
     Whole days are drawn because the errors of one day's cases and places are far from independent.
     """
-    keys, cells = _cells(ledger)
+    keys, cells = _cells(running)
     days, day_of_cell = np.unique(keys["day"], return_inverse=True)
-    daily = np.zeros((len(days), len(ledger.sizes), len(TERMS)))
+    daily = np.zeros((len(days), len(running.sizes), len(TERMS)))
     np.add.at(daily, day_of_cell, cells[:, :, 0])
-    scores = model_scores(ledger, np.einsum("rd,dmt->mrt", day_weights(len(days)), daily))
+    scores = model_scores(running, np.einsum("rd,dmt->mrt", day_weights(len(days)), daily))
     compared = {name: {metric: own[metric] for metric in _COMPARED} for name, own in scores.items()}
     return difference_table(compared, quantity, len(days))
 
@@ -111,27 +113,27 @@ def difference_table(scores: Mapping[str, Mapping[str, np.ndarray]], quantity: s
     return pd.DataFrame(rows, columns=list(DIFFERENCE_COLUMNS))
 
 
-def rank_shares(ledger: Ledger, *, quantity: str) -> pd.DataFrame:
+def rank_shares(running: RunningSums, *, quantity: str) -> pd.DataFrame:
     """The rank histograms of the models that have more than one member."""
     rows = [
         (quantity, name, rank, count / counts.sum())
-        for name, counts in ledger.ranks.items()
-        if ledger.sizes[name] > 1 and counts.any()
+        for name, counts in running.ranks.items()
+        if running.sizes[name] > 1 and counts.any()
         for rank, count in enumerate(counts)
     ]
     return pd.DataFrame(rows, columns=["quantity", "model", "rank", "share"])
 
 
-def diurnal_errors(ledger: Ledger) -> pd.DataFrame:
-    keys = sorted(ledger.hours, key=lambda key: (SEASONS.index(key[0]), *key[1:]))
-    scores = model_scores(ledger, np.stack([ledger.hours[key] for key in keys], axis=1))
+def diurnal_errors(running: RunningSums) -> pd.DataFrame:
+    keys = sorted(running.hours, key=lambda key: (SEASONS.index(key[0]), *key[1:]))
+    scores = model_scores(running, np.stack([running.hours[key] for key in keys], axis=1))
     rows = [(name, *key, mae) for name, own in scores.items() for key, mae in zip(keys, own["mae"], strict=True)]
     return pd.DataFrame(rows, columns=["model", "season", "init_hour", "lead_minutes", "mae"])
 
 
-def _cells(ledger: Ledger) -> tuple[pd.DataFrame, np.ndarray]:
-    keys = sorted(ledger.cells)
-    cells = np.reshape([ledger.cells[key] for key in keys], (-1, len(ledger.sizes), len(BANDS), len(TERMS)))
+def _cells(running: RunningSums) -> tuple[pd.DataFrame, np.ndarray]:
+    keys = sorted(running.cells)
+    cells = np.reshape([running.cells[key] for key in keys], (-1, len(running.sizes), len(BANDS), len(TERMS)))
     return pd.DataFrame(keys, columns=["day", "lead", "time_of_day"]), cells
 
 

@@ -203,8 +203,8 @@ def _score(cases: Cases, executor: Executor) -> CaseResults:
 
 
 def _irradiance(cases: Cases, results: CaseResults, days: pd.DataFrame, reference: str | None) -> Evaluation:
-    ledger, units = results.ledger, ATTRS[cases.variable]["units"]
-    overall = tables.overall_scores(ledger, reference) if cases.sizes else pd.DataFrame(columns=["model", *_PROMISED])
+    running, units = results.sums, ATTRS[cases.variable]["units"]
+    overall = tables.overall_scores(running, reference) if cases.sizes else pd.DataFrame(columns=["model", *_PROMISED])
     summary = overall.set_index("model").astype(float).reindex(list(cases.forecasts)).reset_index()
     evaluation = Evaluation(
         summary=summary.assign(cases=len(results.scored), units=units),
@@ -217,11 +217,11 @@ def _irradiance(cases: Cases, results: CaseResults, days: pd.DataFrame, referenc
         return evaluation
     return replace(
         evaluation,
-        scores=tables.grouped_scores(ledger, days, quantity="irradiance", units=units, reference=reference),
-        differences=tables.differences(ledger, quantity="irradiance"),
-        ranks=tables.rank_shares(ledger, quantity="irradiance"),
-        diurnal=tables.diurnal_errors(ledger),
-        pixels=maps.pixel_scores(cases, ledger),
+        scores=tables.grouped_scores(running, days, quantity="irradiance", units=units, reference=reference),
+        differences=tables.differences(running, quantity="irradiance"),
+        ranks=tables.rank_shares(running, quantity="irradiance"),
+        diurnal=tables.diurnal_errors(running),
+        pixels=maps.pixel_scores(cases, running),
     )
 
 

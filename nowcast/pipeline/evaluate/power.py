@@ -29,9 +29,9 @@ from nowcast.verify import tables
 from nowcast.verify.cases import Cases
 from nowcast.verify.fleet_days import daily_energy, daily_scores
 from nowcast.verify.leads import HOUR
-from nowcast.verify.ledger import Ledger
 from nowcast.verify.result import Evaluation
-from nowcast.verify.stations import POWER_METRICS, StationLedger
+from nowcast.verify.running_sums import RunningSums
+from nowcast.verify.stations import POWER_METRICS, StationSums
 
 _LEVELS = [0.05, 0.5, 0.95]
 _FLEET_METRICS = {metric: metric for metric in (*POWER_METRICS, "pinaw")}
@@ -94,13 +94,13 @@ def add_power(
     sizes = {name: forecast.sizes["member"] for name, forecast in powered.items()}
     high = stations["altitude"] > cases.elevation_split
     with (scratch / "days").open("w+b") as days:
-        ledger = StationLedger(sizes, high.to_numpy(), cases.longitude, day_groups, days)
-        fleet = Ledger(sizes, np.zeros(1, bool), cases.longitude)
-        dropped.update(_score(power, meters, init_times, ledger, fleet))
-        differences = [ledger.differences(), tables.differences(fleet, quantity="fleet")]
+        running = StationSums(sizes, high.to_numpy(), cases.longitude, day_groups, days)
+        fleet = RunningSums(sizes, np.zeros(1, bool), cases.longitude)
+        dropped.update(_score(power, meters, init_times, running, fleet))
+        differences = [running.differences(), tables.differences(fleet, quantity="fleet")]
     case = _with_power_case(evaluation._case, power, meters)
 
-    scored = ledger.places[0, 0] > 0
+    scored = running.places[0, 0] > 0
     dropped.update(("stations", meters.unscored.get(s, "no forecast of power")) for s in stations.index[~scored])
     absent = dropped.pop(UNUSABLE, 0)
     dropped["readings", "missing at a daylight valid time"] = absent - meters.faulty.total()
@@ -115,16 +115,16 @@ def add_power(
     stands_for = _time_per_case(init_times, HOUR if cases.hourly else power.timing.step)
     daily = daily_energy(fleet, stands_for / HOUR)
     scores = [
-        ledger.mean_scores(reference),
+        running.mean_scores(reference),
         tables.station_scores(
-            ledger, list(stations.index), quantity="power", units="1", reference=reference, metrics=POWER_METRICS
+            running, list(stations.index), quantity="power", units="1", reference=reference, metrics=POWER_METRICS
         ),
         tables.grouped_scores(
             fleet, day_groups, quantity="fleet", units="kW", reference=reference, metrics=_FLEET_METRICS
         ),
         daily_scores(daily),
     ]
-    ranks = [tables.rank_shares(ledger, quantity="power"), tables.rank_shares(fleet, quantity="fleet")]
+    ranks = [tables.rank_shares(running, quantity="power"), tables.rank_shares(fleet, quantity="fleet")]
     facts = {
         "Production": f"{meters.source}, {scored.sum():,} stations, label {meters.label}",
         "Daily energy": f"Each scored time stands for {show_duration(stands_for)}",
@@ -145,9 +145,9 @@ def add_power(
 
 
 def _score(
-    cases: PowerCases, meters: Meters, init_times: pd.DatetimeIndex, stations: StationLedger, fleet: Ledger
+    cases: PowerCases, meters: Meters, init_times: pd.DatetimeIndex, stations: StationSums, fleet: RunningSums
 ) -> Dropped:
-    """Fill both ledgers, and count the readings left out."""
+    """Add to both sums, and count the readings left out."""
     dropped: Dropped = Counter()
     scale = np.where(meters.p95 > 0, meters.p95, np.nan).astype(np.float32)
     for init_time in track(init_times, "Scoring power", len(init_times)):

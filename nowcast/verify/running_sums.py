@@ -12,12 +12,12 @@ from nowcast.verify.days import season_of, time_of_day
 from nowcast.verify.sums import PLACE_TERMS, FieldSums, field_sums
 
 
-class Ledger:
+class RunningSums:
     """Sums that grow with the days scored, not with the cases. ``verify.tables`` turns them into scores.
 
     ``sizes`` gives each model's number of members. ``high`` has the shape of the places, ``(place,)`` or ``(lat,
     lon)``, and marks those of the upper elevation band. ``longitude`` sets the solar time by which an init time gets
-    its day and its time of day. Ledgers pickle, and those of separate init times add up with ``+=``.
+    its day and its time of day. They pickle, and those of separate init times add up with ``+=``.
     """
 
     def __init__(self, sizes: Mapping[str, int], high: np.ndarray, longitude: float) -> None:
@@ -50,7 +50,7 @@ class Ledger:
             self.ranks[name] += sums.ranks
             yield sums
 
-    def __iadd__(self, other: "Ledger") -> Self:
+    def __iadd__(self, other: "RunningSums") -> Self:
         add_to(self.cells, other.cells)
         add_to(self.hours, other.hours)
         add_to(self.ranks, other.ranks)
