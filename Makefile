@@ -9,7 +9,7 @@ demo: .venv/ready
 docs: .venv/ready
 	$(BIN)/mkdocs build --strict
 
-test: lint
+test: lint docs
 	$(BIN)/pytest -n 2
 
 lint: .venv/ready
