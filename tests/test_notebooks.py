@@ -1,17 +1,17 @@
 """The worked examples run: each notebook, and the model that the manual builds."""
 
 import re
+import subprocess
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from types import ModuleType
 
 import nbformat
 import pytest
 from jupyter_client import AsyncKernelManager
 from nbclient import NotebookClient
 
-from nowcast.models.registry import NOWCASTERS
+import nowcast
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
@@ -37,21 +37,19 @@ def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ()))
 
 
-def test_the_manual_adds_a_model(monkeypatch):
-    page = (ROOT / "docs" / "adding-a-model.md").read_text(encoding="utf-8")
-    source, line, checks = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
-    ((name, address),) = eval(f"{{{line}}}").items()
-    module = ModuleType(f"nowcast.models.{address.split(':')[0]}")
-    monkeypatch.setitem(sys.modules, module.__name__, module)
-    monkeypatch.setitem(NOWCASTERS, name, address)
-    exec(source, vars(module))
-
-    defined = {}
-    exec(checks, defined)
-    tests = [function for key, function in defined.items() if key.startswith("test_")]
-    assert tests
-    for test in tests:
-        test()
+def test_the_manual_adds_models_from_outside_the_checkout(tmp_path):
+    command = [sys.executable, "-P", ROOT / "tests" / "follow_page.py", ROOT / "docs" / "adding-a-model.md"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600, check=False)
+    assert done.returncode == 0, done.stderr
+    stores = {store.stem: nowcast.open_forecast(store) for store in tmp_path.glob("*.zarr")}
+    made = {name: (store.attrs["model"], store.sizes["init_time"]) for name, store in stores.items()}
+    assert made == {
+        "fading": ("fading:Fading", 1),
+        "first": ("change:Change", 1),
+        "named": ("fading", 1),
+        "second": ("change", 5),
+    }
+    assert all(store["ghi"].notnull().all() for store in stores.values())
 
 
 def test_the_index_of_models_links_every_card():

@@ -13,7 +13,7 @@ from nowcast.cli.reading import Reading
 
 @command()
 def train(
-    conf: Annotated[str, typer.Argument(help="A YAML file, or a preset such as crpsnet-small.")],
+    conf: Annotated[str, typer.Argument(help="A preset such as crpsnet-small, a YAML file, or your own network.")],
     *,
     data: Annotated[
         list[str], typer.Option(metavar="FIELDS", help="Zarr store, NetCDF file, folder or quoted glob; repeatable.")
@@ -41,10 +41,11 @@ def train(
     )
     if launched_rank() != 0:
         return
-    if left := stages_left(read_info(folder)):
+    if left := stages_left(info := read_info(folder)):
         rest = ["--set", f"stages=[{','.join(left)}]", "--set", f"reuse={folder}"]
         step = ["train", conf, "--data", "FIELDS", *rest, "--out", "DIR"]
     else:
         runs = ["--nwp", "PATH"] if nwp else []
-        step = ["forecast", "FIELDS", "--model", str(folder), *runs, "--out", "forecast.zarr"]
+        own = ["--set", f"network={info.kind}"] if ":" in info.kind else []
+        step = ["forecast", "FIELDS", "--model", str(folder), *runs, *own, "--out", "forecast.zarr"]
     print(f"Wrote {folder}. Next: nowcast {shlex.join(step)}")

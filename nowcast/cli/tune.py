@@ -30,6 +30,8 @@ def tune(
 
     Give the space in the file's search section or with --set, as in --set 'search.samples.batch=[4, 8, 16]'.
     """
+    from nowcast.io.config import read_config
+
     fields = reading.open(data)
     best = nowcast.tune(
         conf,
@@ -43,5 +45,6 @@ def tune(
         resume=resume,
         overwrite=overwrite,
     )
-    inputs = "--data FIELDS" + (" --nwp PATH" if nwp else "")
+    kind = read_config(best)["kind"]
+    inputs = "--data FIELDS" + (" --nwp PATH" if nwp else "") + (f" --set kind={kind}" if ":" in kind else "")
     print(f"Wrote {out}. Next: nowcast train {shlex.quote(str(best))} {inputs} --out DIR")

@@ -6,7 +6,14 @@ from nowcast.core.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from nowcast.models.base import Context, Nowcaster, Prediction
+    from nowcast.models.networks.base import Inputs
+    from nowcast.models.networks.trainable import Trainable
 
-__all__ = ["Context", "Nowcaster", "Prediction"]
+__all__ = ["Context", "Inputs", "Nowcaster", "Prediction", "Trainable"]
 
-__getattr__ = lazy_exports(__name__, **dict.fromkeys(__all__, "models.base"))
+__getattr__ = lazy_exports(
+    __name__,
+    **dict.fromkeys(["Context", "Nowcaster", "Prediction"], "models.base"),
+    Inputs="models.networks.base",
+    Trainable="models.networks.trainable",
+)

@@ -172,13 +172,19 @@ class Nowcaster:
 
     @classmethod
     def _from_settings(cls, settings: Mapping[str, Any] | None, owner: str) -> Self:
+        cls._check_settings(settings, owner)
+        return cls(**(settings or {}))
+
+    @classmethod
+    def _check_settings(cls, settings: Mapping[str, Any] | None, owner: str, section: str = "") -> None:
         signature = _constructor(cls)
         try:
             signature.bind(**(settings or {}))
         except TypeError as fault:
             known = ", ".join(signature.parameters) or "none"
-            raise NowcastError(f"{owner}: {fault}. Its settings, given as --set KEY=VALUE, are: {known}.") from None
-        return cls(**(settings or {}))
+            raise NowcastError(
+                f"{owner}: {fault}. Its settings, given as --set {section}KEY=VALUE, are: {known}."
+            ) from None
 
 
 class Configured(Settings, Nowcaster):

@@ -12,10 +12,13 @@ from importlib import import_module
 from importlib.metadata import entry_points
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nowcast.core.errors import NowcastError, warn
 from nowcast.models.base import UNRECORDED, Nowcaster
+
+if TYPE_CHECKING:
+    from nowcast.models.networks.trainable import Trainable
 
 Model = str | os.PathLike[str] | Nowcaster
 
@@ -33,7 +36,7 @@ NOWCASTERS = {
 # The settings of a blend that name its parents, and those that hold each parent's own.
 BLEND_PARENTS = {"nowcaster": "nowcaster_settings", "nwp_model": "nwp_settings"}
 
-# Trained models by the kind that their folder names. Any other kind is a network.
+# Trained models by the kind that their folder names. Any other kind is a network, ours or from outside.
 _FOLDERS = {
     "corrector": "nwp.corrector:CorrectedEns",
     "calibration": "blending.calibration:Calibrated",
@@ -66,6 +69,11 @@ def load_model(model: Model, settings: Mapping[str, Any] | None = None) -> Nowca
     if name in NOWCASTERS:
         return _import(NOWCASTERS[name])._from_settings(settings, f"Model {name}")
     kind = _loaded_class(name) if _ADDRESS.fullmatch(name) else _nowcaster_at(_installed()[name], f"Model {name}")
+    if _is_trainable(kind):
+        raise NotAtHand(
+            f"{name} has no weights by itself: run `nowcast train {name} --data FIELDS --out DIR`, then give --model "
+            "DIR. In Python, a trained instance will do too."
+        )
     if UNRECORDED in str(settings):
         raise NotAtHand(
             f"{name} was made with arguments that cannot be stored. In Python, give the model itself as "
@@ -87,14 +95,35 @@ def model_name(model: Model) -> str:
     return next((name for name, target in _installed().items() if target == address), address)
 
 
-def import_typed(model: Model, settings: Mapping[str, Any] | None) -> None:
-    """Import the classes that a user named: as the model, or in the settings as its parents."""
+def import_typed(model: Model, settings: Mapping[str, Any] | None, flag: str = "--model ") -> None:
+    """Import the classes that a user named: as the model, or in the settings as its parents or a folder's network."""
     if isinstance(model, str) and _ADDRESS.fullmatch(model) and not _is_folder(model):
         look_in_working_folder()
-        _typed[model] = _nowcaster_at(model, f"--model {model}")
+        _typed[model] = _nowcaster_at(model, f"{flag}{model}")
+    elif isinstance(settings, Mapping) and not is_named(str(model)):
+        import_typed(settings.get("network", ""), None, "network=")
     for key, section in BLEND_PARENTS.items():
         if isinstance(settings, Mapping):
             import_typed(settings.get(key, ""), settings.get(section))
+
+
+def trainable_class(name: str, owner: str, fix: str) -> "type[Trainable] | None":
+    """The outside network that the file ``owner`` names, if any. ``fix`` is the flag that would import it."""
+    installed = _installed()
+    if name in installed or name in installed.values():
+        kind: Any = _nowcaster_at(installed.get(name, name), f"Model {name}")
+    elif not _ADDRESS.fullmatch(name):
+        return None
+    elif (kind := _loaded().get(name)) is None:
+        raise NotAtHand(f"{owner} needs {name}, and a file never imports code. If you trust that class, add {fix}.")
+    if not _is_trainable(kind):
+        raise NowcastError(f"{name} is not a subclass of nowcast.models.Trainable. Name one that is.")
+    return kind
+
+
+def stored_kind(name: str, kind: type) -> str:
+    """What a folder calls an outside network: its entry point, unless that is a kind of ours, or else its address."""
+    return _address(kind) if _ADDRESS.fullmatch(name) or name in (*_FOLDERS, "power", "site") else name
 
 
 def look_in_working_folder() -> None:
@@ -110,7 +139,9 @@ def _from_folder(name: str, settings: Mapping[str, Any] | None) -> Nowcaster:
 
     folder = Path(name).expanduser()
     if is_url(name) or folder.exists() or Path(f"{folder}.partial").exists():
-        return _import(_FOLDERS.get(read_info(name).kind, "trained:TrainedNetwork"))(name, settings)
+        kind = read_info(name).kind
+        network = "trained:TrainedNetwork" if kind in NETWORKS else "networks.trainable:TrainedOutside"
+        return _import(_FOLDERS.get(kind, network))(name, settings)
     if name in NETWORKS:
         raise NowcastError(
             f"{name} has to be trained first: run `nowcast train {name}-small --data FIELDS --out DIR`, then give "
@@ -143,10 +174,17 @@ def _nowcaster_at(address: str, owner: str) -> type[Nowcaster]:
     return kind
 
 
+def _is_trainable(kind: type) -> bool:
+    return issubclass(kind, _import("networks.trainable:Trainable"))
+
+
+def _loaded() -> dict[str, type[Nowcaster]]:
+    """By address, the newest of the classes that this program has defined or imported by itself."""
+    return {_address(kind): kind for kind in _subclasses(Nowcaster)} | _typed
+
+
 def _loaded_class(address: str) -> type[Nowcaster]:
-    """The newest class of that address that this program has defined or imported by itself."""
-    known = {_address(kind): kind for kind in _subclasses(Nowcaster)} | _typed
-    if address not in known:
+    if address not in (known := _loaded()):
         raise NotAtHand(
             f"This model builds on {address}, and a stored folder never imports code. If you trust that class, add "
             f"--set nowcaster={address}, or nwp_model= if it is the NWP of a blend."

@@ -90,8 +90,6 @@ class TrainedNetwork(Trained):
 
     def __init__(self, path: str, settings: Mapping[str, Any] | None = None) -> None:
         super().__init__(path)
-        if self.info.kind not in NETWORKS:
-            raise NowcastError(f"{path} holds a model of the unknown kind {self.info.kind!r}. Upgrade solar-nowcast.")
         kind = network_class(self.info.kind)
         self.sampling = kind.Sampling.parse(settings, f"Model {path}")
         self.network = kind(read_shape(path, self.info, kind.Shape)).eval()

@@ -1,1 +1,12 @@
-"""Training networks with Lightning."""
+"""Training networks with Lightning. ``FieldsDataModule`` feeds a ``Trainer`` of your own."""
+
+from typing import TYPE_CHECKING
+
+from nowcast.core.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from nowcast.training.data import FieldsDataModule
+
+__all__ = ["FieldsDataModule"]
+
+__getattr__ = lazy_exports(__name__, FieldsDataModule="training.data")

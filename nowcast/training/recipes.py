@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -11,7 +12,10 @@ from torch import Tensor
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.grid import Grid
+from nowcast.io.files.text import StrPath
+from nowcast.io.presets import read_preset
 from nowcast.io.stores.models import ModelInfo
+from nowcast.models.registry import NOWCASTERS, import_typed, is_named, stored_kind, trainable_class
 from nowcast.training.config import Config
 from nowcast.training.data import FieldsDataModule
 from nowcast.training.fit import Run, fit
@@ -38,10 +42,28 @@ class Outcome:
     reused: ModelInfo | None = None  # The model that gave it some of its parts.
 
 
+def read_configuration(conf: StrPath, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A file, a preset, or an outside network with every default. Only an address that the user typed is imported."""
+    import_typed(settings.get("kind", ""), None, "kind=")
+    name = str(conf)
+    if name in NOWCASTERS or not is_named(name) or Path(name).is_file():
+        return read_preset(conf)
+    import_typed(name, None, "")
+    return {"kind": name}
+
+
 def parse_recipe(values: Mapping[str, Any], owner: str) -> Any:
-    if not isinstance(kind := values.get("kind"), str) or kind not in RECIPES:
-        raise NowcastError(f"{owner}: 'kind' is {kind!r}. Set it to one of {', '.join(RECIPES)}.")
-    return import_module(RECIPES[kind]).Recipe.parse({k: v for k, v in values.items() if k != "search"}, owner)
+    values = {key: value for key, value in values.items() if key != "search"}
+    if isinstance(kind := values.get("kind"), str):
+        if kind in RECIPES:
+            return import_module(RECIPES[kind]).Recipe.parse(values, owner)
+        if network := trainable_class(kind, owner, f"--set kind={kind}"):
+            outside = import_module("nowcast.training.outside")
+            return outside.Recipe.of(network, values | {"kind": stored_kind(kind, network)}, owner)
+    raise NowcastError(
+        f"{owner}: 'kind' is {kind!r}. Set it to one of {', '.join(RECIPES)}, or to your own network's entry point or "
+        "package.module:Class."
+    )
 
 
 def check_nwp(recipe: Config, nwp: Any, owner: str) -> None:
@@ -62,6 +84,6 @@ def changes_loss(key: str) -> bool:
 
 def train_on_windows(task: Task, config: Config, fields: xr.Dataset, run: Run) -> Outcome:
     """The whole recipe of a network that is trained in one piece."""
-    data = FieldsDataModule(fields, config.samples, run.seed)
+    data = FieldsDataModule(fields, **dict(config.samples), seed=run.seed)
     weights, record = fit(task, data, run, config.kind)
     return Outcome({"weights": weights}, {"weights": record}, data.times)

@@ -84,7 +84,7 @@ class Recipe(Config):
                 weights[stage] = parts[stage].state_dict()
                 records[stage] = info.training.get("parts", {}).get(stage, {}) | {"reused_from": str(self.reuse)}
             log.info("Reusing the %s of %s.", " and ".join(self.earlier), self.reuse)
-        data = FieldsDataModule(fields, self.samples, run.seed)
+        data = FieldsDataModule(fields, **dict(self.samples), seed=run.seed)
         for stage in self.stages:
             parts[stage].requires_grad_(True)
             task = TASKS[stage](network, getattr(self.fit, stage), self.loss)

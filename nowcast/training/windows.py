@@ -5,6 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from nowcast.core.errors import NowcastError
+from nowcast.core.grid import Grid
 from nowcast.core.progress import track
 from nowcast.core.splits import TEST, TRAIN, VALIDATION, solar_day, split_of
 from nowcast.core.times import to_duration
@@ -14,6 +15,13 @@ from nowcast.models.networks.base import STEPS
 LENGTH = FRAMES + STEPS
 
 _SCAN_PIXELS = 2**23
+
+
+def check_area(fields: xr.Dataset) -> None:
+    if min((grid := Grid.of(fields)).shape) < 2:
+        raise NowcastError(
+            f"{fields.attrs['source']}: the grid has {grid}. Training needs 2 x 2; choose a larger area."
+        )
 
 
 def find_windows(fields: xr.Dataset, most_missing: float) -> dict[int, np.ndarray]:

@@ -14,7 +14,16 @@ import typer
 import nowcast
 from nowcast.cli import app
 
-MODULES = ("nowcast", "nowcast.models", "nowcast.power", "nowcast.site", "nowcast.verify", "nowcast.report")
+MODULES = (
+    "nowcast",
+    "nowcast.models",
+    "nowcast.training",
+    "nowcast.power",
+    "nowcast.site",
+    "nowcast.verify",
+    "nowcast.report",
+)
+CONSTRUCTED = ("FieldsDataModule",)  # The classes whose constructor is promised too.
 
 
 def surface():
@@ -28,6 +37,8 @@ def surface():
                 found[f"{module.__name__}.{name}"] = dict.fromkeys(sorted(own), "attribute")
                 methods = [getattr(thing, key) for key in own if callable(getattr(thing, key, None))]
                 found |= {f"{module.__name__}.{method.__qualname__}": _arguments(method) for method in methods}
+                if name in CONSTRUCTED:
+                    found[f"{module.__name__}.{name}.__init__"] = _arguments(thing.__init__)
             else:
                 found[f"{module.__name__}.{name}"] = _arguments(thing)
     return found | _commands("nowcast", typer.main.get_command(app))

@@ -59,7 +59,7 @@ def test_no_frame_is_in_two_splits():
 
 def test_test_days_are_not_among_the_training_days():
     fields = nowcast.open_fields(archive(days=5, shape=(4, 4), first=pd.Timestamp("2026-06-21 12:00")))
-    described = describe_times(FieldsDataModule(fields, SampleSettings()).times)
+    described = describe_times(FieldsDataModule(fields).times)
     assert described["training_days"] == "2026-06-21/2026-06-22,2026-06-24/2026-06-25"
 
 
@@ -140,8 +140,7 @@ def test_two_workers_read_zarr_without_repeats(tmp_path):
     dataset = archive(frames=19, shape=(24, 24))
     dataset["clearsky_index"] += 0.002 * np.arange(38, dtype="f4")[:, None, None]  # No two frames share a crop.
     dataset.to_zarr(tmp_path / "a.zarr", consolidated=False)
-    settings = SampleSettings(crop=(16, 16), batch=2, workers=2, memory_gb=0)
-    data = FieldsDataModule(nowcast.open_fields(tmp_path / "a.zarr"), settings)
+    data = FieldsDataModule(tmp_path / "a.zarr", crop=(16, 16), batch=2, workers=2, memory_gb=0)
     data.trainer = SimpleNamespace(limit_train_batches=4, global_rank=0, world_size=1)
     loader = data.train_dataloader()
     loader.timeout = 120

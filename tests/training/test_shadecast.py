@@ -181,7 +181,7 @@ def test_two_processes_save_the_average_of_the_weights(whole, train, tmp_path):
 
 def test_gradient_checkpointing_gives_the_same_gradients(whole, home):
     recipe = parse_recipe(read_preset(home / "tiny.yaml"), "tiny")
-    samples = FieldsDataModule(archive(), recipe.samples).splits[TRAIN]
+    samples = FieldsDataModule(archive(), **dict(recipe.samples)).splits[TRAIN]
     batch, gradients, calls = default_collate([samples[0], samples[1]]), [], []
     for recompute in (False, True):
         network = ShadeCast(recipe.network)

@@ -16,15 +16,37 @@ STEPS = 8  # Lead times of a training window.
 
 
 class Inputs(NamedTuple):
-    """A batch of contexts as float32 tensors, each ``(batch, channel, lat, lon)``."""
+    """What a network is given, the same in training and in a forecast: float32 ``(batch, channel, lat, lon)``.
 
-    past: Tensor  # The clear-sky index of the four frames, without gaps.
-    motion: Tensor  # Pixels per step, north and east.
-    cos_zenith: Tensor  # At the init time and at each lead time.
-    altitude: Tensor  # Metres.
+    Attributes:
+        past: The clear-sky index of the four frames, oldest first and without gaps.
+        motion: Of the clouds, in pixels per step, north and east.
+        cos_zenith: At the init time and at each lead time: nine channels in training, and ``1 + steps`` in a forecast.
+        altitude: One channel, in metres.
+    """
+
+    past: Tensor
+    motion: Tensor
+    cos_zenith: Tensor
+    altitude: Tensor
 
     @classmethod
     def of(cls, context: Context, device: torch.device) -> "Inputs":
+        """The inputs of a forecast.
+
+        Args:
+            context: As ``predict`` is given it.
+            device: Where the tensors are made.
+
+        Returns:
+            A batch of one, on the whole grid.
+
+        Example:
+            ```python
+            def predict(self, context, members, noise, device):
+                return Prediction(self(Inputs.of(context, device)).transpose(0, 1))
+            ```
+        """
         shape = context.grid.shape
         altitude = np.zeros(shape) if context.altitude is None else context.altitude
         arrays = (

@@ -13,20 +13,19 @@ import torch
 import xarray as xr
 
 from nowcast.core.device import choose_device
-from nowcast.core.errors import NowcastError
 from nowcast.core.grid import Grid
 from nowcast.core.limits import whole_number
 from nowcast.io.fields import open_fields
 from nowcast.io.files.fingerprint import fields_fingerprint, fingerprint
 from nowcast.io.files.output import resumable_output
 from nowcast.io.files.text import StrPath
-from nowcast.io.presets import read_preset
 from nowcast.io.stores.models import ModelInfo, describe_times, local_folder, read_info, write_model
 from nowcast.training.dotted import flattened, merged
 from nowcast.training.fit import Run
 from nowcast.training.launch import on_first, processes, run_everywhere
-from nowcast.training.recipes import Outcome, changes_loss, check_nwp, parse_recipe
+from nowcast.training.recipes import Outcome, changes_loss, check_nwp, parse_recipe, read_configuration
 from nowcast.training.stopping import stoppable
+from nowcast.training.windows import check_area
 
 LARGEST_SEED = 2**63 - 1  # Of torch's generator.
 _FRAMES_COMPARED = 12
@@ -44,26 +43,48 @@ def train(
     resume: bool = False,
     overwrite: bool = False,
 ) -> Path:
-    """Train the model that ``conf``, a YAML file or a preset's name, describes, and return its folder.
+    """Fit a network to an archive of fields, and write its model folder.
 
-    ``data`` is what :func:`nowcast.open_fields` returns or takes, and ``settings`` override the configuration's,
-    key by key. ``out`` is ``models/<kind>/<name of conf>`` by default. ``resume`` continues a run that was stopped.
-    ``nwp`` holds the past runs of a weather model, from which a corrector learns.
+    Args:
+        conf: A preset's name such as ``crpsnet-small``, a YAML file like one, or a :class:`nowcast.models.Trainable`
+            of your own, by its entry point or as ``package.module:Class``.
+        data: What :func:`nowcast.open_fields` returns or takes. It needs daylight frames on two days at least.
+        out: A local folder. By default ``models/<kind>/<name of conf>``, or ``models/<name>`` for a bare network.
+        nwp: The path of a weather model's past runs, from which a corrector learns.
+        settings: Override the configuration's, key by key, as ``{"fit": {"minutes": 30}}`` does.
+        seed: Of the first weights, the samples and the noise.
+        device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
+        resume: Go on from the last checkpoint of a run that was stopped.
+        overwrite: Replace a model, or a stopped run, that is at ``out``.
+
+    Returns:
+        The folder, which :func:`nowcast.forecast` takes as ``model``. It holds the weights with the lowest validation
+        loss, ``model.json`` and the logs.
+
+    Example:
+        ```python
+        fields = nowcast.synthetic_fields(days=2, shape=(32, 32))
+        folder = nowcast.train("crpsnet-small", fields, "my-model", settings={"fit": {"steps": 10}})
+        forecast = nowcast.forecast(fields, folder, "2026-06-22T10:00Z")
+        ```
     """
-    recipe = parse_recipe(merged(read_preset(conf), settings or {}), str(conf))
+    recipe = parse_recipe(merged(read_configuration(conf, settings or {}), settings or {}), str(conf))
     check_nwp(recipe, nwp, str(conf))
     seed = whole_number("seed", seed, 0, LARGEST_SEED)
-    out = Path("models", recipe.kind, Path(conf).stem) if out is None else out
+    out = _default_folder(recipe.kind, str(conf)) if out is None else out
     folder, chosen, fields = local_folder(out), choose_device(str(device)), open_fields(data)
-    if min((grid := Grid.of(fields)).shape) < 2:
-        raise NowcastError(
-            f"{fields.attrs['source']}: the grid has {grid}. Training needs 2 x 2; choose a larger area."
-        )
+    check_area(fields)
     sources = data.encoding.get("source") if isinstance(data, xr.Dataset) else data
     inputs = [sources, fields, nwp, conf, getattr(recipe, "reuse", None)]
     output = {"resume": resume, "overwrite": overwrite, "inputs": inputs}
     run_everywhere(partial(_train_process, recipe, fields, nwp, out, output, seed), recipe.machine, chosen)
     return folder
+
+
+def _default_folder(kind: str, conf: str) -> Path:
+    """Of an address, only the class's name: a colon cannot stand in a path everywhere."""
+    name = kind.rpartition(":")[2]
+    return Path("models", name, "" if conf.rpartition(":")[2] == name and not Path(conf).is_file() else Path(conf).stem)
 
 
 def _train_process(
@@ -116,7 +137,7 @@ def identify_inputs(fields: xr.Dataset, nwp: Any, out: StrPath, seed: int) -> di
 def _describe(recipe: Any, fields: xr.Dataset, outcome: Outcome, seed: int) -> ModelInfo:
     return ModelInfo(
         kind=recipe.kind,
-        settings=recipe.network.model_dump(mode="json"),
+        settings=recipe.model_dump(mode="json")["network"],
         cadence=fields.attrs["cadence"],
         grid_spacing=(outcome.grid or Grid.of(fields)).spacing,
         clear_sky=fields.attrs["clear_sky"],

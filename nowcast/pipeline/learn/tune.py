@@ -13,13 +13,12 @@ from nowcast.core.progress import log
 from nowcast.io.fields import open_fields
 from nowcast.io.files.output import resumable_output
 from nowcast.io.nwp import open_nwp
-from nowcast.io.presets import read_preset
 from nowcast.io.stores.models import local_folder, read_info
 from nowcast.io.stores.tuning import STUDY, read_trials, write_best, write_trials
 from nowcast.pipeline.learn.train import LARGEST_SEED, identify_inputs, train
 from nowcast.training.dotted import merged, setting, with_settings
 from nowcast.training.launch import launched_processes
-from nowcast.training.recipes import changes_loss, check_nwp, parse_recipe
+from nowcast.training.recipes import changes_loss, check_nwp, parse_recipe, read_configuration
 from nowcast.training.search import Range, Space, default_space, parse_space, propose
 
 
@@ -36,14 +35,34 @@ def tune(
     resume: bool = False,
     overwrite: bool = False,
 ) -> Path:
-    """Train ``conf`` with ``trials`` choices of settings, and return the path of the best one's configuration.
+    """Search for the settings with the lowest validation loss, by Optuna's Parzen estimator (Bergstra et al. 2011).
 
-    The space is the ``search`` section of ``conf`` and of ``settings``; Optuna's Parzen estimator
-    seeks the lowest validation loss in it. ``resume`` continues a stopped study, or extends a finished one, to
-    ``trials`` in all. The other arguments are those of :func:`nowcast.train`.
+    Args:
+        conf: As for :func:`nowcast.train`. Its ``search`` section gives each dotted setting a list of choices or a
+            range. Without one, the learning rate and the weight decay are searched.
+        data: What :func:`nowcast.open_fields` returns or takes.
+        out: The study's local folder.
+        trials: How many models to train in all.
+        nwp: The path of a weather model's past runs, from which a corrector learns.
+        settings: Override the configuration's in every trial. They may hold a ``search`` section too.
+        seed: Of the search, and of every trial's training.
+        device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
+        resume: Continue a stopped study, or extend a finished one.
+        overwrite: Replace a study that is at ``out``.
+
+    Returns:
+        The path of ``best.yaml``, the best trial's configuration, which :func:`nowcast.train` takes as ``conf``. Each
+        trial's model is beside it, in ``trials/<number>``.
+
+    Example:
+        ```python
+        fields = nowcast.synthetic_fields(days=2, shape=(32, 32))
+        settings = {"fit": {"steps": 10}, "search": {"fit.learning_rate": {"low": 1e-4, "high": 1e-2, "log": True}}}
+        best = nowcast.tune("crpsnet-small", fields, "study", trials=2, settings=settings)
+        ```
     """
     trials, seed = whole_number("trials", trials, 1), whole_number("seed", seed, 0, LARGEST_SEED)
-    preset, fixed, finished = read_preset(conf), dict(settings or {}), local_folder(out)
+    preset, fixed, finished = read_configuration(conf, settings or {}), dict(settings or {}), local_folder(out)
     space = parse_space([preset.pop("search", None), fixed.pop("search", None)], str(conf))
     base = merged(preset, fixed)
     start = _configuration(base, {}, conf)
