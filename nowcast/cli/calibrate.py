@@ -22,7 +22,7 @@ def calibrate(
 ) -> None:
     """Learn a calibration, or a blend with NWP, from past forecasts.
 
-    The flags from --variable to --coarsen apply to --truth: give those that the forecasts were made with.
+    The flags from --variable to --scan-delay apply to --truth: give those that the forecasts were made with.
     """
     fields = reading.open(truth)
     folder = nowcast.calibrate(forecasts, fields, out, overwrite=overwrite)

@@ -42,7 +42,8 @@ def evaluate(
 ) -> None:
     """Score forecasts against observed fields and meters, and write a report.
 
-    The flags from --variable to --coarsen apply to --truth, and those from --timezone to --time-column to --production.
+    The flags from --variable to --scan-delay apply to --truth, and those from --timezone to --time-column to
+    --production.
     """
     from nowcast.io.files.remote import as_given
 

@@ -19,6 +19,8 @@ ClearSky = Annotated[str, typer.Option(help="auto (the file's own, else solis), 
 Dem = Annotated[str | None, typer.Option(help="Elevation model, GeoTIFF or NetCDF.")]
 Bbox = Annotated[tuple[float, float, float, float] | None, typer.Option(metavar="W S E N", help="Box in degrees.")]
 Coarsen = Annotated[int, typer.Option(help="Average blocks of N x N pixels.")]
+Cadence = Annotated[str | None, typer.Option(metavar="DURATION", help="Use frames this far apart, such as 15min.")]
+ScanDelay = Annotated[str, typer.Option(metavar="auto|DURATION", help="From a frame's stamp to the scan of a pixel.")]
 
 PowerUnits = Annotated[str | None, typer.Option(help="W, kW or MW; or Wh, kWh or MWh for energy.")]
 DateOrder = Annotated[str | None, typer.Option(help="dmy or mdy, where dates such as 01/02/2026 leave it open.")]

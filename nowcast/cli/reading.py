@@ -19,6 +19,8 @@ class Reading:
     dem: flags.Dem = None
     bbox: flags.Bbox = None
     coarsen: flags.Coarsen = 1
+    cadence: flags.Cadence = None
+    scan_delay: flags.ScanDelay = "auto"
 
     def open(self, sources: list[str]) -> "xr.Dataset":
         return nowcast.open_fields(sources, **asdict(self))

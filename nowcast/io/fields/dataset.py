@@ -39,6 +39,8 @@ class FieldOptions:
     dem: str | os.PathLike[str] | None = None
     bbox: Sequence[float] | None = None
     coarsen: int = 1
+    cadence: str | None = None
+    scan_delay: str = "auto"
 
     def __post_init__(self) -> None:
         if self.label is not None and self.label not in LABELS:
@@ -47,6 +49,8 @@ class FieldOptions:
             raise NowcastError(f"Unknown --clear-sky {self.clear_sky!r}. Choose from auto, {', '.join(MODELS)}.")
         object.__setattr__(self, "coarsen", whole_number("coarsen", self.coarsen, 1))
         object.__setattr__(self, "bbox", checked_box(self.bbox))
+        if self.cadence is not None:
+            object.__setattr__(self, "cadence", show_duration(to_duration(self.cadence)))
 
     def scan(self, container: Container) -> Part:
         return scan(container, self.variable, self.units, own_clear_sky=self.clear_sky == "auto")
@@ -62,6 +66,8 @@ def open_fields(
     dem: str | os.PathLike[str] | None = None,
     bbox: Sequence[float] | None = None,
     coarsen: int = 1,
+    cadence: str | None = None,
+    scan_delay: str = "auto",
 ) -> xr.Dataset:
     """Open satellite fields of irradiance or clear-sky index. Frames are read only when their values are asked for.
 
@@ -74,6 +80,9 @@ def open_fields(
         dem: A GeoTIFF or NetCDF elevation model, in place of pvlib's altitude table.
         bbox: West, south, east and north in degrees. Pixels whose centres lie inside are kept.
         coarsen: Average blocks of this many pixels a side, counted from the south-west corner.
+        cadence: The time between frames, such as ``15min``. Frames off that beat are passed over. By default the
+            stamps tell.
+        scan_delay: How long after its stamp a pixel was seen, such as ``11min``. ``auto`` knows the common products.
 
     Returns:
         Float32 ``ghi`` and ``ghi_clear`` (W m-2) and ``clearsky_index`` on ascending ``(time, lat, lon)``, in UTC, with

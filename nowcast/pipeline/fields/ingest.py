@@ -33,6 +33,8 @@ def ingest(
     dem: str | os.PathLike[str] | None = None,
     bbox: Sequence[float] | None = None,
     coarsen: int = 1,
+    cadence: str | None = None,
+    scan_delay: str = "auto",
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> Path | str:
@@ -50,6 +52,9 @@ def ingest(
         dem: A GeoTIFF or NetCDF elevation model, in place of pvlib's altitude table.
         bbox: West, south, east and north in degrees. Pixels whose centres lie inside are kept.
         coarsen: Average blocks of this many pixels a side, counted from the south-west corner.
+        cadence: The time between frames, such as ``15min``. Frames off that beat are passed over. By default the
+            stamps tell.
+        scan_delay: How long after its stamp a pixel was seen, such as ``11min``. ``auto`` knows the common products.
         workers: Write the frames in this many local processes.
         scheduler: The same, on the Dask cluster at this address.
 

@@ -47,6 +47,8 @@ def inspect(
     dem: str | os.PathLike[str] | None = None,
     bbox: Sequence[float] | None = None,
     coarsen: int = 1,
+    cadence: str | None = None,
+    scan_delay: str = "auto",
 ) -> Summary:
     """Say what fields, a weather model's files or one forecast hold.
 
@@ -59,6 +61,9 @@ def inspect(
         dem: A GeoTIFF or NetCDF elevation model, in place of pvlib's altitude table.
         bbox: West, south, east and north in degrees. Pixels whose centres lie inside are kept.
         coarsen: Average blocks of this many pixels a side, counted from the south-west corner.
+        cadence: The time between frames, such as ``15min``. Frames off that beat are passed over. By default the
+            stamps tell.
+        scan_delay: How long after its stamp a pixel was seen, such as ``11min``. ``auto`` knows the common products.
 
     Returns:
         A summary that prints as a table. Its ``source`` names what was read, and its ``kind`` is ``fields``, ``NWP`` or

@@ -47,6 +47,8 @@ def watch(
     dem: str | os.PathLike[str] | None = None,
     bbox: Sequence[float] | None = None,
     coarsen: int = 1,
+    cadence: str | None = None,
+    scan_delay: str = "auto",
     poll: float = 5.0,
     keep: int = 96,
     once: bool = False,
@@ -80,6 +82,9 @@ def watch(
         dem: A GeoTIFF or NetCDF elevation model, in place of pvlib's altitude table.
         bbox: West, south, east and north in degrees. Pixels whose centres lie inside are kept.
         coarsen: Average blocks of this many pixels a side, counted from the south-west corner.
+        cadence: The time between frames, such as ``15min``. Frames off that beat are passed over. By default the
+            stamps tell.
+        scan_delay: How long after its stamp a pixel was seen, such as ``11min``. ``auto`` knows the common products.
         poll: Seconds between looks at ``fields``.
         keep: How many init times' issues stay in ``out/forecasts``.
         once: Publish what is due, then return.

@@ -74,6 +74,8 @@ def forecast_batch(
     dem: str | os.PathLike[str] | None = None,
     bbox: Sequence[float] | None = None,
     coarsen: int = 1,
+    cadence: str | None = None,
+    scan_delay: str = "auto",
     workers: int | None = None,
     scheduler: str | None = None,
     resume: bool = False,
@@ -112,6 +114,9 @@ def forecast_batch(
         dem: A GeoTIFF or NetCDF elevation model, in place of pvlib's altitude table.
         bbox: West, south, east and north in degrees. Pixels whose centres lie inside are kept.
         coarsen: Average blocks of this many pixels a side, counted from the south-west corner.
+        cadence: The time between frames, such as ``15min``. Frames off that beat are passed over. By default the
+            stamps tell.
+        scan_delay: How long after its stamp a pixel was seen, such as ``11min``. ``auto`` knows the common products.
         workers: How many single-threaded processes share the work. By default this process does it.
         scheduler: The address of a Dask cluster to do it instead.
         resume: Finish a job that was stopped, if its settings and inputs are the same.
