@@ -10,6 +10,7 @@ from nowcast.core.errors import NowcastError, check_version, warn
 from nowcast.core.times import to_duration
 from nowcast.io.fields.axes import Layout, find_layout
 from nowcast.io.fields.containers import Container, Contents, Variable
+from nowcast.io.fields.products import recognise
 from nowcast.io.fields.quantities import find_clear_sky, find_variable, interpret_units, unpack
 from nowcast.io.fields.stamps import find_times, is_strided
 from nowcast.solar.clearsky import MODELS
@@ -53,6 +54,7 @@ class Part:
     clear_model: str | None
     cadence: pd.Timedelta | None
     altitude: np.ndarray | None
+    product: str | None = None
 
     @property
     def name(self) -> str:
@@ -107,8 +109,10 @@ def scan(container: Container, variable: str | None, units: str | None, *, own_c
         status = contents.variables.get("record_status")
         if status is not None and np.prod(status.shape) == len(stamps):
             usable &= status.read().ravel() == 0
-        revision = container.revision()
-    return Part(container, revision, layout, observed, clear, time_dim, stamps, usable, label, model, cadence, altitude)
+        revision, product = container.revision(), recognise(contents, name)
+    return Part(
+        container, revision, layout, observed, clear, time_dim, stamps, usable, label, model, cadence, altitude, product
+    )
 
 
 def check_format(contents: Contents, name: str) -> None:
