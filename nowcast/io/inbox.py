@@ -111,13 +111,8 @@ class FieldInbox(Inbox):
         self._forget_old()
         if not (parts := self._usual_parts()):
             return None
-        frames = self._frames = join_parts(parts, self.name, self._options, earlier=self._frames)
-        # The commonest gap, because the smallest would let one stray frame stop every forecast.
-        gaps, counts = np.unique(np.diff(frames.times[-self._depth :]), return_counts=True)
-        stated = {part.cadence for part in parts}
-        if gaps.size and frames.cadence not in stated:
-            frames.cadence = pd.Timedelta(gaps[counts.argmax()])
-        return as_dataset(frames, self.name)
+        self._frames = join_parts(parts, self.name, self._options, earlier=self._frames)
+        return as_dataset(self._frames, self.name)
 
     def digest(self, times: pd.DatetimeIndex) -> str:
         """Changes with the values of the frames at ``times``, but not with the files that they come in."""

@@ -61,7 +61,8 @@ class Trained(Nowcaster):
         if to_duration(fields.attrs["cadence"]) != to_duration(info.cadence):
             raise NowcastError(
                 f"{self.path} was trained on frames {info.cadence} apart, but those of {source} are "
-                f"{fields.attrs['cadence']} apart. Train a model on these fields, or give fields of that cadence."
+                f"{fields.attrs['cadence']} apart. Add --cadence {info.cadence} if they have such frames, or train a "
+                "model on these fields."
             )
         if not self.suits_spacing(grid := Grid.of(fields)):
             spacing = grid.spacing

@@ -87,7 +87,9 @@ def test_it_runs_on_workers_and_in_a_watcher(fields, package, tmp_path):
 
     nowcast.ingest(fields.sel(time=slice(TIMES[1] - pd.Timedelta("2h"), TIMES[1])), tmp_path / "in.zarr")
     nowcast.watch(tmp_path / "in.zarr", tmp_path / "live", "dimmed", steps=2, once=True)
-    np.testing.assert_allclose(index(nowcast.open_forecast(tmp_path / "live/latest/forecast.zarr")), index(alone), atol=1e-3)
+    np.testing.assert_allclose(
+        index(nowcast.open_forecast(tmp_path / "live/latest/forecast.zarr")), index(alone), atol=1e-3
+    )
 
 
 def test_calibration_mends_its_bias_and_a_blend_takes_it(fields, package, tmp_path):

@@ -23,14 +23,15 @@ from nowcast.core.executor import Executor
 from nowcast.core.names import ATTRS, FIELD_DIMS
 from nowcast.core.progress import track
 from nowcast.core.times import show_duration
+from nowcast.io.fields.cadence import usual_gap
 from nowcast.io.fields.chunks import ARCHIVE_TIME_KEYS, is_archive
 from nowcast.io.fields.containers import ZarrStore
 from nowcast.io.fields.dataset import FieldOptions, attributes, coordinates
 from nowcast.io.fields.frames import Frames
 from nowcast.io.fields.parts import ARCHIVE_FORMAT, ARCHIVE_VERSION, check_format
-from nowcast.io.fields.stamps import smallest_gap, steady_together
+from nowcast.io.fields.stamps import steady_together
 
-_REMEMBERED = ("variable", "units", "label", "bbox", "coarsen")  # The other options show in what is stored.
+_REMEMBERED = ("variable", "units", "label", "bbox", "coarsen", "cadence")  # Others show in what is stored.
 _TILE = 256
 _PIXELS_AT_ONCE = 2**22
 _STAMPS_PER_CHUNK = 2**16
@@ -135,8 +136,8 @@ def _write(
         array[:] = column
     zarr.consolidate_metadata(path, zarr_format=2)
     # Zarr reads the root's attributes past the consolidated metadata, so they change only after the commit.
-    if gaps := [gap for gap in (cadence, frames.cadence, smallest_gap(times)) if gap is not None]:
-        group.attrs["cadence"] = show_duration(min(gaps))
+    if usual := usual_gap(times, (cadence, frames.cadence)):
+        group.attrs["cadence"] = show_duration(usual)
         zarr.consolidate_metadata(path, zarr_format=2)
     return len(fresh) + mended
 

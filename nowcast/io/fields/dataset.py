@@ -17,11 +17,12 @@ from nowcast.core.options import gather
 from nowcast.core.progress import track
 from nowcast.core.times import LABELS, show_duration, show_time, to_duration
 from nowcast.io.fields.axes import crop
+from nowcast.io.fields.cadence import is_strided, on_beat, usual_gap
 from nowcast.io.fields.containers import Container
 from nowcast.io.fields.frames import Frames, block_mean
 from nowcast.io.fields.parts import Part, scan
 from nowcast.io.fields.sources import as_list, describe_source, find_sources
-from nowcast.io.fields.stamps import is_strided, smallest_gap, steady
+from nowcast.io.fields.stamps import steady
 from nowcast.solar.clearsky import MODELS
 from nowcast.solar.tables import filled_from_table, table_altitude
 
@@ -124,7 +125,7 @@ def join_parts(parts: list[Part], name: str, options: FieldOptions, *, earlier: 
     coarsen = options.coarsen
     grid, rows, columns = crop(parts[0].layout.grid, options.bbox, coarsen, name)
     check_grid(grid.shape, name)
-    times, copies, first_copy, cadence = _timeline(parts, name)
+    times, copies, first_copy, cadence = _timeline(parts, name, options)
     if earlier is not None and earlier.grid.matches(grid):
         altitude = earlier.altitude
     elif options.dem is not None:
@@ -177,7 +178,9 @@ def _check_alike(parts: list[Part]) -> None:
             )
 
 
-def _timeline(parts: list[Part], name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, pd.Timedelta | None]:
+def _timeline(
+    parts: list[Part], name: str, options: FieldOptions
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, pd.Timedelta | None]:
     """The unique times that were observed, their copies and where each time's begin, and the cadence."""
     usable = np.concatenate([part.usable for part in parts])
     if not usable.any():
@@ -185,21 +188,33 @@ def _timeline(parts: list[Part], name: str) -> tuple[np.ndarray, np.ndarray, np.
     stamps = np.concatenate([part.stamps for part in parts])
     dated = ~np.isnat(stamps)
     stamps[dated] = steady(stamps[dated])
+    cadence = usual_gap(stamps[dated], (part.cadence for part in parts))  # Void frames show it too.
+    if options.cadence is not None:
+        cadence = to_duration(options.cadence)
+        _check_cadence(stamps[usable], cadence, options.label or _common_label(parts), name)
+        usable[usable] = on_beat(stamps[usable], cadence)
     counts = [len(part.stamps) for part in parts]
     copies = np.column_stack([np.repeat(np.arange(len(parts)), counts), np.concatenate([*map(np.arange, counts)])])
     order = np.flatnonzero(usable)[np.argsort(stamps[usable], kind="stable")]
     times, first_copy = np.unique(stamps[order], return_index=True)
-
-    # Void frames still show the cadence, and so does an archive's record of them.
-    gaps = [smallest_gap(stamps[dated])]
-    gaps += [part.cadence for part in parts if part.cadence]
-    cadence = min((gap for gap in gaps if gap is not None), default=None)
     if cadence is not None and (stray := np.flatnonzero(np.diff(times) % cadence.to_timedelta64())).size:
         warn(
-            f"{name}: the stamps are not regular. The smallest gap, {show_duration(cadence)}, is taken as the cadence, "
-            f"but it does not fit the step to {show_time(times[stray[0] + 1])}. Leave out the stray frames."
+            f"{name}: the stamps are not regular. Most are {show_duration(cadence)} apart, which does not fit the step "
+            f"to {show_time(times[stray[0] + 1])}. A forecast goes by the frames before it; --cadence keeps one beat."
         )
     return times, copies[order], np.r_[first_copy, len(order)], cadence
+
+
+def _check_cadence(stamps: np.ndarray, cadence: pd.Timedelta, label: str, name: str) -> None:
+    times, step = np.unique(stamps), cadence.to_timedelta64()
+    # Instants can be thinned, but a mean over five minutes does not stand for fifteen.
+    met = np.isin(times + step, times).any() if label == "instant" else step in np.diff(times)
+    if not met and len(times) >= 4 and times[-1] - times[0] >= step:
+        kind = "frames" if label == "instant" else "means"
+        raise NowcastError(
+            f"{name} has {kind} every {show_duration(np.diff(times).min())}, which does not fit --cadence "
+            f"{show_duration(cadence)}. Leave it out{', or give a multiple' * (label == 'instant')}."
+        )
 
 
 def _common_clear_sky(parts: list[Part]) -> str:
@@ -238,6 +253,7 @@ def _is_open(source: Any) -> bool:
 def _with_current_cadence(fields: xr.Dataset) -> xr.Dataset:
     times, stated = fields.variables["time"].values, fields.attrs.get("cadence")
     cadence = to_duration(stated) if stated else None
-    if len(times) > 1 and (cadence is None or np.diff(times).min() < cadence or is_strided(times, cadence)):
-        return fields.assign_attrs(cadence=show_duration(np.diff(times).min()))
+    usual = usual_gap(times)
+    if usual is not None and (cadence is None or usual < cadence or is_strided(times, cadence)):
+        return fields.assign_attrs(cadence=show_duration(usual))
     return fields

@@ -1,6 +1,6 @@
 """Many parts as one lazy stack of frames."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,12 @@ class Frames:
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_latest": {}}
+
+    def only(self, kept: np.ndarray) -> "Frames":
+        """The frames where ``kept`` is True."""
+        counts = np.diff(self.first_copy)
+        copies, first_copy = self.copies[np.repeat(kept, counts)], np.r_[0, np.cumsum(counts[kept])]
+        return replace(self, times=self.times[kept], copies=copies, first_copy=first_copy, _chosen={}, _latest={})
 
     def variable(self, name: str) -> xr.Variable:
         lazy: Any = indexing.LazilyIndexedArray(_LazyField(self, name))

@@ -9,10 +9,11 @@ import pandas as pd
 from nowcast.core.errors import NowcastError, check_version, warn
 from nowcast.core.times import to_duration
 from nowcast.io.fields.axes import Layout, find_layout
+from nowcast.io.fields.cadence import is_strided
 from nowcast.io.fields.containers import Container, Contents, Variable
 from nowcast.io.fields.products import recognise
 from nowcast.io.fields.quantities import find_clear_sky, find_variable, interpret_units, unpack
-from nowcast.io.fields.stamps import find_times, is_strided
+from nowcast.io.fields.stamps import find_times
 from nowcast.solar.clearsky import MODELS
 
 ARCHIVE_FORMAT = "solar-nowcast fields"

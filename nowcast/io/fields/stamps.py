@@ -147,16 +147,6 @@ def steady_together(held: np.ndarray, cadence: pd.Timedelta | None, new: np.ndar
     return np.split(steady(np.r_[held, new]), [len(held)])
 
 
-def smallest_gap(stamps: np.ndarray) -> pd.Timedelta | None:
-    gaps = np.diff(np.unique(stamps))
-    return pd.Timedelta(gaps.min()) if gaps.size else None
-
-
-def is_strided(times: np.ndarray, cadence: pd.Timedelta | None) -> bool:
-    """Whether frames were taken at a longer step. Under four may be one window with frames missing."""
-    return cadence is not None and len(times) >= 4 and bool(np.abs(np.diff(times)).min() > cadence.to_timedelta64())
-
-
 def _most_jitter(cadence: int) -> float:
     return min(70 * _SECOND, cadence / 5)
 

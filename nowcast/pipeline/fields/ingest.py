@@ -12,7 +12,9 @@ from nowcast.core.errors import NowcastError
 from nowcast.core.executor import Executor, check_workers, open_executor
 from nowcast.core.options import gather
 from nowcast.core.progress import log
+from nowcast.core.times import to_duration
 from nowcast.io.fields.archive import create_archive, extend_archive, read_options
+from nowcast.io.fields.cadence import on_beat
 from nowcast.io.fields.dataset import FieldOptions, open_frames
 from nowcast.io.fields.frames import Frames
 from nowcast.io.fields.sources import as_list, find_sources
@@ -96,12 +98,16 @@ def _append(sources: list[Any], path: Path, asked: FieldOptions, executor: Execu
         return 0
     options = replace(
         kept,
+        cadence=None,
         variable=asked.variable or kept.variable,
         units=asked.units or kept.units,
         label=asked.label or kept.label,
         clear_sky="auto" if archive.clear_sky == "file" else archive.clear_sky,
     )
-    return extend_archive(path, archive, open_frames(new, options), executor)
+    frames = open_frames(new, options)
+    if kept.cadence is not None:  # The archive sets the beat: a lone new frame would set its own.
+        frames = frames.only(on_beat(frames.times, to_duration(kept.cadence), archive.times[0]))
+    return extend_archive(path, archive, frames, executor)
 
 
 def _check_agree(asked: FieldOptions, kept: FieldOptions, archive: Frames, path: Path) -> None:
@@ -109,6 +115,7 @@ def _check_agree(asked: FieldOptions, kept: FieldOptions, archive: Frames, path:
     for flag, given, default, stored in (
         ("--bbox", asked.bbox, None, kept.bbox),
         ("--coarsen", asked.coarsen, 1, kept.coarsen),
+        ("--cadence", asked.cadence, None, kept.cadence),
         ("--clear-sky", asked.clear_sky, "auto", archive.clear_sky),
     ):
         if given not in (default, stored):

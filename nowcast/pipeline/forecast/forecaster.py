@@ -1,5 +1,7 @@
 """The chain of a forecast: fields to index, index to members, members to irradiance and power."""
 
+from collections import Counter
+from collections.abc import Iterable
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
@@ -16,10 +18,12 @@ from nowcast.core.errors import CannotForecast, NowcastError
 from nowcast.core.grid import Grid
 from nowcast.core.limits import check_grid, check_memory, forecast_memory
 from nowcast.core.names import ATTRS, GRID_DIMS, QUALITY_DTYPE, Quality
+from nowcast.core.progress import log
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.threads import in_background, task_threads
-from nowcast.core.times import to_duration, to_utc
+from nowcast.core.times import show_duration, to_duration, to_utc
 from nowcast.io.fields import open_fields
+from nowcast.io.fields.cadence import step_at
 from nowcast.io.forecast.store import FORMAT_ATTRS
 from nowcast.io.nwp import open_nwp
 from nowcast.models.base import FRAMES, Context, Prediction
@@ -75,13 +79,39 @@ class Forecaster:
 
     def with_newer(self, fields: xr.Dataset, nwp: Any) -> "Forecaster":
         """For the frames and runs of a later moment. It is made anew only for another kind of fields."""
-        alike = fields.attrs == self.fields.attrs and Grid.of(fields).matches(self.grid)
-        if not alike and fields.sizes["time"] >= FEWEST_FRAMES:
+        paced = fields.assign_attrs(cadence=self.attrs["cadence"])  # Few frames may not show it.
+        enough = fields.sizes["time"] >= FEWEST_FRAMES
+        alike = paced.attrs == self.fields.attrs and Grid.of(fields).matches(self.grid)
+        if enough and not alike:
             return Forecaster(self.setup, fields, nwp)
         newer = copy(self)
-        newer.fields = fields.assign_attrs(cadence=self.attrs["cadence"])  # Few frames may not show it.
-        newer.nwp = nwp or self.nwp
-        return newer
+        newer.fields, newer.nwp = paced, nwp or self.nwp
+        return newer.with_step(to_duration(fields.attrs["cadence"])) if enough else newer
+
+    def suited_to(self, times: Iterable[pd.Timestamp]) -> "Forecaster":
+        """With the step that the frames keep before most of ``times``."""
+        steps = Counter(self._step_at(time) for time in times)
+        return self.with_step(max(steps, key=lambda step: (steps[step], step == self.step)))
+
+    def with_step(self, step: pd.Timedelta) -> "Forecaster":
+        """For frames and lead times ``step`` apart, if the model can take that."""
+        if step == self.step:
+            return self
+        other, cadence = copy(self), show_duration(step)
+        other.step, other.attrs = step, self.attrs | {"cadence": cadence}
+        other.fields = self.fields.assign_attrs(cadence=cadence)
+        try:
+            self.model.check(other.fields)
+        except NowcastError:  # It was trained for its own step, and the frames may still have that.
+            return self
+        log.info("The frames are %s apart here, and so are the lead times.", cadence)
+        return other
+
+    def newest(self) -> pd.Timestamp:
+        """The stamp of the newest frame, or of the one before if it is a stray."""
+        stamps = self.fields.indexes["time"]
+        stray = len(stamps) > FEWEST_FRAMES and stamps[-1] - stamps[-2] < self._step_at(stamps[-1])
+        return stamps[-2] if stray and stamps[-1] - self.step not in stamps else stamps[-1]
 
     def input_times(self, time: pd.Timestamp) -> pd.DatetimeIndex:
         """The stamps of the frames that a forecast from ``time`` reads."""
@@ -89,8 +119,13 @@ class Forecaster:
 
     def check(self, time: Any) -> None:
         """Raise ``CannotForecast`` if the stamps alone show that ``time`` cannot be forecast."""
-        if self.model.needs_frames:
-            find_frames(self.fields, to_utc(time), self.step)
+        try:
+            if self.model.needs_frames:
+                find_frames(self.fields, to_utc(time), self.step)
+        except CannotForecast as reason:
+            if (step := self._step_at(to_utc(time))) == self.step:
+                raise
+            raise CannotForecast(f"{reason} The frames there suit --cadence {show_duration(step)}.") from None
 
     def describe_size(self, count: int) -> str:
         """The uncompressed size of ``count`` init times, and the flags that shrink it."""
@@ -118,6 +153,11 @@ class Forecaster:
         if self.fleet and self.selection.wants("stations"):
             result = self.fleet.add_to(result)
         return self.selection.apply(result)
+
+    def _step_at(self, time: pd.Timestamp) -> pd.Timedelta:
+        """Means keep their interval, however many of them are missing."""
+        instants = self.attrs["label"] == "instant"
+        return step_at(self.fields.indexes["time"], time, self.step) if instants else self.step
 
     def _predict(self, context: Context) -> Prediction:
         options, device = self.setup.options, self.setup.device

@@ -8,6 +8,7 @@ import xarray as xr
 
 from nowcast.core.options import gather
 from nowcast.core.quantiles import Quantiles
+from nowcast.core.times import to_utc
 from nowcast.models.registry import Model
 from nowcast.pipeline.forecast.forecaster import Forecaster
 from nowcast.pipeline.forecast.options import ForecastOptions, Setup
@@ -64,4 +65,5 @@ def forecast(
         ```
     """
     forecaster = Forecaster(Setup(gather(ForecastOptions, locals())), fields, nwp)
-    return forecaster(forecaster.fields.indexes["time"][-1] if time is None else time)
+    init_time = forecaster.newest() if time is None else to_utc(time)
+    return forecaster.suited_to([init_time])(init_time)

@@ -22,7 +22,7 @@ from nowcast.pipeline.forecast.options import ForecastOptions
 from nowcast.pipeline.forecast.selection import Variables
 from nowcast.pipeline.watch.watcher import Watcher
 
-_SPARE_FRAMES = 12  # Held beyond those to forecast: their context, and enough to tell the cadence.
+_SPARE_FRAMES = 24  # Held beyond those to forecast: their context, even when --cadence thins them.
 
 
 def watch(

@@ -111,7 +111,9 @@ class Watcher:
             except BrokenModel:
                 raise
             except NowcastError as error:
-                if self.forecaster and self.inbox.set_aside_damaged(self.forecaster.input_times(time)):
+                if self.forecaster and self.inbox.set_aside_damaged(
+                    self.forecaster.suited_to([time]).input_times(time)
+                ):
                     self._pending = True
                     return True
                 if self.skipped.get(time) != str(error):
@@ -149,14 +151,15 @@ class Watcher:
     def _publish(self, outbox: Outbox, time: pd.Timestamp) -> bool:
         assert self.forecaster is not None
         start = clock.monotonic()
-        self.forecaster.check(time)
-        inputs = self.inbox.digest(self.forecaster.input_times(time)), self.forecaster.grid.shape, self.forecaster.attrs
+        forecaster = self.forecaster.suited_to([time])
+        forecaster.check(time)
+        inputs = self.inbox.digest(forecaster.input_times(time)), forecaster.grid.shape, forecaster.attrs
         options = replace(self.setup.options, model="", settings=None, nwp=None)  # The attributes describe the model.
         digest = hashlib.sha256(repr((inputs, options)).encode()).hexdigest()
         earlier = [issue for issue in outbox.issues if issue.time == time]
         if earlier and (earlier[-1].digest == digest or time < outbox.issues[-1].time):
             return False
-        forecast = self.forecaster(time)
+        forecast = forecaster(time)
         with outbox.publishing(time, digest) as folder:
             if {"station_ghi", "power", "zone_power", "fleet_power"} & forecast.data_vars.keys():
                 export(forecast, folder / "quantiles.csv")

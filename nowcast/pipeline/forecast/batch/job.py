@@ -146,7 +146,9 @@ def forecast_batch(
     setup = Setup(options if here else replace(options, device="cpu"))
     opened, unreadable = open_readable(source, reading, strict=not in_range and len(given) < 2)
     forecaster = Forecaster(setup, opened, nwp)
-    wanted = given or range_of_times(forecaster.fields.indexes["time"], start, end, every)
+    stamps = forecaster.fields.indexes["time"]
+    wanted = given or (range_of_times(stamps, start, end, every) if in_range else [forecaster.newest()])
+    forecaster = forecaster.suited_to(wanted)
     skipped = _known_to_fail(forecaster, wanted)
     planned = [time for time in wanted if time not in skipped]
     if not planned:

@@ -30,8 +30,6 @@ def listed_times(times: Any) -> list[pd.Timestamp]:
 
 
 def range_of_times(frames: pd.DatetimeIndex, start: Any, end: Any, every: Any) -> list[pd.Timestamp]:
-    if start is None and end is None and every is None:
-        return [frames[-1]]
     first, last = frames[0] if start is None else to_utc(start), frames[-1] if end is None else to_utc(end)
     if start is not None and end is not None and first > last:
         raise NowcastError(f"--start {show_time(first)} is after --end {show_time(last)}. Swap them.")

@@ -53,10 +53,10 @@ def worker_recipe(forecaster: Forecaster, device: str, writer: ForecastWriter) -
             f"{setup.name} cannot be sent to workers ({error}). Give it as package.module:Class, so that each makes "
             "its own, or leave out --workers and --scheduler."
         ) from None
-    return partial(start_worker, packed, forecaster.fields, writer, Path.cwd())
+    return partial(start_worker, packed, forecaster.fields, forecaster.step, writer, Path.cwd())
 
 
-def start_worker(packed: bytes, fields: xr.Dataset, writer: ForecastWriter, folder: Path) -> Worker:
+def start_worker(packed: bytes, fields: xr.Dataset, step: pd.Timedelta, writer: ForecastWriter, folder: Path) -> Worker:
     """The warnings of loading are dropped: the job's own process has given them already."""
     with _as_in(folder), recorded_warnings(), one_thread():
         look_in_working_folder()
@@ -66,7 +66,7 @@ def start_worker(packed: bytes, fields: xr.Dataset, writer: ForecastWriter, fold
             raise NowcastError(f"A worker cannot import the model: {error}. Install it on every node.") from None
         if options.device in ("auto", "cuda") and (gpus := torch.cuda.device_count()) > 1:
             options = replace(options, device=f"cuda:{worker_number() % gpus}")
-        return Worker(Forecaster(Setup(options), fields, options.nwp), writer, folder)
+        return Worker(Forecaster(Setup(options), fields, options.nwp).with_step(step), writer, folder)
 
 
 def forecast_and_write(worker: Worker, time: pd.Timestamp) -> Outcome:
