@@ -107,7 +107,7 @@ def _append(sources: list[Any], path: Path, asked: FieldOptions, executor: Execu
     frames = open_frames(new, options)
     if kept.cadence is not None:  # The archive sets the beat: a lone new frame would set its own.
         frames = frames.only(on_beat(frames.times, to_duration(kept.cadence), archive.times[0]))
-    return extend_archive(path, archive, frames, executor)
+    return extend_archive(path, archive, frames, executor) if len(frames.times) else 0
 
 
 def _check_agree(asked: FieldOptions, kept: FieldOptions, archive: Frames, path: Path) -> None:
