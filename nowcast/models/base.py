@@ -18,6 +18,7 @@ from nowcast.core.seeds import NoiseSource
 from nowcast.core.settings import Settings
 from nowcast.core.times import centre_offset
 from nowcast.solar.position import cos_zenith
+from nowcast.solar.scan import NO_DELAY, delay_seconds
 
 if TYPE_CHECKING:
     from nowcast.io.nwp import NwpArchive
@@ -46,6 +47,8 @@ class Context:
         label: Whether a stamp is an ``instant``, or the ``start`` or ``end`` of a mean over one step.
         clear_sky: The clear-sky model's name, or ``file`` for a product's own.
         flags: The quality bits of the last frame, ``(lat, lon)``.
+        scan_delay: How long after its stamp a pixel is seen: a duration, or an imager's name. ``clear`` and
+            ``cos_zenith`` allow for it.
     """
 
     index: np.ndarray
@@ -60,12 +63,14 @@ class Context:
     label: str = "instant"
     clear_sky: str = "solis"
     flags: np.ndarray | None = None
+    scan_delay: str = NO_DELAY
 
     @cached_property
     def cos_zenith(self) -> np.ndarray:
         """``(1 + step, lat, lon)`` float32, at the init time and then at each lead time."""
         instants = self.init_time + centre_offset(self.step, self.label) + self.step * np.arange(self.steps + 1)
-        return cos_zenith(instants, self.grid.lat[:, None], self.grid.lon)
+        latitude = self.grid.lat[:, None]
+        return cos_zenith(instants, latitude, self.grid.lon, delay_seconds(self.scan_delay, latitude))
 
     @property
     def valid_times(self) -> pd.DatetimeIndex:

@@ -19,6 +19,7 @@ from nowcast.io.stores.manifest import damaged
 from nowcast.io.stores.models import ModelInfo, read_info, read_shape, read_weights
 from nowcast.models.base import Context, Nowcaster, Prediction
 from nowcast.models.networks.base import Network
+from nowcast.solar.scan import delay_of, warn_of_other_delay
 
 NETWORKS = {
     "crpsnet": "crpsnet:CrpsNet",
@@ -56,7 +57,7 @@ class Trained(Nowcaster):
         return not (abs(np.divide(grid.spacing, self.info.grid_spacing) - 1) > _SAME_SPACING).any()
 
     def check(self, fields: xr.Dataset) -> None:
-        """Refuse fields of another cadence, and warn of another grid spacing or clear sky."""
+        """Refuse fields of another cadence, and warn of another grid spacing, clear sky or scan delay."""
         info, source = self.info, fields.attrs["source"]
         if to_duration(fields.attrs["cadence"]) != to_duration(info.cadence):
             raise NowcastError(
@@ -83,6 +84,7 @@ class Trained(Nowcaster):
                 f"{self.path} was trained with the clear sky {info.clear_sky!r}, but {source} is read with "
                 f"{fields.attrs['clear_sky']!r}, so its forecasts may be biased. {fix}, or train a model on these."
             )
+        warn_of_other_delay(self.path, info.scan_delay, delay_of(fields.attrs))
         super().check(fields)
 
 

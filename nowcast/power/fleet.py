@@ -15,6 +15,7 @@ from nowcast.power.interpolation import Bilinear
 from nowcast.power.physical import physical_power
 from nowcast.power.totals import sum_power
 from nowcast.solar.position import solar_position
+from nowcast.solar.scan import NO_DELAY, delay_seconds, warn_of_other_delay
 from nowcast.solar.tables import table_altitude
 
 
@@ -22,9 +23,12 @@ class Fleet:
     """Stations, as ``read_stations`` gives them, placed on a grid. Build it once and use it for every forecast.
 
     ``power`` is a folder of fitted models; with it, ``stations`` may be None for all of the folder's on the grid.
+    ``scan_delay`` is that of the fields.
     """
 
-    def __init__(self, stations: pd.DataFrame | None, grid: Grid, power: StrPath | None = None) -> None:
+    def __init__(
+        self, stations: pd.DataFrame | None, grid: Grid, power: StrPath | None = None, scan_delay: str = NO_DELAY
+    ) -> None:
         self.learned = None
         if power is not None:
             from nowcast.power.learned import LearnedPower, fitted_stations
@@ -38,8 +42,11 @@ class Fleet:
         if power is not None:
             self.learned = LearnedPower(power, stations)
             stations, self._methods = self.learned.stations, self.learned.methods
+            for learned in sorted(self.learned.scan_delays):
+                warn_of_other_delay(power, learned, scan_delay)
         self.stations, self.grid = with_altitude(stations), grid
         self._interpolate = Bilinear(grid, stations["latitude"].to_numpy(), stations["longitude"].to_numpy())
+        self._delay = delay_seconds(scan_delay, stations["latitude"])
         unrated = stations.index[self._methods == "none"]
         self.has_power = len(unrated) < len(stations)
         if not self.has_power:
@@ -48,12 +55,13 @@ class Fleet:
             lack = "no capacity" if power is None else "no power model"
             warn(f"{source}: {lack} for {some_stations(unrated)}. Power there is NaN, and is left out of the totals.")
 
-    def add_to(self, forecast: xr.Dataset) -> xr.Dataset:
+    def add_to(self, forecast: xr.Dataset, values: np.ndarray | None = None) -> xr.Dataset:
         """The forecast with ``station_ghi`` (W m-2) and, given models or capacities, ``power`` and its totals (kW).
 
         With fitted models, an ensemble's members also carry the conversion's error, drawn with the forecast's seed.
+        ``values`` are as for :meth:`irradiance`.
         """
-        ghi = self.irradiance(forecast)
+        ghi = self.irradiance(forecast, values)
         forecast = forecast.drop_dims(["station", "zone"], errors="ignore")
         forecast = forecast.drop_vars(["fleet_power", "fleet_count"], errors="ignore").assign(station_ghi=ghi)
         if not self.has_power:
@@ -62,12 +70,27 @@ class Fleet:
         forecast = forecast.assign(power=power).assign(sum_power(power).data_vars)
         return forecast.assign_attrs(self.learned.attrs) if self.learned else forecast
 
-    def irradiance(self, forecast: xr.Dataset) -> xr.DataArray:
-        """The forecast's ``ghi`` at the stations."""
+    def irradiance(self, forecast: xr.Dataset, values: np.ndarray | None = None) -> xr.DataArray:
+        """The forecast's ``ghi`` at the stations, or in its place the ``values`` of :meth:`at_true_time`."""
         if not self.grid.matches(Grid.of(forecast)):
             raise NowcastError(f"The stations were placed on {self.grid}, but the forecast has {Grid.of(forecast)}.")
-        values = self._interpolate(forecast["ghi"].transpose(*GRID_DIMS).to_numpy()).astype(np.float32, copy=False)
+        if values is None:
+            values = self._interpolate(forecast["ghi"].transpose(*GRID_DIMS).to_numpy()).astype(np.float32, copy=False)
         return xr.DataArray(values, dims=STATION_DIMS, coords=self._coordinates(), attrs=dict(ATTRS["station_ghi"]))
+
+    def at_true_time(self, past: np.ndarray, index: np.ndarray, clear: np.ndarray, step: pd.Timedelta) -> np.ndarray:
+        """Irradiance ``(lead, member, station)`` at the valid times themselves, from maps that are scanned later.
+
+        Each member's ``index`` is interpolated in time, with the frames of the ``past`` (NaN where unseen) ahead of its
+        first lead. ``clear`` is the clear sky at the valid times.
+        """
+        series = list(self._interpolate(index))
+        for frame in self._interpolate(past)[::-1]:
+            series.insert(0, np.where(np.isnan(frame), series[0], frame))
+        place = len(past) + np.arange(len(index))[:, None, None] - self._delay / step.total_seconds()
+        place = place.clip(0, len(series) - 1)
+        before, after = (np.take_along_axis(np.stack(series), end(place).astype(int), 0) for end in (np.floor, np.ceil))
+        return ((before + (after - before) * (place % 1)) * self._interpolate(clear)[:, None]).astype(np.float32)
 
     def power(self, ghi: xr.DataArray, forecast: xr.Dataset) -> xr.DataArray:
         """Power from :meth:`irradiance`, at the forecast's valid times."""

@@ -14,6 +14,7 @@ from nowcast.core.progress import track
 from nowcast.core.times import centre_offset, to_duration
 from nowcast.power.interpolation import Bilinear
 from nowcast.solar.clearsky import DAYLIGHT_CLEAR_SKY, clear_sky
+from nowcast.solar.scan import delay_of, delay_seconds
 
 _PIXELS_AT_ONCE = 2**23
 _VALUES_PER_BLOCK = 2**23
@@ -25,7 +26,10 @@ _FEWEST_DAYS = 5  # Fewer may all be overcast.
 
 @dataclass(frozen=True)
 class SampledFields:
-    """Fields at the stations, kept in scratch files. Like the records of a table, it reads one station at a time."""
+    """Fields at the stations, kept in scratch files. Like the records of a table, it reads one station at a time.
+
+    ``times`` are the frames' stamps. What is read is on true time: later by the station's ``delays``, in seconds.
+    """
 
     source: str
     stations: pd.Index
@@ -33,6 +37,8 @@ class SampledFields:
     interval: pd.Timedelta
     label: str
     blocks: list[Path]
+    scan_delay: str
+    delays: np.ndarray
 
     @classmethod
     def of(cls, fields: xr.Dataset, stations: pd.DataFrame, scratch: Path) -> Self:
@@ -57,12 +63,15 @@ class SampledFields:
                 blocks.append(scratch / f"{len(blocks)}.npy")
                 np.save(blocks[-1], np.ascontiguousarray(np.concatenate(held).T))
                 held.clear()
-        return cls(source, inside.index, times, to_duration(fields.attrs["cadence"]), fields.attrs["label"], blocks)
+        interval, label, delay = to_duration(fields.attrs["cadence"]), fields.attrs["label"], delay_of(fields.attrs)
+        return cls(
+            source, inside.index, times, interval, label, blocks, delay, delay_seconds(delay, inside["latitude"])
+        )
 
     def read(self, station: str) -> pd.DataFrame:
         row = self.stations.get_loc(station)
         values = np.concatenate([np.array(np.load(block, mmap_mode="r")[row]) for block in self.blocks])
-        table = pd.DataFrame({"ghi": values}, index=self.times)
+        table = pd.DataFrame({"ghi": values}, index=self.times + pd.Timedelta(seconds=round(self.delays[row])))
         table.attrs["interval"] = self.interval
         return table
 

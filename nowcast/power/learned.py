@@ -47,6 +47,7 @@ class LearnedPower:
                 horizons[position] = np.array(record.horizon or (), np.float32)
             record.horizon = None  # As a list it takes eight times the memory.
 
+        self.scan_delays = {one.scan_delay for one in records.values() if one.method == "xgboost" and one.scan_delay}
         fitted_at = stations_of(records.values()).reindex(stations.index)
         _warn_if_moved(stations, fitted_at, path)
         self.stations = stations.fillna(fitted_at[["altitude", "capacity", "tilt", "azimuth"]])

@@ -28,6 +28,7 @@ class FleetSettings(FitSettings):
     drop_failed_year_test: bool = False
     irradiance_label: Label | None = None
     irradiance_timezone: str | None = None
+    irradiance_scan_delay: str | int = "auto"  # A bare 0 arrives as a number.
 
 
 class History(Protocol):
@@ -141,6 +142,7 @@ def _aligned_rows(fitting: Fitting, record: StationRecord, site: pd.Series) -> t
             f"Its readings are {record.cadence} apart, and a fit needs one at least every "
             f"{show_duration(_LONGEST_INTERVAL)}. Export them in finer steps."
         )
+    record.scan_delay = fitting.irradiance.scan_delay if isinstance(fitting.irradiance, SampledFields) else None
     sky = reference = None
     if (source := fitting.irradiance) is not None:
         if record.station not in source.stations:

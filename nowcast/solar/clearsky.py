@@ -33,18 +33,20 @@ def clear_sky(
     model: str = "solis",
     interval: pd.Timedelta | None = None,
     label: str = "instant",
+    delay: ArrayLike = 0,
 ) -> np.ndarray:
     """Clear-sky global horizontal irradiance in W m-2, float32, of shape ``(time, *places)``; 0 at night.
 
     ``model`` is ``solis`` (simplified Solis, Ineichen 2008) or ``ineichen`` (Ineichen and Perez 2002). Places are in
     degrees and metres. With an ``interval`` and the ``label`` ``start`` or ``end``, it is the mean over the interval.
+    ``delay`` is in seconds after ``times``, for each latitude.
     """
     if model not in MODELS:
         raise NowcastError(f"Unknown clear-sky model {model!r}. Use --clear-sky {' or '.join(MODELS)}.")
     stamps, offsets = as_times(times), sample_offsets(interval, label)
-    total = _instant(stamps + offsets[0], latitude, longitude, altitude, model)
+    total = _instant(stamps + offsets[0], latitude, longitude, altitude, model, delay)
     for offset in offsets[1:]:
-        total += _instant(stamps + offset, latitude, longitude, altitude, model)
+        total += _instant(stamps + offset, latitude, longitude, altitude, model, delay)
     return total if len(offsets) == 1 else total / len(offsets)
 
 
@@ -55,11 +57,16 @@ def clearsky_index(ghi: np.ndarray, clear: np.ndarray) -> np.ndarray:
 
 
 def _instant(
-    times: pd.DatetimeIndex, latitude: ArrayLike, longitude: ArrayLike, altitude: ArrayLike, model: str
+    times: pd.DatetimeIndex,
+    latitude: ArrayLike,
+    longitude: ArrayLike,
+    altitude: ArrayLike,
+    model: str,
+    delay: ArrayLike,
 ) -> np.ndarray:
     from pvlib.irradiance import get_extra_radiation
 
-    up = cos_zenith(times, latitude, longitude)
+    up = cos_zenith(times, latitude, longitude, delay)
     if not up.size:
         return up
     height = np.broadcast_to(np.asarray(altitude, dtype=np.float32), up.shape[1:]).reshape(-1)

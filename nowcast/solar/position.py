@@ -51,17 +51,24 @@ def _turned(seconds: np.ndarray) -> np.ndarray:
     return (seconds % _DAY / _DAY - 0.5) * (2 * np.pi)
 
 
-def cos_zenith(times: Any, latitude: ArrayLike, longitude: ArrayLike) -> np.ndarray:
-    """Cosine of the geometric solar zenith angle, float32; negative at night."""
-    return cos_zenith_from(*subsolar_point(times), latitude, longitude)
+def cos_zenith(times: Any, latitude: ArrayLike, longitude: ArrayLike, delay: ArrayLike = 0) -> np.ndarray:
+    """Cosine of the geometric solar zenith angle, float32; negative at night.
+
+    ``delay`` is in seconds after ``times``, for each latitude. It only turns the Earth: in a quarter of an hour the
+    declination moves by less than 0.005 degrees.
+    """
+    return cos_zenith_from(*subsolar_point(times), latitude, longitude, delay)
 
 
 def cos_zenith_from(
-    declination: np.ndarray, noon_longitude: np.ndarray, latitude: ArrayLike, longitude: ArrayLike
+    declination: np.ndarray, noon_longitude: np.ndarray, latitude: ArrayLike, longitude: ArrayLike, delay: ArrayLike = 0
 ) -> np.ndarray:
     """:func:`cos_zenith` for a :func:`subsolar_point` that is already known."""
     lat, declination, hour = _angles(declination, noon_longitude, latitude, longitude)
-    up = (np.cos(lat) * np.cos(declination)).astype(np.float32) * np.cos(hour).astype(np.float32)
+    level, turn = np.cos(lat) * np.cos(declination), np.multiply(delay, 2 * np.pi / _DAY)
+    up = (level * np.cos(turn)).astype(np.float32) * np.cos(hour).astype(np.float32)
+    if turn.any():  # The cosine of hour + turn, without a cosine for each pixel.
+        up -= (level * np.sin(turn)).astype(np.float32) * np.sin(hour).astype(np.float32)
     up += (np.sin(lat) * np.sin(declination)).astype(np.float32)
     return np.clip(up, -1, 1, out=up)
 

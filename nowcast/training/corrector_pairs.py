@@ -19,6 +19,7 @@ from nowcast.io.nwp import NwpArchive, NwpRun
 from nowcast.models.networks.corrector import CLEAR_SKY, dates_of, interval_clear_sky, places_of
 from nowcast.models.nwp.ifs_ens import IfsEns
 from nowcast.solar.clearsky import DAYLIGHT_CLEAR_SKY, clear_sky
+from nowcast.solar.scan import delay_of, delay_seconds, mean_delay
 
 _HOUR = pd.Timedelta("1h")
 _LEAST_SEEN = 0.5  # Of an interval's clear-sky energy.
@@ -97,7 +98,7 @@ def _runs_used(fields: xr.Dataset, archive: NwpArchive, model: IfsEns, hours_ahe
 
 def _middles(fields: xr.Dataset) -> pd.DatetimeIndex:
     offset = centre_offset(to_duration(fields.attrs["cadence"]), fields.attrs["label"])
-    return pd.DatetimeIndex(fields.indexes["time"] + offset)
+    return pd.DatetimeIndex(fields.indexes["time"] + offset + mean_delay(delay_of(fields.attrs), fields["lat"]))
 
 
 class _Observed:
@@ -107,7 +108,10 @@ class _Observed:
         self.grid, self.places = grid, places_of(grid)
         self._times, self._cadence = _middles(fields), to_duration(fields.attrs["cadence"])
         times, label, lat, lon = fields.indexes["time"], fields.attrs["label"], grid.lat[:, None], grid.lon
-        self._clear = clear_sky(times, lat, lon, self.places[0], model=CLEAR_SKY, interval=self._cadence, label=label)
+        delay = delay_seconds(delay_of(fields.attrs), lat)
+        self._clear = clear_sky(
+            times, lat, lon, self.places[0], model=CLEAR_SKY, interval=self._cadence, label=label, delay=delay
+        )
         self._ghi = np.full_like(self._clear, np.nan)
         regrid, lit = Regridder(Grid.of(fields), grid), np.flatnonzero(self._clear.any(axis=(1, 2)))
         together = max(1, _PIXELS_AT_ONCE // int(np.prod(regrid.source.shape)))

@@ -16,6 +16,7 @@ from nowcast.models.gaps import fill_gaps
 from nowcast.models.motion import estimate_motion
 from nowcast.models.networks.base import Inputs
 from nowcast.solar.position import cos_zenith_from, subsolar_point
+from nowcast.solar.scan import delay_of, delay_seconds
 from nowcast.training.config import SampleSettings
 from nowcast.training.windows import LENGTH
 
@@ -39,6 +40,7 @@ class Archive:
         self.clear: Any = clear.to_numpy() if self.in_memory else clear
         offset = centre_offset(to_duration(fields.attrs["cadence"]), fields.attrs["label"])
         self.sun = subsolar_point(fields.indexes["time"] + offset)
+        self.delay = delay_seconds(delay_of(fields.attrs), self.grid.lat[:, None])
         self._remembered: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def read(self, first: int, rows: slice, columns: slice) -> list[np.ndarray]:
@@ -51,7 +53,7 @@ class Archive:
         else:
             past, motion = self._past(first, rows, columns)
         north, east = (angle[first + FRAMES - 1 : first + LENGTH] for angle in self.sun)
-        sun = cos_zenith_from(north, east, self.grid.lat[rows, None], self.grid.lon[columns])
+        sun = cos_zenith_from(north, east, self.grid.lat[rows, None], self.grid.lon[columns], self.delay[rows])
         weight = np.where(seen, clear / np.float32(_TYPICAL_CLEAR_SKY), np.float32(0))
         return [
             past,

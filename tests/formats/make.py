@@ -49,9 +49,9 @@ def write_models_of_fields() -> Grid:
     nwp = synthetic_nwp(sky, members=3, bias=0.15)
     nwp.sel(time=[NOON.normalize()]).to_netcdf("nwp.nc")
     sky.sel(time=slice(NOON - pd.Timedelta("90min"), NOON + pd.Timedelta("1h"))).to_netcdf("noon.nc")
-    nowcast.ingest("noon.nc", "fields.zarr", label="instant")
+    nowcast.ingest("noon.nc", "fields.zarr", label="instant", scan_delay="seviri")
 
-    past = nowcast.open_fields(sky.sel(time=slice(None, NOON - pd.Timedelta("13h"))))
+    past = nowcast.open_fields(sky.sel(time=slice(None, NOON - pd.Timedelta("13h"))), scan_delay="seviri")
     for kind, settings in _NETWORKS.items():
         runs = nwp if kind == "corrector" else None
         preset = kind if kind.endswith("-paper") else f"{kind}-small"

@@ -141,7 +141,7 @@ def test_other_fields_are_refused_or_warned_of(models):
     [
         ("model.json", None, "has no model.json"),
         ("model.json", 40, "cannot be read"),
-        ("model.json", {"format_version": 2}, "Upgrade"),
+        ("model.json", {"format_version": 99}, "Upgrade"),
         ("model.json", {"kind": "other"}, "unknown kind"),
         ("model.json", {"grid_spacing": None}, "no valid grid_spacing"),
         ("model.json", {"grid_spacing": [0, 0]}, "no valid grid_spacing"),

@@ -30,6 +30,7 @@ from nowcast.io.fields.dataset import FieldOptions, attributes, coordinates
 from nowcast.io.fields.frames import Frames
 from nowcast.io.fields.parts import ARCHIVE_FORMAT, ARCHIVE_VERSION, check_format
 from nowcast.io.fields.stamps import steady_together
+from nowcast.solar.scan import NO_DELAY
 
 _REMEMBERED = ("variable", "units", "label", "bbox", "coarsen", "cadence")  # Others show in what is stored.
 _TILE = 256
@@ -41,7 +42,8 @@ _TIME_ATTRS = ATTRS["time"] | {"units": "seconds since 1970-01-01", "calendar": 
 
 def create_archive(path: Path, frames: Frames, options: FieldOptions, executor: Executor) -> int:
     """Write ``frames`` to a new archive, which remembers the ``options`` that they were read with."""
-    attrs = {"Conventions": "CF-1.10", "format": ARCHIVE_FORMAT, "format_version": ARCHIVE_VERSION}
+    version = 1 if frames.scan_delay == NO_DELAY else ARCHIVE_VERSION
+    attrs = {"Conventions": "CF-1.10", "format": ARCHIVE_FORMAT, "format_version": version}
     attrs |= attributes(frames) | {"options": {name: getattr(options, name) for name in _REMEMBERED}}
     skeleton = xr.Dataset(coords=coordinates(frames.grid, frames.altitude), attrs=attrs)
     skeleton.to_zarr(path, mode="w-", zarr_format=2, consolidated=False, write_empty_chunks=True)

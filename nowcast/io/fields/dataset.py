@@ -19,11 +19,13 @@ from nowcast.core.times import LABELS, show_duration, show_time, to_duration
 from nowcast.io.fields.axes import crop
 from nowcast.io.fields.cadence import is_strided, on_beat, usual_gap
 from nowcast.io.fields.containers import Container
+from nowcast.io.fields.delays import common_delay
 from nowcast.io.fields.frames import Frames, block_mean
 from nowcast.io.fields.parts import Part, scan
 from nowcast.io.fields.sources import as_list, describe_source, find_sources
 from nowcast.io.fields.stamps import steady
 from nowcast.solar.clearsky import MODELS
+from nowcast.solar.scan import checked_delay
 from nowcast.solar.tables import filled_from_table, table_altitude
 
 _VARIABLES = ("ghi", "ghi_clear", "clearsky_index")
@@ -50,6 +52,8 @@ class FieldOptions:
             raise NowcastError(f"Unknown --clear-sky {self.clear_sky!r}. Choose from auto, {', '.join(MODELS)}.")
         object.__setattr__(self, "coarsen", whole_number("coarsen", self.coarsen, 1))
         object.__setattr__(self, "bbox", checked_box(self.bbox))
+        if self.scan_delay != "auto":
+            object.__setattr__(self, "scan_delay", checked_delay(self.scan_delay))
         if self.cadence is not None:
             object.__setattr__(self, "cadence", show_duration(to_duration(self.cadence)))
 
@@ -87,7 +91,8 @@ def open_fields(
 
     Returns:
         Float32 ``ghi`` and ``ghi_clear`` (W m-2) and ``clearsky_index`` on ascending ``(time, lat, lon)``, in UTC, with
-        ``altitude`` (m) and the attributes ``source``, ``cadence``, ``label``, ``clear_sky`` and ``quantity``.
+        ``altitude`` (m) and the attributes ``source``, ``cadence``, ``label``, ``clear_sky``, ``quantity`` and
+        ``scan_delay``.
 
     Example:
         ```python
@@ -138,7 +143,10 @@ def join_parts(parts: list[Part], name: str, options: FieldOptions, *, earlier: 
         altitude = table_altitude(grid.lat[:, None], grid.lon[None, :])
     model = _common_clear_sky(parts) if options.clear_sky == "auto" else options.clear_sky
     label = options.label or _common_label(parts)
-    return Frames(parts, times, copies, first_copy, grid, rows, columns, coarsen, altitude, model, cadence, label)
+    delay = common_delay(parts, label) if options.scan_delay == "auto" else options.scan_delay
+    return Frames(
+        parts, times, copies, first_copy, grid, rows, columns, coarsen, altitude, model, cadence, label, delay
+    )
 
 
 def coordinates(grid: Grid, altitude: np.ndarray) -> dict[str, Any]:
@@ -148,7 +156,12 @@ def coordinates(grid: Grid, altitude: np.ndarray) -> dict[str, Any]:
 
 def attributes(frames: Frames) -> dict[str, str]:
     cadence = {} if frames.cadence is None else {"cadence": show_duration(frames.cadence)}
-    return cadence | {"label": frames.label, "clear_sky": frames.clear_sky, "quantity": frames.quantity}
+    return cadence | {
+        "label": frames.label,
+        "clear_sky": frames.clear_sky,
+        "quantity": frames.quantity,
+        "scan_delay": frames.scan_delay,
+    }
 
 
 def checked_box(bbox: Sequence[float] | None) -> tuple[float, ...] | None:

@@ -15,6 +15,7 @@ from nowcast.core.names import ATTRS, FIELD_DIMS
 from nowcast.core.times import show_time
 from nowcast.io.fields.parts import Part
 from nowcast.solar.clearsky import clear_sky, clearsky_index
+from nowcast.solar.scan import delay_seconds
 
 _PIXELS_AT_ONCE = 2**23
 _PIXELS_REMEMBERED = 2**22
@@ -36,6 +37,7 @@ class Frames:
     clear_sky: str
     cadence: pd.Timedelta | None
     label: str
+    scan_delay: str
     _chosen: dict[int, int] = field(default_factory=dict)
     _latest: dict[str, tuple[Any, np.ndarray]] = field(default_factory=dict)
 
@@ -99,6 +101,7 @@ class Frames:
                 model=self.clear_sky,
                 interval=self.cadence,
                 label=self.label,
+                delay=delay_seconds(self.scan_delay, self.grid.lat[rows, None]),
             )
         else:
             values = self._read(layer, self._choose(times), rows, columns)

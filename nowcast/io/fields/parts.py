@@ -15,9 +15,10 @@ from nowcast.io.fields.products import recognise
 from nowcast.io.fields.quantities import find_clear_sky, find_variable, interpret_units, unpack
 from nowcast.io.fields.stamps import find_times
 from nowcast.solar.clearsky import MODELS
+from nowcast.solar.scan import delay_of
 
 ARCHIVE_FORMAT = "solar-nowcast fields"
-ARCHIVE_VERSION = 1
+ARCHIVE_VERSION = 2  # With a scan delay, which release 0.1.0 would overlook. An archive without one stays at 1.
 FORECAST_FORMAT = "solar-nowcast forecast"
 
 # Values beyond these are fill values that the file does not declare.
@@ -55,6 +56,7 @@ class Part:
     clear_model: str | None
     cadence: pd.Timedelta | None
     altitude: np.ndarray | None
+    scan_delay: str | None
     product: str | None = None
 
     @property
@@ -105,6 +107,7 @@ def scan(container: Container, variable: str | None, units: str | None, *, own_c
         if contents.attrs.get("format") != ARCHIVE_FORMAT and is_strided(stamps, cadence):
             cadence = None
         altitude = _altitude(contents, layout) if ours else None
+        delay = delay_of(contents.attrs) if ours else None
 
         usable = ~np.isnat(stamps)
         status = contents.variables.get("record_status")
@@ -112,7 +115,20 @@ def scan(container: Container, variable: str | None, units: str | None, *, own_c
             usable &= status.read().ravel() == 0
         revision, product = container.revision(), recognise(contents, name)
     return Part(
-        container, revision, layout, observed, clear, time_dim, stamps, usable, label, model, cadence, altitude, product
+        container,
+        revision,
+        layout,
+        observed,
+        clear,
+        time_dim,
+        stamps,
+        usable,
+        label,
+        model,
+        cadence,
+        altitude,
+        delay,
+        product,
     )
 
 

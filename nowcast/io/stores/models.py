@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from pydantic import BaseModel, PositiveFloat, StringConstraints, field_validator
+from pydantic import AfterValidator, BaseModel, PositiveFloat, StringConstraints, field_validator
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.settings import Settings
@@ -18,11 +18,12 @@ from nowcast.io.files.output import write_whole
 from nowcast.io.files.remote import as_given, is_url, local_copy
 from nowcast.io.files.text import StrPath
 from nowcast.io.stores.manifest import damaged, read_manifest
+from nowcast.solar.scan import NO_DELAY, checked_delay
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # With a scan delay, which release 0.1.0 would overlook. A model without one stays at 1.
 
 _DAY = pd.Timedelta("1D")
 S = TypeVar("S", bound=Settings)
@@ -38,6 +39,7 @@ class ModelInfo(BaseModel):
     cadence: str
     grid_spacing: tuple[PositiveFloat, PositiveFloat]  # Degrees between rows and between columns.
     clear_sky: str
+    scan_delay: Annotated[str, AfterValidator(checked_delay)] = NO_DELAY
     training_period: tuple[str, str]
     training_days: str | None = None  # UTC dates and inclusive ranges, as in "2026-02-01/2026-02-18,2026-03-01".
     training: dict[str, Any] = {}  # How it was trained, with every default written out, and how that went.
@@ -108,7 +110,8 @@ def write_model(folder: Path, info: ModelInfo, weights: Mapping[str, Mapping[str
         content = save({key: tensor.detach().cpu().contiguous() for key, tensor in tensors.items()})
         write_whole(folder / f"{name}.safetensors", content)
         checksums[name] = zlib.crc32(content)
-    described = info.model_copy(update={"checksums": checksums})
+    version = 1 if info.scan_delay == NO_DELAY else FORMAT_VERSION
+    described = info.model_copy(update={"checksums": checksums, "format_version": version})
     write_whole(folder / "model.json", described.model_dump_json(indent=1).encode())
 
 

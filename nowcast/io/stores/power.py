@@ -24,6 +24,7 @@ from nowcast.io.files.output import write_whole
 from nowcast.io.files.remote import local_copy
 from nowcast.io.files.text import StrPath
 from nowcast.io.stores.manifest import damaged, read_manifest
+from nowcast.solar.scan import NO_DELAY
 
 FORMAT_VERSION = 1
 KIND = "power"
@@ -70,6 +71,7 @@ class StationRecord(BaseModel):
     year_to_year: str = ""
     cadence: str | None = None
     label: str | None = None
+    scan_delay: str | None = NO_DELAY  # Of the fields that it was fitted on; None for a table of irradiance.
     period: tuple[str, str] | None = None
     numbers: dict[str, Any] = {}  # What the regression needs beside its trees.
     errors: dict[str, Any] | None = None  # The description of the conversion's error.

@@ -28,6 +28,7 @@ from nowcast.models.networks.corrector import (
 )
 from nowcast.models.nwp.ifs_ens import IfsEns
 from nowcast.models.trained import Trained, load_part
+from nowcast.solar.scan import delay_of, warn_of_other_delay
 
 
 class CorrectedEns(Trained):
@@ -45,6 +46,7 @@ class CorrectedEns(Trained):
 
     def check(self, fields: xr.Dataset) -> None:
         """Any fields will do: it works on the weather model's grid and steps, with a clear sky of its own."""
+        warn_of_other_delay(self.path, self.info.scan_delay, delay_of(fields.attrs))
 
     def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
         self.network.to(device)

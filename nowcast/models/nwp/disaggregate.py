@@ -12,6 +12,7 @@ import pandas as pd
 from nowcast.core.times import sample_offsets
 from nowcast.models.base import Context
 from nowcast.solar.clearsky import DAYLIGHT_CLEAR_SKY, MODELS, clear_sky
+from nowcast.solar.scan import delay_seconds, mean_delay
 
 # Only twilight, or the noise of packing, is so much brighter than the clear sky.
 _LARGEST_INDEX = 4.0
@@ -21,7 +22,7 @@ _TINY = np.float32(1e-6)
 class Disaggregator:
     """Turns means ``(interval, lat, lon)`` between ``edges`` into values ``(time, lat, lon)``, both in W m-2.
 
-    The grid, the clear sky and what a stamp stands for are those of ``context``.
+    The grid, the clear sky, the scan delay and what a stamp stands for are those of ``context``.
     """
 
     def __init__(self, edges: pd.DatetimeIndex, times: pd.DatetimeIndex, context: Context) -> None:
@@ -35,7 +36,10 @@ class Disaggregator:
             axis=1,
         )
         self._clear = self._whole.sum(axis=0)
-        self._parts = [self._split(time + sample_offsets(context.step, context.label)) for time in times]
+        # The clouds are those of the area's mean delay, and the sun is each row's own.
+        delay, latitude = mean_delay(context.scan_delay, context.grid.lat), context.grid.lat[:, None]
+        rest = delay_seconds(context.scan_delay, latitude) - delay.total_seconds()
+        self._parts = [self._split(time + delay + sample_offsets(context.step, context.label), rest) for time in times]
 
     def __call__(self, means: np.ndarray) -> np.ndarray:
         index = np.clip(means / np.maximum(self._clear, _TINY), 0, _LARGEST_INDEX)
@@ -57,15 +61,18 @@ class Disaggregator:
         inner = (weight[:-1] + weight[1:]) / (inverse[:-1] + inverse[1:])
         return np.concatenate([index[:1], inner, index[-1:]])
 
-    def _split(self, instants: pd.DatetimeIndex) -> list[tuple[int, np.ndarray]]:
+    def _split(self, instants: pd.DatetimeIndex, delay: np.ndarray) -> list[tuple[int, np.ndarray]]:
         """The intervals that one step's instants fall in, each with its share of the step's terms."""
         inside = np.clip(self._edges.searchsorted(instants) - 1, 0, len(self._edges) - 2)
         return [
-            (interval, self._mean_terms(instants[inside == interval], interval) * float((inside == interval).mean()))
+            (
+                interval,
+                self._mean_terms(instants[inside == interval], interval, delay) * float((inside == interval).mean()),
+            )
             for interval in np.unique(inside).tolist()
         ]
 
-    def _mean_terms(self, instants: pd.DatetimeIndex, interval: int) -> np.ndarray:
+    def _mean_terms(self, instants: pd.DatetimeIndex, interval: int, delay: np.ndarray | float = 0) -> np.ndarray:
         """Mean of the clear sky times each of the interval's three Bernstein polynomials, ``(3, lat, lon)``."""
         context, start, end = self._context, self._edges[interval], self._edges[interval + 1]
         clear = clear_sky(
@@ -74,6 +81,7 @@ class Disaggregator:
             context.grid.lon,
             0.0 if context.altitude is None else context.altitude,
             model=context.clear_sky if context.clear_sky in MODELS else "solis",
+            delay=delay,
         )
         gone = np.asarray((instants - start) / (end - start), dtype=np.float32)
         return np.tensordot(np.stack([(1 - gone) ** 2, 2 * gone * (1 - gone), gone**2]) / len(instants), clear, 1)

@@ -18,6 +18,7 @@ from nowcast.core.times import centre_offset, show_time, to_duration
 from nowcast.io.nwp import NwpArchive, NwpRun
 from nowcast.models.base import Configured, Context, Prediction
 from nowcast.models.nwp.disaggregate import Disaggregator
+from nowcast.solar.scan import mean_delay
 
 
 class IfsEns(Configured):
@@ -69,7 +70,7 @@ class IfsEns(Configured):
         if archive is None or context.clear is None:
             raise NowcastError("The model ifs-ens needs NWP runs. Give --nwp PATH, with ECMWF's ssrd.")
         half = pd.Timedelta(0) if context.label == "instant" else context.step / 2
-        middles = times + centre_offset(context.step, context.label)
+        middles = times + centre_offset(context.step, context.label) + mean_delay(context.scan_delay, context.grid.lat)
         starts, ends = middles - half, middles + half
         if self.run_by == "init_time":
             runs = pd.DatetimeIndex([self.choose_run(archive, context.init_time, ends[-1])] * len(times))

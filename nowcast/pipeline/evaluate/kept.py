@@ -7,6 +7,7 @@ import xarray as xr
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.grid import Grid
+from nowcast.solar.scan import delay_of
 from nowcast.verify.cases import COUNTERPART, ClearSky
 
 _SETTING = ("clear_sky", "cadence", "label")
@@ -60,4 +61,4 @@ def _clear_sky(name: str, forecast: xr.Dataset, truth: xr.Dataset) -> ClearSky:
             )
         setting = truth
     setting = setting.assign_coords(altitude=altitude).assign_attrs({key: forecast.attrs[key] for key in _SETTING})
-    return partial(clear_sky_ahead, setting)
+    return partial(clear_sky_ahead, setting.assign_attrs(scan_delay=delay_of(forecast.attrs)))

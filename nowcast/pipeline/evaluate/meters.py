@@ -152,7 +152,8 @@ class Meters:
         fields = self._sampled_truth
         if fields is None or station not in fields.stations:
             return None
-        return fields.read(station)["ghi"].set_axis(fields.times + centre_offset(fields.interval, fields.label))
+        ghi = fields.read(station)["ghi"]
+        return ghi.set_axis(ghi.index + centre_offset(fields.interval, fields.label))
 
     @cached_property
     def _sampled_truth(self) -> SampledFields | None:

@@ -103,6 +103,7 @@ def _append(sources: list[Any], path: Path, asked: FieldOptions, executor: Execu
         units=asked.units or kept.units,
         label=asked.label or kept.label,
         clear_sky="auto" if archive.clear_sky == "file" else archive.clear_sky,
+        scan_delay=archive.scan_delay,
     )
     frames = open_frames(new, options)
     if kept.cadence is not None:  # The archive sets the beat: a lone new frame would set its own.
@@ -117,6 +118,7 @@ def _check_agree(asked: FieldOptions, kept: FieldOptions, archive: Frames, path:
         ("--coarsen", asked.coarsen, 1, kept.coarsen),
         ("--cadence", asked.cadence, None, kept.cadence),
         ("--clear-sky", asked.clear_sky, "auto", archive.clear_sky),
+        ("--scan-delay", asked.scan_delay, "auto", archive.scan_delay),
     ):
         if given not in (default, stored):
             made = f"without {flag}" if stored is None else f"with {flag} {stored}, not {given}"

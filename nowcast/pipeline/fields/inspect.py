@@ -20,6 +20,7 @@ from nowcast.io.nwp import open_nwp
 from nowcast.io.nwp.maps import count, show_step
 from nowcast.io.nwp.sources import holds_nwp
 from nowcast.io.nwp.window import absent_steps
+from nowcast.pipeline.fields.delay_estimate import describe_delay
 
 _SAMPLED_FRAMES = 16
 _CLEAR_SKIES = {"file": "the file's own", "solis": "simplified Solis", "ineichen": "Ineichen"}
@@ -105,6 +106,7 @@ def _of_fields(source: Any, options: FieldOptions) -> dict[str, str]:
         "clear sky": _CLEAR_SKIES[frames.clear_sky],
         "altitude": f"{frames.altitude.min():.0f} to {frames.altitude.max():.0f} m",
         "label": f"{frames.label} ({told})",
+        "scan delay": describe_delay(frames),
     }
     return {heading: text for heading, text in facts.items() if text}
 
@@ -124,6 +126,8 @@ def _of_forecast(source: Any) -> dict[str, str]:
     if "quantile" in forecast.dims:
         of = f", of {count(forecast.attrs['members'], 'member')}" if "members" in forecast.attrs else ""
         facts["quantiles"] = ", ".join(f"{level:g}" for level in forecast["quantile"].values) + of
+    if "scan_delay" in forecast.attrs:
+        facts["scan delay"] = str(forecast.attrs["scan_delay"])
     if "seed" in forecast.attrs:
         facts["seed"] = str(forecast.attrs["seed"])
     return facts

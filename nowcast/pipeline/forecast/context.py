@@ -13,6 +13,7 @@ from nowcast.core.times import centre_offset, show_duration, show_time
 from nowcast.models.base import FRAMES, LARGEST_INDEX, Context
 from nowcast.models.gaps import UNKNOWN_INDEX, fill_gaps
 from nowcast.solar.position import cos_zenith
+from nowcast.solar.scan import delay_of, delay_seconds
 
 FEWEST_FRAMES = 3
 
@@ -66,7 +67,11 @@ def blind_context(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta, st
 
 def _dark(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta) -> np.ndarray:
     grid = Grid.of(fields)
-    return cos_zenith([time + centre_offset(step, fields.attrs["label"])], grid.lat[:, None], grid.lon)[0] < _LOW_SUN
+    delay = delay_seconds(delay_of(fields.attrs), grid.lat[:, None])
+    return (
+        cos_zenith([time + centre_offset(step, fields.attrs["label"])], grid.lat[:, None], grid.lon, delay)[0]
+        < _LOW_SUN
+    )
 
 
 def _why_unseen(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta) -> np.ndarray:
@@ -74,7 +79,11 @@ def _why_unseen(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta) -> n
 
 
 def _setting(fields: xr.Dataset) -> dict[str, Any]:
-    return {"altitude": fields["altitude"].to_numpy(), **{name: fields.attrs[name] for name in ("label", "clear_sky")}}
+    return {
+        "altitude": fields["altitude"].to_numpy(),
+        "scan_delay": delay_of(fields.attrs),
+        **{name: fields.attrs[name] for name in ("label", "clear_sky")},
+    }
 
 
 def _blank_frames(index: np.ndarray) -> np.ndarray:

@@ -33,6 +33,7 @@ from nowcast.pipeline.forecast.clear_ahead import clear_sky_ahead
 from nowcast.pipeline.forecast.context import FEWEST_FRAMES, blind_context, find_frames, read_context
 from nowcast.pipeline.forecast.options import Setup
 from nowcast.pipeline.forecast.selection import Selection
+from nowcast.solar.scan import NO_DELAY, delay_of
 
 
 class Forecaster:
@@ -56,11 +57,11 @@ class Forecaster:
         check_grid(self.grid.shape, source)
         self.pixels = self.grid.lat.size * self.grid.lon.size
         self.step = to_duration(self.fields.attrs["cadence"])
-        self.fleet = None
+        self.scan_delay, self.fleet = delay_of(self.fields.attrs), None
         if setup.stations is not None or options.power is not None:
             from nowcast.power.fleet import Fleet
 
-            self.fleet = Fleet(setup.stations, self.grid, options.power)
+            self.fleet = Fleet(setup.stations, self.grid, options.power, self.scan_delay)
         places = self._count_places()
         self.selection = Selection(options.variables, options.quantiles, places)
         sites = places["station"] * self.selection.wants("stations")
@@ -73,6 +74,7 @@ class Forecaster:
             "settings": self.model._settings_json(),
             "seed": options.seed,
             **{name: self.fields.attrs[name] for name in ("cadence", "label", "clear_sky", "quantity")},
+            "scan_delay": self.scan_delay,
         }
         self.model.check(self.fields)
         self.attrs |= self.model.forecast_attrs()
@@ -142,6 +144,7 @@ class Forecaster:
         prediction = self._predict(context)
         index, quality, run = prediction.index.cpu().numpy(), _quality(context, prediction), prediction.nwp_run
         clear = ahead() if context.clear is None else context.clear
+        past = np.ma.masked_array(context.index, ~context.seen)
         del prediction, context  # Room for the irradiance.
         quality |= (clear == 0) * QUALITY_DTYPE(Quality.NIGHT)
         ghi = np.empty_like(index)
@@ -151,7 +154,11 @@ class Forecaster:
         if self.nwp is not None:
             result["nwp_run"] = ("init_time", pd.DatetimeIndex([run]).as_unit("ns"), ATTRS["nwp_run"])
         if self.fleet and self.selection.wants("stations"):
-            result = self.fleet.add_to(result)
+            at_stations = None
+            if self.scan_delay != NO_DELAY:
+                clear = clear_sky_ahead(self.fields, time, leads, as_scanned=False)
+                at_stations = self.fleet.at_true_time(past.filled(np.nan), index, clear, self.step)[None]
+            result = self.fleet.add_to(result, at_stations)
         return self.selection.apply(result)
 
     def _step_at(self, time: pd.Timestamp) -> pd.Timedelta:

@@ -20,6 +20,7 @@ from nowcast.models.blending.calibration import Learned
 from nowcast.models.blending.fit import Sample, fit_blend, fit_calibration
 from nowcast.models.blending.weights import Terms
 from nowcast.pipeline.learn.parents import adopt, open_sources
+from nowcast.solar.scan import delay_of
 from nowcast.verify.cases import Cases
 
 _POINTS = 12_000  # For each lead time, which has six numbers to learn.
@@ -85,6 +86,7 @@ def calibrate(
             cadence=fields.attrs["cadence"],
             grid_spacing=cases.grid.spacing,
             clear_sky=fields.attrs["clear_sky"],
+            scan_delay=delay_of(fields.attrs),
             **describe_times(observed, [read_info(parent) for parent in folders]),
             training={"init_times": len(times), "members": list(cases.sizes.values())},
         )

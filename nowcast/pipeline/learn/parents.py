@@ -16,6 +16,7 @@ from nowcast.io.forecast.store import ForecastSource, open_forecast_as_stored
 from nowcast.io.stores.models import read_info
 from nowcast.models.blending.calibration import Learned, Parent
 from nowcast.models.registry import BLEND_PARENTS, NotAtHand, is_named, load_model
+from nowcast.solar.scan import delay_of
 
 
 class Source(NamedTuple):
@@ -117,6 +118,11 @@ def _check_truth(name: str, forecast: xr.Dataset, fields: xr.Dataset) -> None:
         raise NowcastError(
             f"{name} was made with the clear sky {attrs['clear_sky']!r}, but {truth} is read with "
             f"{fields.attrs['clear_sky']!r}, so their indices differ. Give both the same --clear-sky."
+        )
+    if (delay := delay_of(attrs)) != delay_of(fields.attrs):
+        raise NowcastError(
+            f"{name} was made with the scan delay {delay}, but {truth} is read with {delay_of(fields.attrs)}, so their "
+            f"indices differ. Add --scan-delay {delay}, or forecast again."
         )
 
 

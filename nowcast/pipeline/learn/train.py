@@ -20,6 +20,7 @@ from nowcast.io.files.fingerprint import fields_fingerprint, fingerprint
 from nowcast.io.files.output import resumable_output
 from nowcast.io.files.text import StrPath
 from nowcast.io.stores.models import ModelInfo, describe_times, local_folder, read_info, write_model
+from nowcast.solar.scan import delay_of
 from nowcast.training.dotted import flattened, merged
 from nowcast.training.fit import Run
 from nowcast.training.launch import on_first, processes, run_everywhere
@@ -141,6 +142,7 @@ def _describe(recipe: Any, fields: xr.Dataset, outcome: Outcome, seed: int) -> M
         cadence=fields.attrs["cadence"],
         grid_spacing=(outcome.grid or Grid.of(fields)).spacing,
         clear_sky=fields.attrs["clear_sky"],
+        scan_delay=delay_of(fields.attrs),
         **describe_times(outcome.times, [outcome.reused] if outcome.reused else []),
         training={"configuration": recipe.model_dump(mode="json"), "seed": seed, "parts": outcome.records},
     )

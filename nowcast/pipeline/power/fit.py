@@ -26,6 +26,7 @@ from nowcast.pipeline.power.outputs import announce, write_outputs
 from nowcast.power.fleet import with_altitude
 from nowcast.power.learned import is_elsewhere
 from nowcast.power.station_fit import Fitting, FleetSettings, fit_or_fall_back, without_model
+from nowcast.solar.scan import NO_DELAY
 
 _HANDFUL = 8  # So few stations are done before a cluster has paid for its start.
 
@@ -74,7 +75,8 @@ def fit(
         scheduler: The address of a Dask scheduler whose workers see the same files.
         device: Where XGBoost fits: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
         seed: The same seed gives the same models.
-        settings: ``recipe``, ``drop_failed_year_test``, ``irradiance_label`` and ``irradiance_timezone``.
+        settings: ``recipe``, ``drop_failed_year_test``, ``irradiance_label``, ``irradiance_timezone`` and
+            ``irradiance_scan_delay``.
         timezone: The IANA zone of production's times, where they have no offset.
         power_units: ``W``, ``kW`` or ``MW``, or ``Wh``, ``kWh`` or ``MWh`` for energy, in place of the header's.
         label: What a reading's stamp marks: ``instant``, or the ``start`` or ``end`` of its interval.
@@ -154,7 +156,7 @@ def fit(
 
 def _choose_settings(given: Mapping[str, Any] | None, trials: int | None, earlier: PowerFolder | None) -> FleetSettings:
     """An update fits as the folder was fitted, unless told otherwise."""
-    kept = {} if earlier is None else dict(earlier.manifest().settings)
+    kept = {} if earlier is None else {"irradiance_scan_delay": NO_DELAY} | earlier.manifest().settings
     given = dict(given or {})
     if given.get("recipe", kept.get("recipe")) != kept.get("recipe"):
         kept.pop("trials", None)  # Each recipe has its own default.

@@ -40,7 +40,10 @@ def prepare_fitting(
         irradiance = None  # It shares the meter's clock, and is no witness against it.
     fields = None
     if irradiance is not None and _is_fields(irradiance):
-        fields = open_fields(irradiance, label=settings.irradiance_label)  # Its faults show before the long read.
+        # Its faults show before the long read.
+        fields = open_fields(
+            irradiance, label=settings.irradiance_label, scan_delay=str(settings.irradiance_scan_delay)
+        )
     values = ("power", "ghi") if irradiance is None else ("power",)
     meters = spool_series(production, values, options, scratch / "production", stations=list(stations.index))
     metered = stations[stations.index.isin(meters.stations)]

@@ -225,7 +225,7 @@ def _describe_job(
         "the way to read the fields": [
             reading.variable,
             reading.units,  # The other options show in the axes and attributes.
-            *(forecaster.attrs[name] for name in ("cadence", "label", "clear_sky", "quantity")),
+            *(forecaster.attrs[name] for name in ("cadence", "label", "clear_sky", "quantity", "scan_delay")),
         ],
         "the init times": hashlib.sha256(np.array([time.value for time in wanted]).tobytes()).hexdigest(),
         "--model": [
