@@ -118,7 +118,7 @@ def test_thirty_days_suffice_with_a_warning():
 
 @pytest.mark.parametrize(
     ("change", "cause"),
-    [({"format_version": 2}, "Upgrade"), ({"horizon_steps": [1]}, "damaged"), ({"kind": "power"}, "'power' model")],
+    [({"format_version": 2}, "Upgrade"), ({"horizon_steps": [1]}, "damaged"), ({"kind": "power"}, "holds power models")],
 )
 def test_a_changed_folder_is_refused(folder, change, cause, tmp_path):
     file = shutil.copytree(folder / "model", tmp_path / "m") / "model.json"
@@ -137,7 +137,7 @@ def test_cut_arrays_are_refused(folder, tmp_path):
 def test_other_commands_refuse_a_site_model(folder):
     with pytest.raises(nowcast.NowcastError, match="nowcast site forecast"):
         load_model(str(folder / "model"))
-    with pytest.raises(nowcast.NowcastError, match="'site' model"):
+    with pytest.raises(nowcast.NowcastError, match="a model for one site"):
         PowerFolder(folder / "model").manifest()
 
 

@@ -72,7 +72,7 @@ def test_a_forecast_loses_most_of_the_bias(fields, nwp, model):
     )
     assert abs(corrected - 0.7).mean() < 0.2 * abs(raw - 0.7).mean()
     assert read_info(model.path).grid_spacing == pytest.approx((0.2, 0.2))
-    assert model.attrs["training_days"] == "2026-06-21/2026-06-22"
+    assert model.forecast_attrs()["training_days"] == "2026-06-21/2026-06-22"
 
 
 def test_members_share_the_correction_of_their_mean_and_night_stays_dark(model, run):

@@ -203,7 +203,7 @@ def test_gradient_checkpointing_gives_the_same_gradients(whole, home):
         ({"stages": ["vae", "denoiser"]}, "needs a new nowcaster"),
         ({"reuse": None}, "nowcaster needs a trained vae.*reuse=DIR"),
         ({"stages": list(STAGES)}, "nothing of .* can be reused"),
-        ({"reuse": "nowhere"}, "nowhere is not a folder"),
+        ({"reuse": "nowhere"}, "nowhere does not exist"),
         ({"stages": ["denoiser"]}, "has no nowcaster yet"),
         ({"network": {"vae": {"space": [1, 2]}}}, r"network\.vae\.space=\[2, 1\], but this run asks for \[1, 2\]"),
     ],

@@ -114,7 +114,7 @@ def test_the_chain_gives_the_same_in_a_bucket_as_on_disk(s3, bucket, tmp_path, c
 
 
 def test_a_watcher_follows_a_bucket_with_its_configuration_there(s3, bucket, tmp_path, monkeypatch):
-    from nowcast.pipeline.watch import watcher as watch
+    from nowcast.pipeline.watch import job as watch
 
     def deliver(frame):
         s3.pipe_file(f"{bucket}/in/{frame}.nc", save(fields.isel(time=[frame]), tmp_path / "one.nc").read_bytes())
