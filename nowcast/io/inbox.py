@@ -20,6 +20,7 @@ from nowcast.io.fields.containers import Container, Unreadable, ZarrStore
 from nowcast.io.fields.dataset import FieldOptions, as_dataset, join_parts
 from nowcast.io.fields.frames import Frames
 from nowcast.io.fields.parts import Part
+from nowcast.io.fields.products import one_grid_advice
 from nowcast.io.fields.sources import as_list, describe_source, find_sources
 from nowcast.io.files.remote import is_url, locate
 from nowcast.io.nwp import NwpArchive
@@ -153,7 +154,8 @@ class FieldInbox(Inbox):
                 kinds.append([part])
         kinds.sort(key=lambda kind: -sum(part.usable.sum() for part in kind))
         for odd in (part for kind in kinds[1:] for part in kind):
-            warn(f"{odd.name} is passed over: its grid or quantity is not that of most files. Move it elsewhere.")
+            advice = one_grid_advice(list(self.held))
+            warn(f"{odd.name} is passed over: its grid or quantity is not that of most files. {advice}")
         return kinds[0] if kinds else []
 
 

@@ -14,14 +14,16 @@ from nowcast.core.grid import Grid
 from nowcast.core.limits import check_grid, whole_number
 from nowcast.core.names import ATTRS, FIELD_DIMS
 from nowcast.core.options import gather
-from nowcast.core.progress import track
 from nowcast.core.times import LABELS, show_duration, show_time, to_duration
 from nowcast.io.fields.axes import crop
 from nowcast.io.fields.cadence import is_strided, on_beat, usual_gap
 from nowcast.io.fields.containers import Container
 from nowcast.io.fields.delays import common_delay
+from nowcast.io.fields.energy import as_irradiance
+from nowcast.io.fields.folders import scan_observed, with_clear_skies
 from nowcast.io.fields.frames import Frames, block_mean
 from nowcast.io.fields.parts import Part, scan
+from nowcast.io.fields.products import one_grid_advice
 from nowcast.io.fields.sources import as_list, describe_source, find_sources
 from nowcast.io.fields.stamps import steady
 from nowcast.solar.clearsky import MODELS
@@ -119,13 +121,13 @@ def as_dataset(frames: Frames, source: str) -> xr.Dataset:
 
 def open_frames(source: Any, options: FieldOptions) -> Frames:
     """What stands behind :func:`open_fields`, and still knows its files."""
-    containers = find_sources(source)
-    parts = [options.scan(container) for container in track(containers, "Opening files", len(containers))]
+    parts = scan_observed(find_sources(source), options.scan)
     return join_parts(parts, describe_source(source), options)
 
 
 def join_parts(parts: list[Part], name: str, options: FieldOptions, *, earlier: Frames | None = None) -> Frames:
     """Scanned files as one stack. Frames joined ``earlier`` with the same options lend their altitude."""
+    parts = with_clear_skies(as_irradiance(parts, options.label))
     _check_alike(parts)
     coarsen = options.coarsen
     grid, rows, columns = crop(parts[0].layout.grid, options.bbox, coarsen, name)
@@ -182,7 +184,7 @@ def _check_alike(parts: list[Part]) -> None:
         if part.layout is not first.layout and not part.layout.grid.matches(first.layout.grid):
             raise NowcastError(
                 f"{part.name} ({part.layout.grid}) is on a different grid from {first.name} ({first.layout.grid}). "
-                "Give files of one grid only."
+                + one_grid_advice([part.name for part in parts])
             )
         if part.observed.quantity != first.observed.quantity:
             raise NowcastError(

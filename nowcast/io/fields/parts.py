@@ -11,9 +11,10 @@ from nowcast.core.times import to_duration
 from nowcast.io.fields.axes import Layout, find_layout
 from nowcast.io.fields.cadence import is_strided
 from nowcast.io.fields.containers import Container, Contents, Variable
-from nowcast.io.fields.products import recognise
-from nowcast.io.fields.quantities import find_clear_sky, find_variable, interpret_units, unpack
-from nowcast.io.fields.stamps import find_times
+from nowcast.io.fields.flags import Flagged, find_flags
+from nowcast.io.fields.products import check_observed, is_ours, recognise
+from nowcast.io.fields.quantities import find_clear_sky, find_lone_clear_sky, find_variable, interpret_units, unpack
+from nowcast.io.fields.stamps import find_interval, find_times
 from nowcast.solar.clearsky import MODELS
 from nowcast.solar.scan import delay_of
 
@@ -39,6 +40,7 @@ class Layer:
     units: str
     quantity: str
     factor: float
+    energy: bool = False  # The factor then gives J m-2, until the parts are joined and their interval is known.
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +60,9 @@ class Part:
     altitude: np.ndarray | None
     scan_delay: str | None
     product: str | None = None
+    interval: pd.Timedelta | None = None  # What the time bounds of energy span.
+    clear_only: bool = False  # What is "observed" is the clear sky of other files.
+    twins: "dict[int, tuple[Part, int]] | None" = None  # For each frame, such a file and the frame in it.
 
     @property
     def name(self) -> str:
@@ -65,13 +70,10 @@ class Part:
 
     def read(self, layer: Layer, frames: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Float32 ``(frame, row, column)``, with frames counted as in the file and pixels as in the ascending grid."""
-        layout = self.layout
-        wanted = {self.time_dim: frames, layout.lat_dim: layout.rows[rows], layout.lon_dim: layout.columns[columns]}
-        with self.container.open() as contents:
-            if self.container.revision() != self.revision:
-                self._check_unmoved(contents)
-            variable = contents.variables[layer.variable]
-            values = unpack(select(variable, wanted), variable.attrs, layer.factor, ordinary=_ORDINARY[layer.quantity])
+        if self.twins and layer is self.clear:
+            twins = (self.twins[frame] for frame in frames)
+            return np.concatenate([twin.read(twin.observed, np.array([at]), rows, columns) for twin, at in twins])
+        values = self.unchecked(layer, frames, rows, columns)
         low, high = _POSSIBLE[layer.quantity]
         if (impossible := (values < low) | (values > high)).any():
             values[impossible] = np.nan
@@ -79,6 +81,23 @@ class Part:
                 f"{self.name}: {layer.variable} has values outside {low:g} to {high:g}, which are read as missing. "
                 "If they are not fill values, check its units and give --units."
             )
+        return values
+
+    def unchecked(self, layer: Layer, frames: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """As :meth:`read`, with only those pixels missing that the file itself marks."""
+        layout = self.layout
+        wanted = {self.time_dim: frames, layout.lat_dim: layout.rows[rows], layout.lon_dim: layout.columns[columns]}
+        with self.container.open() as contents:
+            if self.container.revision() != self.revision:
+                self._check_unmoved(contents)
+            variable = contents.variables[layer.variable]
+            values = unpack(select(variable, wanted), variable.attrs, layer.factor, ordinary=_ORDINARY[layer.quantity])
+            if flags := find_flags(contents, self.product, layer.variable):
+                key, rule = flags
+                codes = select(contents.variables[key], wanted)
+                codes = np.nan_to_num(codes, nan=255).astype(np.uint8)  # xarray turns their fill value into NaN.
+                lat, lon = layout.grid.lat[rows], layout.grid.lon[columns]
+                values[rule(Flagged(codes, self.stamps[frames], lat, lon, contents))] = np.nan
         return values
 
     def _check_unmoved(self, contents: Contents) -> None:
@@ -94,11 +113,15 @@ def scan(container: Container, variable: str | None, units: str | None, *, own_c
     name = container.name
     with container.open() as contents:
         check_format(contents, name)
-        key = find_variable(contents, variable, name)
+        check_observed(contents, name, variable)
+        lone_clear = find_lone_clear_sky(contents, variable)
+        key = lone_clear or find_variable(contents, variable, name)
         layout, time_dim, stamps, label = _coordinates(contents, key, name)
         observed = _layer(contents, key, units, name)
 
-        ours = "quantity" in contents.attrs and "clear_sky" in contents.attrs
+        interval = find_interval(contents, [time_dim] if time_dim else [], name) if observed.energy else None
+
+        ours = is_ours(contents)
         model = contents.attrs["clear_sky"] if ours and contents.attrs["clear_sky"] in MODELS else None
         clear = None
         if own_clear_sky and model is None and (clear_key := find_clear_sky(contents, key)):
@@ -109,7 +132,7 @@ def scan(container: Container, variable: str | None, units: str | None, *, own_c
         altitude = _altitude(contents, layout) if ours else None
         delay = delay_of(contents.attrs) if ours else None
 
-        usable = ~np.isnat(stamps)
+        usable = ~np.isnat(stamps) & (own_clear_sky or not lone_clear)
         status = contents.variables.get("record_status")
         if status is not None and np.prod(status.shape) == len(stamps):
             usable &= status.read().ravel() == 0
@@ -129,6 +152,8 @@ def scan(container: Container, variable: str | None, units: str | None, *, own_c
         altitude,
         delay,
         product,
+        interval,
+        clear_only=bool(lone_clear),
     )
 
 
@@ -146,6 +171,11 @@ def _coordinates(contents: Contents, key: str, name: str) -> tuple[Layout, str |
     time_dim, stamps, label = find_times(contents, key, others, name)
     for dim, size in zip(field.dims, field.shape, strict=True):
         if dim in others and dim != time_dim and size != 1:
+            if key.lower() == "ssrd" and dim in ("number", "member", "realization"):
+                raise NowcastError(
+                    f"{name} holds a weather model's ensemble, but not the start of its run. Add that as a coordinate "
+                    f"forecast_reference_time, or give the GRIB file. For a reanalysis, select one {dim!r} first."
+                )
             raise NowcastError(
                 f"{name}: {key} has a dimension {dim!r} of {size} that is not a dated time, latitude or longitude. "
                 "Select one of its entries first, or give it CF time units."
@@ -162,14 +192,16 @@ def _altitude(contents: Contents, layout: Layout) -> np.ndarray | None:
 
 def _layer(contents: Contents, key: str, units: str | None, name: str) -> Layer:
     variable = contents.variables[key]
-    return Layer(key, units or variable.text("units"), *interpret_units(key, variable, units, name))
+    quantity, factor = interpret_units(key, variable, units, name)
+    energy = quantity == "energy"
+    return Layer(key, units or variable.text("units"), "ghi" if energy else quantity, factor, energy)
 
 
 def _clear_layer(contents: Contents, key: str, observed_key: str, observed: Layer, name: str) -> Layer:
     # --units corrects the clear sky too, where the file made the same claim for both.
     alike = contents.variables[key].text("units") in ("", contents.variables[observed_key].text("units"))
     layer = _layer(contents, key, (observed.units or None) if alike and observed.quantity == "ghi" else None, name)
-    if layer.quantity != "ghi":
+    if layer.quantity != "ghi" or (layer.energy and not observed.energy):
         raise NowcastError(f"{name}: its clear sky {key} is not in W m-2. Use --clear-sky solis to ignore it.")
     return layer
 

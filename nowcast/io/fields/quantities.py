@@ -17,12 +17,27 @@ _STANDARD_NAMES = {
 }
 _KNOWN_NAMES = {
     "ghi": ("ghi", "sis", "sds", "dssf_tot", "dssf", "swr", "ssi", "rsds", "ssrd"),
-    "ghi_clear": ("ghi_clear", "sisc", "sis_clear", "sds_cs", "clearsky_ghi", "ghi_cs", "rsdscs"),
+    "ghi_clear": (
+        "ghi_clear",
+        "sisc",
+        "sis_clear",
+        "sds_cs",
+        "clearsky_ghi",
+        "ghi_cs",
+        "rsdscs",
+        "ssrdc",
+        "clear_sky_ghi",
+    ),
     "clearsky_index": ("clearsky_index", "clear_sky_index", "csi", "kc", "ki"),
 }
 PER_SQUARE_METRE = r"(?:m-2|/m2|perm2|/?(?:per)?squaremet(?:er|re)s?|met(?:er|re)s?-2|(?:/|per)met(?:er|re)s?2)"
 _FLUX = re.compile(rf"(k|kilo)?(?:(?:w|watts?|js-1|j/s){PER_SQUARE_METRE}|j{PER_SQUARE_METRE}(?:s-1|/s))")
-_ENERGY = re.compile(r"(k|m|kilo|mega)?(j|joules?|wh|watthours?|ws)(/|per|c?m)")
+_ENERGY = re.compile(rf"(k|m|kilo|mega)?(?:(j|joules?|ws)|wh|watthours?)(?:{PER_SQUARE_METRE}|(cm-2|/cm2))")
+# Ratios that could be mistaken for a clear-sky index.
+_OTHER_RATIOS = re.compile(
+    r"^(cal|cfc|tcc|clct|kt)\b|albedo|reflectance|cloud (area )?(index|fraction|cover|amount|mask)|clearness"
+    r"|diffuse fraction|fraction diffuse"
+)
 _RATIOS = {"1": 1.0, "-": 1.0, "none": 1.0, "unitless": 1.0, "dimensionless": 1.0, "%": 0.01, "percent": 0.01}
 
 
@@ -45,6 +60,15 @@ def find_variable(contents: Contents, wanted: str | None, name: str) -> str:
         return UNNAMED
     fault = "several variables may be" if found else "no variable is recognised as"
     raise NowcastError(f"{name}: {fault} irradiance or a clear-sky index. {choices} Choose one with --variable.")
+
+
+def find_lone_clear_sky(contents: Contents, wanted: str | None) -> str | None:
+    """The variable of a file that holds a clear sky and no observations, as every other one of KNMI's does."""
+    maps = _maps(contents)
+    if wanted in maps or _candidates(maps, "ghi") or _candidates(maps, "clearsky_index"):
+        return None
+    # Beside a map that is not recognised, the fault is rather that --variable is missing or wrong.
+    return next(iter(maps)) if len(maps) == 1 and _candidates(maps, "ghi_clear") else None
 
 
 def find_clear_sky(contents: Contents, variable: str) -> str | None:
@@ -72,28 +96,43 @@ def _candidates(maps: Mapping[str, Variable], quantity: str) -> list[str]:
 
 
 def interpret_units(key: str, variable: Variable, override: str | None, name: str) -> tuple[str, float]:
-    """``ghi`` or ``clearsky_index``, and the factor that brings the values to W m-2 or to a plain ratio."""
+    """``ghi``, ``energy`` or ``clearsky_index``, and the factor to W m-2, to J m-2 or to a plain ratio."""
     units = variable.text("units") if override is None else str(override).strip()
     if not units and key in _KNOWN_NAMES:  # Our own names imply our own units.
         units = ATTRS[key]["units"]
     if not units and key.lower() in _KNOWN_NAMES["clearsky_index"]:
         units = "1"
     plain, flux = plain_units(units), flux_factor(units)
-    summed = override is None and re.search(r"time:\s*sum", variable.text("cell_methods"))
-    if summed or (_ENERGY.match(plain) and not flux):
+    if energy := _ENERGY.fullmatch("jm-2" if plain == "wm-2s" else plain):
+        prefix = {"": 1.0, "k": 1e3, "m": 1e6}[(energy[1] or "")[:1]]
+        return "energy", prefix * (1 if energy[2] else 3600) * (1e4 if energy[3] else 1)
+    if override is None and re.search(r"time:\s*sum", variable.text("cell_methods")):
         raise NowcastError(
-            f"{name}: {key} is accumulated energy ({units}), not irradiance. Convert it to the mean W m-2 of each "
-            "interval first; if only the attribute is wrong, give --units 'W m-2'."
+            f"{name}: {key} is accumulated over time, yet has the units {units!r}. Give --units 'J m-2' or 'Wh m-2' "
+            "if it is energy, or 'W m-2' if it is a mean."
         )
     if flux:
         return "ghi", flux
     ratio = _RATIOS.get("1" if units == "1.0" else plain)
     if ratio and (override is not None or not _candidates({key: variable}, "ghi")):
+        _check_is_index(key, variable, name)
         return "clearsky_index", ratio
     fault = f"has the unknown units {units!r}" if units else "has no units"
     raise NowcastError(
         f"{name}: {key} {fault}. Give --units 'W m-2' or 'kW m-2' for irradiance, or 1 or % for a clear-sky index."
     )
+
+
+def _check_is_index(key: str, variable: Variable, name: str) -> None:
+    said = f"{key} {variable.text('long_name')} {variable.text('standard_name')}".lower().replace("_", " ")
+    if key.lower() in _KNOWN_NAMES["clearsky_index"] or re.search(r"clear.?sky index", said):
+        return
+    if other := _OTHER_RATIOS.search(said):
+        meaning = variable.text("long_name") or ("cloud albedo" if other[0] == "cal" else other[0])
+        raise NowcastError(
+            f"{name}: {key} ({meaning}) is not a clear-sky index, which is 1 under a clear sky and falls with cloud. "
+            "Give the product's irradiance, or convert it and name it clearsky_index."
+        )
 
 
 def plain_units(units: str) -> str:

@@ -14,6 +14,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from nowcast.core.errors import NowcastError
 from nowcast.io.fields.containers import Container, InMemory, NetcdfFile, ZarrStore
+from nowcast.io.fields.products import LSASAF_NATIVE, file_name
 from nowcast.io.files.remote import ZARR_MARKERS, locate
 
 _STORE_MARKERS = {*ZARR_MARKERS, ".zmetadata"}
@@ -38,6 +39,7 @@ class FileKinds:
 NETCDF = FileKinds(
     "NetCDF file (.nc, .nc4, .nc.bz2, .nc.gz)",
     tuple(end + packed for end in (".nc", ".nc4", ".cdf", ".netcdf") for packed in ("", ".bz2", ".gz")),
+    lambda address: file_name(address).startswith(LSASAF_NATIVE),  # No ending, and taken only to be explained.
 )
 
 
@@ -96,7 +98,9 @@ def _expand(text: str, kinds: FileKinds) -> list[Container]:
         raise NowcastError(f"{text} cannot be reached ({error}). Check the address and your access to it.") from error
     if not found:
         raise NowcastError(f"{text} holds no {kinds.description} or Zarr store. Check the path.")
-    return found
+    # DWD offers a frame both plain and packed, and unpacking takes far longer than reading.
+    names = {container.name for container in found}
+    return [one for one in found if not (one.name.endswith((".bz2", ".gz")) and one.name.rpartition(".")[0] in names)]
 
 
 def _local(text: str) -> tuple[Any, str]:

@@ -1,6 +1,7 @@
 """The times of frames: decoding them, what they mark, and their cadence."""
 
 import re
+from collections.abc import Mapping
 from functools import lru_cache
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 from nowcast.core.errors import NowcastError
 from nowcast.core.times import LABELS, to_utc
 from nowcast.io.fields.containers import Contents, Variable
+from nowcast.io.fields.products import jaxa_slot, recognise
 from nowcast.io.fields.quantities import unpack
 
 _SECOND = 10**9
@@ -21,18 +23,47 @@ _TIME_NAMES = ("valid_time", "time", "t", "datetime", "timestamp", "times", "dat
 def find_times(contents: Contents, key: str, dims: list[str], name: str) -> tuple[str | None, np.ndarray, str | None]:
     """Among ``dims``, the one of time (None for a lone frame); its stamps; and their label, if the file says."""
     variables = {other: _joined_letters(variable) for other, variable in contents.variables.items()}
+    if clock := _find_clock(variables, dims):
+        stamps = decode_times(clock, clock, name).ravel()
+        return next(iter(clock.dims), None), stamps, _label(contents, key, clock, stamps, name)
+    jaxa = (recognise(contents, name) or "").startswith("jaxa")
+    if jaxa and (slot := jaxa_slot(contents, name)) is not None:
+        return None, np.array([slot]), None
+    if "time_coverage_start" in contents.attrs:
+        return None, np.array([to_utc(contents.attrs["time_coverage_start"])], dtype="M8[ns]"), None
+    # A lone map may have its time on a dimension that it does not share.
+    lone = {other: v for other, v in variables.items() if v.shape == (1,) and " since " in v.text("units")}
+    for other in ("time", "start_time"):
+        if other in lone:
+            stamps = decode_times(lone[other], lone[other], name)
+            if jaxa:  # Its scans start within a minute of their slot.
+                stamps = pd.DatetimeIndex(stamps).round("10min").to_numpy()
+            return None, stamps, None
+    raise NowcastError(f"{name}: {key} has no time. Add a time coordinate with units like 'minutes since 2026-01-01'.")
+
+
+def find_interval(contents: Contents, dims: list[str], name: str) -> pd.Timedelta | None:
+    """How long a time each frame covers, if its bounds say."""
+    clock = _find_clock(contents.variables, dims)
+    edges = None if clock is None else _edges(contents, clock, name)
+    if edges is None:
+        return None
+    lengths = pd.TimedeltaIndex(np.abs(edges[:, 1] - edges[:, 0])).dropna().round("s").unique()
+    if len(lengths) > 1:
+        raise NowcastError(
+            f"{name} holds energy accumulated over spans of different lengths. Convert it to the mean W m-2 of each "
+            "interval first."
+        )
+    return lengths[0] if len(lengths) and lengths[0] else None
+
+
+def _find_clock(variables: Mapping[str, Variable], dims: list[str]) -> Variable | None:
     ranked = [
         (variable.shape > (1,), rank, other)
         for other, variable in variables.items()
         if len(variable.dims) < 2 and set(variable.dims) <= set(dims) and (rank := _likeness(other, variable))
     ]
-    if ranked:
-        clock = variables[max(ranked)[2]]
-        stamps = decode_times(clock, clock, name).ravel()
-        return next(iter(clock.dims), None), stamps, _label(contents, key, clock, stamps, name)
-    if "time_coverage_start" in contents.attrs:
-        return None, np.array([to_utc(contents.attrs["time_coverage_start"])], dtype="M8[ns]"), None
-    raise NowcastError(f"{name}: {key} has no time. Add a time coordinate with units like 'minutes since 2026-01-01'.")
+    return variables[max(ranked)[2]] if ranked else None
 
 
 def _joined_letters(variable: Variable) -> Variable:
@@ -106,15 +137,20 @@ def _label(contents: Contents, key: str, clock: Variable, stamps: np.ndarray, na
         return str(contents.attrs["label"])
     if re.search(r"time:\s*point", contents.variables[key].text("cell_methods")):
         return "instant"
-    bounds = contents.variables.get(clock.text("bounds") or "time_bnds")
-    if bounds is None or np.prod(bounds.shape) != 2 * len(stamps):
+    if (edges := _edges(contents, clock, name)) is None:
         return None
-    edges = decode_times(bounds, bounds if " since " in bounds.text("units") else clock, name)
-    edges = (edges.T if bounds.dims[-1:] == clock.dims else edges).reshape(-1, 2)
     known = ~np.isnat(stamps)
     at_start, at_end = (np.abs(edges - stamps[:, None])[known] <= np.timedelta64(2, "s")).all(axis=0)
     # A mean stamped at its middle is as good as an instant.
     return "instant" if at_start == at_end else "start" if at_start else "end"
+
+
+def _edges(contents: Contents, clock: Variable, name: str) -> np.ndarray | None:
+    bounds = contents.variables.get(clock.text("bounds") or "time_bnds")
+    if bounds is None or np.prod(bounds.shape) != 2 * np.prod(clock.shape):
+        return None
+    edges = decode_times(bounds, bounds if " since " in bounds.text("units") else clock, name)
+    return (edges.T if bounds.dims[-1:] == clock.dims else edges).reshape(-1, 2)
 
 
 def steady(stamps: np.ndarray) -> np.ndarray:

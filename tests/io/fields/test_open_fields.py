@@ -231,7 +231,7 @@ def test_open_fields_pass_through_and_save(tmp_path):
 
 REFUSALS = {
     "accumulated": lambda d: with_attrs(d, units="J m**-2"),
-    "accumulated energy": lambda d: with_attrs(d, units="Wh/m2"),
+    "accumulated energy": lambda d: with_attrs(d, units="kWh/m2"),
     "unknown units 'K'": lambda d: with_attrs(d, units="K"),
     "unknown units '1'": lambda d: with_attrs(d, units="1"),
     "no units": with_attrs,

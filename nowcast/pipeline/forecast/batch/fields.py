@@ -11,6 +11,7 @@ from nowcast.io.fields import open_fields
 from nowcast.io.fields.containers import Unreadable
 from nowcast.io.fields.dataset import FieldOptions
 from nowcast.io.fields.parts import scan
+from nowcast.io.fields.products import OtherProduct
 from nowcast.io.fields.sources import describe_source, find_sources
 
 _FILES_IN_WARNINGS = 10
@@ -31,6 +32,8 @@ def open_readable(source: Any, reading: FieldOptions, *, strict: bool) -> tuple[
             try:
                 scan(file, reading.variable, reading.units, own_clear_sky=False)
                 readable.append(file)
+            except OtherProduct:
+                readable.append(file)  # To be passed over with its note.
             except Unreadable as fault:
                 faults[file.name] = str(fault)
         if not readable:
