@@ -11,8 +11,9 @@ import pandas as pd
 
 from nowcast.core.errors import NowcastError, warn
 from nowcast.core.times import show_duration
+from nowcast.io.fields.cadence import usual_gap
 from nowcast.io.fields.parts import Layer, Part
-from nowcast.io.fields.stamps import smallest_gap, steady
+from nowcast.io.fields.stamps import steady
 from nowcast.solar.clearsky import clear_sky
 
 _HOUR, _DAY = pd.Timedelta("1h"), pd.Timedelta("1D")
@@ -62,12 +63,12 @@ def as_irradiance(parts: list[Part], label: str | None) -> list[Part]:
 def _spacings(parts: list[Part], what: str) -> dict[Part, pd.Timedelta]:
     """By a file's bounds, else by its stamps, else by those of all the files, of which two could lie across a gap."""
     stamps = np.unique(steady(np.concatenate([part.stamps[part.usable] for part in parts])))
-    common = smallest_gap(stamps) if len(stamps) > 2 else None
+    common = usual_gap(stamps) if len(stamps) > 2 else None
     if common is None and parts[0].observed.variable.lower().startswith("ssrd"):
         common = _HOUR
     found = {}
     for part in parts:
-        if (spacing := part.interval or smallest_gap(steady(part.stamps[part.usable])) or common) is None:
+        if (spacing := part.interval or usual_gap(steady(part.stamps[part.usable])) or common) is None:
             raise NowcastError(f"{what} of an unknown interval. Give three frames or more together, or time bounds.")
         found[part] = spacing
     return found
