@@ -20,7 +20,7 @@ from nowcast.io.fields.containers import Container, Unreadable, ZarrStore
 from nowcast.io.fields.dataset import FieldOptions, as_dataset, join_parts
 from nowcast.io.fields.frames import Frames
 from nowcast.io.fields.parts import Part
-from nowcast.io.fields.products import one_grid_advice
+from nowcast.io.fields.products import dwd_areas, one_grid_advice
 from nowcast.io.fields.sources import as_list, describe_source, find_sources
 from nowcast.io.files.remote import is_url, locate
 from nowcast.io.nwp import NwpArchive
@@ -106,6 +106,8 @@ class FieldInbox(Inbox):
         """Refuse a source whose files are whole and yet all unfit, since the options are then to blame."""
         if not self.held and (unfit := [fault for fault in self.faults.values() if not isinstance(fault, Unreadable)]):
             raise unfit[0]
+        if len(dwd_areas(self.held)) > 1:  # The commonest would change with the order in which they arrive.
+            raise NowcastError(f"{self.name} holds frames on several grids. {one_grid_advice(self.held)}")
 
     def fields(self) -> xr.Dataset | None:
         """The frames as :func:`nowcast.open_fields` gives them, or None while there are none."""
@@ -154,8 +156,7 @@ class FieldInbox(Inbox):
                 kinds.append([part])
         kinds.sort(key=lambda kind: -sum(part.usable.sum() for part in kind))
         for odd in (part for kind in kinds[1:] for part in kind):
-            advice = one_grid_advice(list(self.held))
-            warn(f"{odd.name} is passed over: its grid or quantity is not that of most files. {advice}")
+            warn(f"{odd.name} is passed over: its grid or quantity is not that of most files. Move it elsewhere.")
         return kinds[0] if kinds else []
 
 

@@ -100,7 +100,7 @@ def _per_second(part: Part, interval: pd.Timedelta, label: str) -> Part:
         if not layer.energy:
             return layer
         units = f"{layer.units} in {show_duration(interval)}"
-        return replace(layer, units=units, factor=layer.factor / interval.total_seconds(), energy=False)
+        return replace(layer, units=units, factor=layer.factor / interval.total_seconds())
 
     clear = part.clear and divided(part.clear)
     return replace(part, observed=divided(part.observed), clear=clear, label=label, cadence=interval)

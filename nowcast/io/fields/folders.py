@@ -49,7 +49,7 @@ def with_clear_skies(parts: list[Part]) -> list[Part]:
         if part.clear is not None or not stamps or not skies.keys() >= set(stamps.values()):
             return part
         twins = {frame: skies[stamp] for frame, stamp in stamps.items()}
-        return replace(part, clear=replace(next(iter(twins.values()))[0].observed), twins=twins)
+        return replace(part, clear=next(iter(twins.values()))[0].observed, twins=twins)
 
     return [joined(part) for part in observed]
 

@@ -40,7 +40,7 @@ class Layer:
     units: str
     quantity: str
     factor: float
-    energy: bool = False  # The factor then gives J m-2, until the parts are joined and their interval is known.
+    energy: bool = False  # If so, the factor gives J m-2 until `as_irradiance` has found the interval.
 
 
 @dataclass(frozen=True, eq=False)

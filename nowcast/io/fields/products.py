@@ -1,6 +1,7 @@
 """Which provider's product a file is, and whether it holds observations at all."""
 
 import re
+from collections.abc import Iterable
 from pathlib import PurePosixPath
 
 import numpy as np
@@ -78,10 +79,13 @@ def _is_bare_dwd_forecast(contents: Contents, name: str) -> bool:
     return hour is not None and bool(np.all(np.diff(time.read()) == hour))
 
 
-def one_grid_advice(names: list[str]) -> str:
+def dwd_areas(names: Iterable[str]) -> list[str]:
+    return sorted({found[1] for name in names if (found := _DWD_AREA.match(file_name(name)))})
+
+
+def one_grid_advice(names: Iterable[str]) -> str:
     """How to pick files of one grid, of which DWD keeps several in a folder."""
-    areas = sorted({found[1] for name in names if (found := _DWD_AREA.match(file_name(name)))})
-    if len(areas) < 2:
+    if len(areas := dwd_areas(names)) < 2:
         return "Give files of one grid only."
     return f"Choose one of DWD's {', '.join(areas)} with a glob in quotes, such as 'FOLDER/SISin*{areas[0]}.nc*'."
 

@@ -92,6 +92,8 @@ def _of_fields(source: Any, options: FieldOptions) -> dict[str, str]:
     frames = open_frames(source, options)
     times, observed = pd.DatetimeIndex(frames.times), frames.parts[0].observed
     told = "as given" if options.label else "from the file" if frames.parts[0].label else "assumed; see --label"
+    if observed.energy and not options.label:
+        told = "of the interval that the energy covers; see --label"
     facts = {
         "variable": f"{observed.variable}, read as {frames.quantity}",
         "units": observed.units or "none stated",

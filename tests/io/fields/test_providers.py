@@ -72,8 +72,9 @@ def test_a_mirror_of_dwd_gives_only_its_observations(tmp_path, name, attrs):
 def test_dwd_grids_are_told_apart_by_the_glob_that_the_message_gives(tmp_path):
     each_frame(sample(), tmp_path, "SISin%Y%m%d%H%MDEv3.nc")
     each_frame(sample(lat=30), tmp_path, "SISin%Y%m%d%H%MEAv4.nc")
-    with pytest.raises(NowcastError, match="DEv3, EAv4") as refusal:
-        open_fields(tmp_path)
+    for read in (open_fields, watched):
+        with pytest.raises(NowcastError, match="DEv3, EAv4") as refusal:
+            read(tmp_path)
     assert_reads_as(open_fields(str(refusal.value).split("'")[-2].replace("FOLDER", str(tmp_path))), sample())
 
 
