@@ -36,13 +36,14 @@ def evaluate(
     decimal: flags.Decimal = None,
     column: flags.Column = None,
     time_column: flags.TimeColumn = None,
+    columns: flags.Columns = None,
     workers: flags.Workers = None,
     scheduler: flags.Scheduler = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Score forecasts against observed fields and meters, and write a report.
 
-    The flags from --variable to --scan-delay apply to --truth, and those from --timezone to --time-column to
+    The flags from --variable to --scan-delay apply to --truth, and those from --timezone to --columns to
     --production.
     """
     from nowcast.io.files.remote import as_given
@@ -68,6 +69,7 @@ def evaluate(
         decimal=decimal,
         column=column,
         time_column=time_column,
+        columns=columns,
     )
     print(evaluation)
     print(f"The report is {as_given(out, 'report.html')}; summary.csv and scores.csv are beside it.")

@@ -26,4 +26,8 @@ PowerUnits = Annotated[str | None, typer.Option(help="W, kW or MW; or Wh, kWh or
 DateOrder = Annotated[str | None, typer.Option(help="dmy or mdy, where dates such as 01/02/2026 leave it open.")]
 Decimal = Annotated[str | None, typer.Option(help="point or comma, where numbers such as 1,234 leave it open.")]
 Column = Annotated[str | None, typer.Option(help="The column of measurements, if it cannot be told.")]
+Columns = Annotated[
+    str | None,
+    typer.Option(metavar="KEY=NAME,...", help="The tables' own column names, such as station=ss_id,capacity=size:W."),
+]
 TimeColumn = Annotated[str | None, typer.Option(help="The column of times, if it cannot be told.")]

@@ -18,6 +18,7 @@ class Forecasting:
     seed: flags.Seed = 0
     device: flags.Device = "auto"
     stations: Annotated[str | None, typer.Option(metavar="FILE", help="Table of stations to forecast for.")] = None
+    columns: flags.Columns = None
     power: Annotated[str | None, typer.Option(metavar="DIR", help="Models from `nowcast power fit`.")] = None
     nwp: Annotated[str | None, typer.Option(metavar="PATH", help="ECMWF runs (ssrd), for ifs-ens and blend.")] = None
     variables: Annotated[str | None, typer.Option(metavar="A,B", help="Store only these, such as ghi,power.")] = None

@@ -6,7 +6,7 @@ import typer
 
 import nowcast
 from nowcast.cli.app import command
-from nowcast.cli.flags import Device, Overwrite
+from nowcast.cli.flags import Columns, Device, Overwrite
 
 
 @command()
@@ -14,6 +14,7 @@ def horizon(
     stations: Annotated[str, typer.Option(metavar="FILE", help="Table of station, latitude and longitude.")],
     dem: Annotated[str, typer.Option(help="Elevation model, GeoTIFF or NetCDF.")],
     out: Annotated[str, typer.Option(metavar="H.nc", help="The NetCDF file to write.")],
+    columns: Columns = None,
     azimuths: Annotated[int, typer.Option(help="Directions, evenly spaced from north.")] = 360,
     height: Annotated[float, typer.Option(help="Metres from the ground to the panels.")] = 2,
     distance_km: Annotated[float, typer.Option(help="How far to look.")] = 50,
@@ -26,6 +27,7 @@ def horizon(
         stations,
         dem,
         out,
+        columns=columns,
         azimuths=azimuths,
         height=height,
         distance_km=distance_km,

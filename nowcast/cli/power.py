@@ -38,6 +38,7 @@ def fit(
     decimal: flags.Decimal = None,
     column: flags.Column = None,
     time_column: flags.TimeColumn = None,
+    columns: flags.Columns = None,
     settings: dict[str, Any],
 ) -> None:
     """Fit one model per station, for `nowcast forecast --power`.
@@ -66,6 +67,7 @@ def fit(
         decimal=decimal,
         column=column,
         time_column=time_column,
+        columns=columns,
     )
     statuses = ", ".join(f"{count} {status}" for status, count in summary["status"].value_counts().items())
     print(f"Wrote {out}: {len(summary)} station{'s' * (len(summary) > 1)} ({statuses}).")

@@ -45,16 +45,22 @@ _NAMES = {
         r".*\b(produ[ck]\w+|generat\w+|erzeugung|(pv|solar) (yield|ertrag|energy))\b.*",
         rf".*({_ENERGY})\b.*|metering tot wh out|e (total|today|day)|pv|solar|meter reading|reading|counter",
     ),
-    "ghi": ("ghi", r"(ssi|sis|global)|global horizontal.*", r".*\bghi\b.*", rf".*\b({_GHI})\b.*"),
+    "ghi": ("ghi", r"(ssi|sis|global)|global horiz.*|sw ?(in|down)( avg)?", r".*\bghi\b.*", rf".*\b({_GHI})\b.*"),
 }
 _NOT = {
     "power": r"consum|verbrauch|import|\b(load|dc|factor|peak|rated|nominal|installed|limit|wind|specific)\b|reactive|"
     r"apparent|blind|batter|capacity|theoretic|remaining|"
     # What the site draws, which stands beside production in most exports.
     r"consomm|soutir|bezug|bezogen|verbruik|afname|prelev|purchas|usage|demand|charg(e|ing)\b|"
-    r"\bgrid (active )?power|from (the )?grid",
+    r"\bgrid (active )?power|from (the )?grid|\b(storage|speicher\w*|stockage|akku\w*|accumulo)\b",
     "ghi": r"clear|\b(cs|toa|poa|dni|dhi|net|uv|up)\b|direct|diffus|tilt|plane|extra|reflect|long ?wave|beam",
 }
+_SOLAR = r"\b(pv|solar\w*|solaire|photovolta\w+|fotovolta\w+|zon(ne\w*)?)\b"
+_INVERTER = r"\b(ac|pac|inverter|wechselrichter|onduleur)\b"
+_FEED_IN = r"einspeis|eingespeist|\bfe+d ?in|export|inje[ck]t|immess|teruglever|returned|to (the )?grid"
+_OWN_USE = (
+    r"dire[ck]t\w* (verbrauch|consum|use)|(eigen|direkt)verbrauch|self ?(consum|use)|auto ?cons[ou]|consumed direct"
+)
 _NEVER = r"forecast|predict|expected|\b(nwp|flag|qc|quality|status|std|min|max|uncertainty)\b"
 _OTHER_QUANTITIES = r"\b(temp|wind|humid|pressure|volt|current|freq|price|rain|precip|cloud|zenith|lat\b|lon\b)"
 
@@ -96,6 +102,8 @@ def unit_of(name: str, value: str) -> Unit | None:
 def foreign_unit(name: str) -> str | None:
     """A unit in brackets that is none of ours, such as ``%``, ``kWh/kWp`` or ``0.1 kW``."""
     units = r"%|p\.?u\.?|[km]?va[rh]*|[av]|[km]?j|lu?x|[^)\]]*/[^)\]]*[pc]|btu[^)\]]*|x? ?(0[.,]0*1|10+) ?[km]?wh?"
+    if unit_of(name, "power"):  # In "Energy Wh (A)", the letter is a phase.
+        name = re.sub(r"[(\[]A[)\]]", "", name)
     found = re.search(rf"(?i)[(\[]\s*({units})\s*[)\]]", name)
     return found[1] if found else None
 
@@ -133,7 +141,25 @@ def value_rank(name: str, value: str) -> int | None:
             return rank
     if unit and (not stem or squash(stem) in UNITS[value]):  # Nothing but a unit.
         return len(_NAMES[value]) + unit.energy
+    if unit and value == "power" and re.search(_SOLAR, stem) and not re.search(_GHI, stem):
+        return len(_NAMES[value]) + 2
     return None
+
+
+def casts_doubt(other: str, chosen: str) -> bool:
+    """Whether a column suggests that the one chosen for the power is more, or less, than the solar production."""
+    if re.search(_FEED_IN, words(chosen)) and re.search(_OWN_USE, words(other)):
+        return True
+    if (value_rank(chosen, "power") or 0) < 3 or re.search(f"{_SOLAR}|{_INVERTER}", words(chosen)):
+        return False
+    own, rival = unit_of(chosen, "power"), unit_of(other, "power")
+    alike = (own and own.energy) == (rival and rival.energy) and not re.search(_FEED_IN, words(other))
+    return alike and value_rank(other, "power") is not None and bool(re.search(_SOLAR, words(other)))
+
+
+def is_row_of_units(names: list[str]) -> bool:
+    has_unit = any(squash(name) in units for name in names for units in UNITS.values())
+    return has_unit and not any(re.search(rf"\b({_MOMENT})\b", words(name)) for name in names)
 
 
 def is_plain_value(name: str) -> bool:

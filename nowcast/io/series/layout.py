@@ -9,10 +9,11 @@ import pandas as pd
 
 from nowcast.core.errors import NowcastError
 from nowcast.io.series import headers
+from nowcast.io.series.margins import with_legend, with_names_from_above
 from nowcast.io.series.options import ReadOptions
 from nowcast.io.series.stamps import join_date_and_clock, looks_like_time
 from nowcast.io.tables import Table, composed, is_missing, to_text
-from nowcast.io.tables.columns import squash
+from nowcast.io.tables.naming import ColumnNames, find_named, how_to_name, squash, units_hint
 
 TOTAL = "(?:grand |sub)?(?:totale?s?|sum|[a-z]*summe|gesamt[a-z]*|somme|totaal|average|mean|mittelwert|minimum|maximum)"
 
@@ -26,7 +27,9 @@ _CALENDAR = (
     "minute|min|mn",
     "second|sec",
 )
+_DAY_OF_YEAR = "doy|dayofyear|yday|jday|julianday"
 _CLOCK_NAMES = r".*\b(time|hour|hr|hhmm|zeit|uhrzeit|heure|hora|ora|tijd|start|end|from|to|von|bis)\b.*"
+_NO_CLOCK = r"\b(wind|deg|grid|battery|k?wh?)\b"  # "From" and "to" have other uses.
 _CLOCK_CELL = r"(0 days )?[0-9]{1,2}:[0-9]{2}.*"
 
 
@@ -46,9 +49,9 @@ class NoSuchValue(NowcastError):
 class Layout:
     """Positions of columns.
 
-    ``time`` is one column, a date and a clock, or year, month, day and so on; ``offset`` may complete it. A wide table
-    has a station for each column in ``wide``. Otherwise ``values`` has a column for each quantity, and ``station``
-    that of the ids unless the table is a lone series.
+    ``time`` is one column, a date and a clock, or year, month, day and so on; ``offset`` may complete it. A day of
+    the year may stand for month and day. A wide table has a station for each column in ``wide``. Otherwise ``values``
+    has a column for each quantity, and ``station`` that of the ids unless the table is a lone series.
     """
 
     time: tuple[int, ...]
@@ -56,16 +59,26 @@ class Layout:
     station: int | None
     values: dict[str, int]
     wide: dict[int, str]
+    day_of_year: bool = False
 
     def time_cells(self, table: Table) -> pd.Series:
         cells = [table.cells[position] for position in self.time]
-        if len(cells) > 2:
+        if self.day_of_year:
+            dates = pd.to_datetime(to_text(cells[0]) + " " + to_text(cells[1]), format="%Y %j", errors="coerce")
+            clock = [to_text(part) for part in cells[2:]]
+            cells = [dates.dt.strftime("%Y-%m-%d"), *clock[:1]]
+            for part in clock[1:]:
+                cells[1] += ":" + part.str.pad(2, fillchar="0")
+        elif len(cells) > 2:
             year, month, day, *clock = map(to_text, cells)
             cells = [year + "-" + month + "-" + day]
             for mark, part in zip(" ::", clock, strict=False):
                 cells[0] += mark + part.str.pad(2, fillchar="0")
         stamps = join_date_and_clock(*cells) if len(cells) == 2 else cells[0]
-        return stamps if self.offset is None else to_text(stamps) + " " + to_text(table.cells[self.offset])
+        if self.offset is None:
+            return stamps
+        stamps = to_text(stamps).str.replace("^([0-9]+[./-][0-9]+[./-][0-9]+)$", r"\1 00:00", regex=True)
+        return stamps + " " + to_text(table.cells[self.offset])
 
 
 def header_score(names: list[str], values: Sequence[str], options: ReadOptions, known: frozenset[str]) -> float:
@@ -74,7 +87,8 @@ def header_score(names: list[str], values: Sequence[str], options: ReadOptions, 
     if any(re.match(r"\d{1,4}([./-])\d\d?\1\d\d|\d\d?:\d\d", name) for name in names[:8] if name not in known):
         return 0
     worded = [name for name in names[:60] if len(name) < 120 and re.search(r"[^\W\d]", name)]
-    given = {squash(name) for name in (options.column, options.time_column) if name}
+    named = [named.name for named in options.columns.given] if options.columns else []
+    given = {squash(name) for name in (options.column, options.time_column, *named) if name}
     points = [
         any(headers.time_rank(name) is not None or squash(name) == "year" for name in worded),
         any(headers.station_rank(name) is not None for name in worded),
@@ -88,6 +102,8 @@ def header_score(names: list[str], values: Sequence[str], options: ReadOptions, 
 
 def fold_header(table: Table) -> Table:
     """Drop the rows of words between the header and the data, and move their units and time formats into it."""
+    _refuse_a_row_per_day(table)
+    table = with_legend(with_names_from_above(table))
     header, count = list(map(composed, table.header)), 0
     for row in table.cells.iloc[:5].to_numpy(object):
         if any(re.match(r"[-+.,]?\d|.*\d:\d\d", str(cell)) for cell in row):
@@ -99,12 +115,36 @@ def fold_header(table: Table) -> Table:
     return replace(table, header=header, cells=table.cells.iloc[count:])
 
 
+def _refuse_a_row_per_day(table: Table) -> None:
+    above = [re.split("[,;|\t]", line) for line in table.title.splitlines()]
+    for row in (table.header, *table.cells.iloc[:3].to_numpy(object), *above):
+        clocks = {text for cell in row if re.fullmatch(r"\d\d?:\d\d(:00)?( ?- ?[\d:]+)?", text := str(cell))}
+        if len(clocks) >= _LONG_LIST - 1:
+            raise UnreadableTimes(
+                f"{table.source} has a row for each day and a column for each time of day, which is not read. "
+                "Unpivot it to a row for each time."
+            )
+
+
 def find_layout(table: Table, values: Sequence[str], options: ReadOptions, known: frozenset[str]) -> Layout:
+    names = options.columns or ColumnNames()
+    if absent := names.absent(table, ("time", "station", *values)):
+        raise NoSuchValue(
+            f"{table.source} has no column {absent}; {table.show_header()}. Check --columns.{units_hint(names)}"
+        )
+    layout = _find_layout(table, values, options, known, names)
+    return replace(layout, day_of_year=len(layout.time) > 1 and _is_day_of_year(table.header[layout.time[1]]))
+
+
+def _find_layout(
+    table: Table, values: Sequence[str], options: ReadOptions, known: frozenset[str], names: ColumnNames
+) -> Layout:
     # Spread out, since the first rows of a large fleet all bear one time.
     rows = np.random.default_rng(0).permutation(len(table.cells))[:_SAMPLE_ROWS]
     sample = replace(table, cells=table.cells.iloc[np.sort(rows)])
     try:
-        time = _find_time(sample, options.time_column)
+        given = names.find(table, "time")
+        time = _find_time(sample, options.time_column or (None if given is None else table.header[given]))
     except NotASeries as error:
         if _holds_readings(table, values[0], options):
             raise UnreadableTimes(str(error)) from None
@@ -113,30 +153,36 @@ def find_layout(table: Table, values: Sequence[str], options: ReadOptions, known
     offset = next((p for p, name in free.items() if re.fullmatch("(utc|tz)?offset|timezone|tz", squash(name))), None)
     if offset is not None and not to_text(sample.cells[offset]).str.fullmatch("[A-Z]*([-+][0-9:]+)?").all():
         offset = None
-    station = _find_station(table, free, known)
+    if (station := names.find(table, "station")) is None:
+        station = _find_station(table, free, known)
     free = {position: name for position, name in free.items() if position not in (station, offset)}
-    if station is None and not options.column and (wide := _known_columns(free, values[0], known)):
+    first = named_column(table, options.column, "--column") if options.column else names.find(table, values[0])
+    if station is None and first is None and (wide := _known_columns(free, values[0], known)):
         return _wide(table, time, offset, wide)
-    first = named_column(table, options.column, "--column") if options.column else _find_value(table, free, values[0])
+    if first is None:
+        first = _find_value(table, free, values[0], options)
     if first is None:
         rest = {
             p: name
             for p, name in free.items()
             if name and not re.fullmatch(TOTAL, headers.without_brackets(name).lower())
         }
-        first = _find_plain_value(rest, values[0], long=station is not None)
+        first = _find_plain_value(rest, values[0], long=station is not None or table.units_apart)
         could_be_wide = station is None and not known and rest and values[0] in headers.UNITS
         if first is None and could_be_wide and not any(map(headers.is_other_quantity, rest.values())):
             return _wide(table, time, offset, {p: headers.without_brackets(name) for p, name in rest.items()})
     if first is None:
         ids = " nor one named after a station" if known and station is None else ""
-        raise NoSuchValue(f"{table.source} has no {values[0]} column{ids}; {_show(table)}. Name it with --column.")
+        flag = _flag(values[0], options)
+        raise NoSuchValue(f"{table.source} has no {values[0]} column{ids}; {table.show_header()}. Name it with {flag}.")
     found = {values[0]: first}
     for value, name in zip(values[1:], options.other_columns, strict=False):
         found[value] = named_column(table, name, "--column")
     for value in values[len(found) :]:
         free = {position: name for position, name in free.items() if position not in found.values()}
-        if (position := _find_value(table, free, value, required=False)) is not None:
+        if (position := names.find(table, value)) is None:
+            position = _find_value(table, free, value, options)
+        if position is not None:
             found[value] = position
     return Layout(time, offset, station, found, {})
 
@@ -171,20 +217,16 @@ def _describes(cell: str) -> bool:
     return len(cell) < 40 and bool(has_unit or headers.date_order_in(cell) or headers.zone_in(cell))
 
 
-def _show(table: Table) -> str:
-    names = [repr(name[:40]) for name in table.header if name]
-    return f"its header has {', '.join(names[:20]) or 'nothing'}{' and more' if len(names) > 20 else ''}"
+def _flag(value: str, options: ReadOptions) -> str:
+    """Where a command has both flags, ``--column`` is that of the power."""
+    return how_to_name([value]) if options.columns and value != "power" else "--column"
 
 
 def named_column(table: Table, name: str, flag: str) -> int:
-    for spell in (str.strip, squash, lambda text: squash(headers.without_brackets(text))):
-        wanted = composed(name.strip()) if spell is str.strip else squash(name)
-        if found := [position for position, have in enumerate(table.header) if spell(have) == wanted]:
-            if any(not table.cells[other].equals(table.cells[found[0]]) for other in found[1:]):
-                raise NowcastError(f"{table.source} has several columns named {name!r}. Rename all but one.")
-            return found[0]
+    if (position := find_named(table, name)) is not None:
+        return position
     kind = NotASeries if flag == "--time-column" else NoSuchValue
-    raise kind(f"{table.source} has no column {name!r}; {_show(table)}. Check {flag}.")
+    raise kind(f"{table.source} has no column {name!r}; {table.show_header()}. Check {flag}.")
 
 
 def _find_time(table: Table, given: str | None) -> tuple[int, ...]:
@@ -203,19 +245,33 @@ def _find_time(table: Table, given: str | None) -> tuple[int, ...]:
     if dates is not None:
         clock = _find_clock(table, dates)
         return (dates,) if clock is None else (dates, clock)
-    calendar: list[int] = []
-    for pattern in () if given else _CALENDAR:
-        names = [squash(headers.without_brackets(name)) for name in table.header]
-        if not (found := [position for position, name in enumerate(names) if re.fullmatch(pattern, name)]):
-            break
-        calendar.append(found[0])
-    if len(calendar) >= 3:
-        return tuple(calendar)
+    if not given and (calendar := _find_calendar(table)):
+        return calendar
     if given or (candidates and ranks.get(candidates[0], 2) < 2):
         cells = to_text(table.cells[candidates[0]])
         row = cells.index[~looks_like_time(cells)][0]
         raise NotASeries(str(table.fault(row, not_a_time(cells[row]))))
-    raise NotASeries(f"{table.source} has no column of times; {_show(table)}. Name it with --time-column.")
+    raise NotASeries(f"{table.source} has no column of times; {table.show_header()}. Name it with --time-column.")
+
+
+def _find_calendar(table: Table) -> tuple[int, ...]:
+    """Year, month, day and so on; or year, day of the year, and a clock or its parts."""
+    names = [squash(headers.without_brackets(name)) for name in table.header]
+
+    def run(*patterns: str) -> tuple[int, ...]:
+        found = [next((p for p, name in enumerate(names) if re.fullmatch(pattern, name)), -1) for pattern in patterns]
+        return tuple(found[: [*found, -1].index(-1)])
+
+    if len(calendar := run(*_CALENDAR)) >= 3:
+        return calendar
+    if len(calendar := run(_CALENDAR[0], _DAY_OF_YEAR, *_CALENDAR[3:])) != 2:
+        return calendar if len(calendar) > 2 else ()
+    clock = _find_clock(table, calendar[1])
+    return calendar if clock is None else (*calendar, clock)
+
+
+def _is_day_of_year(name: str) -> bool:
+    return bool(re.fullmatch(_DAY_OF_YEAR, squash(headers.without_brackets(name))))
 
 
 def not_a_time(cell: object) -> str:
@@ -241,6 +297,8 @@ def _has_clock(cells: pd.Series) -> bool:
 def _find_clock(table: Table, dates: int) -> int | None:
     others = [position for position in range(len(table.header)) if position != dates]
     named = [p for p in others if re.fullmatch(_CLOCK_NAMES, headers.words(table.header[p]))]
+    named = [p for p in named if not re.search(_NO_CLOCK, headers.words(table.header[p]))]
+    named += [p for p in others if re.fullmatch("[ECMP][SD]T|CET|UTC|GMT|LST", table.header[p])]
     for position in [*named, *others[:8]]:
         pattern = f"{_CLOCK_CELL}|[0-9]+([.,hH][0-9]+)?( ?[AaPp][Mm])?" if position in named else _CLOCK_CELL
         if to_text(table.cells[position]).str.fullmatch(pattern).mean() > 0.5:
@@ -277,15 +335,23 @@ def _known_columns(free: dict[int, str], value: str, known: frozenset[str]) -> d
     return found
 
 
-def _find_value(table: Table, free: dict[int, str], value: str, *, required: bool = True) -> int | None:
+def _find_value(table: Table, free: dict[int, str], value: str, options: ReadOptions) -> int | None:
     ranked = sorted((rank, p) for p, name in free.items() if (rank := headers.value_rank(name, value)) is not None)
     if not ranked:
         return None
     rank, best = ranked[0]
     for other in (position for other_rank, position in ranked[1:] if other_rank == rank):
         if not table.cells[other].equals(table.cells[best]):
-            fix = "Choose one with --column." if required else "Remove or rename one."
-            raise NowcastError(f"{table.source}: both {free[best]!r} and {free[other]!r} could be the {value}. {fix}")
+            raise NowcastError(
+                f"{table.source}: both {free[best]!r} and {free[other]!r} could be the {value}. "
+                f"Choose one with {_flag(value, options)}."
+            )
+    for other, name in free.items() if value == "power" else ():
+        if headers.casts_doubt(name, free[best]) and not table.cells[other].equals(table.cells[best]):
+            raise NowcastError(
+                f"{table.source}: beside {name!r}, {free[best]!r} may not be the solar production. "
+                "Name the column to read with --column."
+            )
     return best
 
 

@@ -7,6 +7,7 @@ from nowcast.core.errors import NowcastError
 from nowcast.io.series import headers
 from nowcast.io.series.headers import UNITS, Unit
 from nowcast.io.series.layout import Layout
+from nowcast.io.series.margins import title_facts
 from nowcast.io.series.options import ReadOptions
 from nowcast.io.tables import Table, to_text
 from nowcast.io.tables.columns import squash
@@ -33,7 +34,11 @@ def find_unit(table: Table, name: str, value: str, options: ReadOptions) -> Unit
         return Unit()
     if value == "power" and options.units:
         return UNITS[value][options.units.lower()]
+    if options.columns and (stated := options.columns.unit(value)):
+        return UNITS[value][squash(stated)]
     fix = "Give it in W/m2, Wh/m2 or J/cm2, and say which in the header."
+    if options.columns:
+        fix = "If it is in W/m2, Wh/m2 or J/cm2, say which, as in --columns ghi=NAME:W/m2."
     if value == "power":
         fix = f"Give {options.units_flag}: W, kW or MW for power, Wh, kWh or MWh for energy."
     in_cells = _first_cell(table, unit_column(table))
@@ -69,7 +74,15 @@ def find_clock_zone(table: Table, layout: Layout, options: ReadOptions) -> str |
         return stated
     if options.timezone or stated:
         return options.timezone or stated
-    remarks = [line for line in table.title.splitlines() if re.search(r"(?i)zone|local|ortszeit|times? (are|in)", line)]
+    facts = title_facts(table)
+    for key, unit in {"utcoffsetseconds": 1, "utcoffsetminutes": 60, "utcoffsethours": 3600}.items():
+        if re.fullmatch(r"[-+]?\d+(\.\d+)?", facts.get(key, "")):
+            minutes = round(float(facts[key]) * unit / 60)
+            return f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
+    remarks = [facts.get("timezone", "")]
+    remarks += [
+        line for line in table.title.splitlines() if re.search(r"(?i)zone|local|ortszeit|times? (are|in)", line)
+    ]
     if titled := headers.zone_in(" ".join(remarks)):
         return "UTC" if titled == "UTC" else "local"
     has_zones = any(re.fullmatch("(utc|tz)offset|timezone|tz", squash(name)) for name in table.header[:20])

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.times import LABELS, find_zone
+from nowcast.io.tables.naming import ColumnNames
 
 _CHOICES = {
     "units": {unit.lower(): unit for unit in ("W", "kW", "MW", "Wh", "kWh", "MWh")},
@@ -20,7 +21,8 @@ class ReadOptions:
     ``timezone`` is that of stamps without an offset. ``units`` is that of power: W, kW or MW, or Wh, kWh or MWh for
     energy. ``label`` says what a stamp marks: instant, start or end. ``date_order`` is dmy or mdy, and ``decimal`` is
     ``"."`` or ``","``. ``column`` names the column of the first value, and ``time_column`` that of the stamps.
-    ``other_columns`` names those of the further values, in their order.
+    ``other_columns`` names those of the further values, in their order. ``columns`` is ``--columns``, and None for a
+    command without that flag. Without ``announce``, it is left to the caller to say which column was read.
 
     ``likely_date_order`` and ``likely_decimal`` serve only a file that would be refused for leaving them open. With
     ``lenient``, no fault of a further value is raised: a bad cell is missing, and an unclear column is not read.
@@ -40,8 +42,12 @@ class ReadOptions:
     lenient: bool = False
     units_flag: str = "--power-units"
     label_flag: str = "--label"
+    columns: ColumnNames | None = None
+    announce: bool = True
 
     def __post_init__(self) -> None:
+        if self.columns and not self.units:
+            object.__setattr__(self, "units", self.columns.unit("power") or None)
         find_zone(self.timezone)
         flags = {
             "units": self.units_flag,

@@ -21,6 +21,7 @@ from nowcast.io.series.sources import SeriesSource, describe, is_prose, list_tab
 from nowcast.io.series.store import RowStore
 
 _STATIONS_TRIED = 5
+_ACCOUNTS_SHOWN = 10
 
 
 def read_series(
@@ -64,11 +65,13 @@ class _Fleet:
     """What the files have given so far."""
 
     store: RowStore
+    options: ReadOptions
     entries: dict[str, tuple[int, Meaning]] = field(default_factory=dict)
     faults: dict[str, str] = field(default_factory=dict)
     columns: set[str] = field(default_factory=set)
     labels: set[str | None] = field(default_factory=set)
     notes: dict[str, None] = field(default_factory=dict)
+    accounts: dict[str, None] = field(default_factory=dict)
     passed_over: list[tuple[str, NowcastError]] = field(default_factory=list)  # Each with its file's station.
     unread: str = ""
 
@@ -87,10 +90,10 @@ class _Fleet:
             warn(f"{file.head.source}: left out {file.rows_without_id} rows that name no station.")
         if file.has_clock_times and file.meaning("").zone is None:
             self.notes["times have no zone and are read as UTC; if they are local, give --timezone"] = None
-        if chosen := file.choice():
-            self.notes[f"the column {chosen!r} is read; for another, give --column"] = None
+        if self.options.announce:
+            self.accounts[file.account()] = None
         if any(not unit.name for unit in file.units.get("power", [])):
-            self.notes["power has no unit and is read as kW; if it is not, give --power-units"] = None
+            self.notes[f"power has no unit and is read as kW; if it is not, give {self.options.units_flag}"] = None
 
     def _number(self, station: str, meaning: Meaning, source: str) -> int:
         number, earlier = self.entries.setdefault(station, (len(self.entries), meaning))
@@ -107,7 +110,7 @@ def _read(
     source: SeriesSource, values: tuple[str, ...], options: ReadOptions, store: RowStore, stations: Iterable[str] | None
 ) -> Records:
     known = frozenset(() if stations is None else map(str, stations))
-    tables, fleet = list_tables(source), _Fleet(store)
+    tables, fleet = list_tables(source), _Fleet(store, options)
     names = name_stations(tables, known)
     for table, name in track(zip(tables, names, strict=True), "Reading", len(tables)):
         if len(tables) == 1:
@@ -142,7 +145,10 @@ def _read(
         options,
     )
     records = _try_some(records, options)
-    for note in fleet.notes:
+    accounts = list(fleet.accounts)
+    if len(accounts) > _ACCOUNTS_SHOWN:
+        accounts[_ACCOUNTS_SHOWN:] = [f"the files have {len(accounts) - _ACCOUNTS_SHOWN} more such headers"]
+    for note in (*accounts, *fleet.notes):
         log.info("%s: %s.", text, note)
     return records
 

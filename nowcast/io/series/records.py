@@ -54,7 +54,7 @@ class Records:
         times = _to_utc(rows, meaning.zone, where)
         index = pd.DatetimeIndex(times.view("M8[ns]"), name="time")
         frame = pd.DataFrame(rows["values"], index, list(self._values)).loc[times != NO_TIME, self.columns]
-        frame, repeated = _collapse(frame, where)
+        frame, repeated = _collapse(frame, where, self._options)
         if len(frame) < 2:
             raise NowcastError(f"{where} has fewer than two distinct times. Check --time-column, or give more rows.")
         times = frame.index.to_numpy().view("i8")
@@ -103,16 +103,17 @@ def _to_utc(rows: np.ndarray, zone: str | None, where: str) -> np.ndarray:
     return times
 
 
-def _collapse(frame: pd.DataFrame, where: str) -> tuple[pd.DataFrame, int]:
+def _collapse(frame: pd.DataFrame, where: str, options: ReadOptions) -> tuple[pd.DataFrame, int]:
     if frame.index.is_unique:
         return frame.sort_index(), 0
     groups = frame.groupby(level=0)
     lowest, highest = groups.min(), groups.max()
     conflicts = lowest < highest
     if conflicts.iloc[:, 0].sum() > max((highest.iloc[:, 0].abs() > 0).sum() / 2, 4):
+        ids = "give --columns station=NAME" if options.columns else "call the column of ids 'station'"
         raise NowcastError(
-            f"{where}: most times occur more than once, with different values. If these are several stations, call "
-            "the column of ids 'station'; if the time of day stands apart, call its column 'time'. Of several "
+            f"{where}: most times occur more than once, with different values. If these are several stations, "
+            f"{ids}; if the time of day stands apart, call its column 'time'. Of several "
             "registers or sheets, keep the one with the production."
         )
     return lowest.mask(conflicts), int((groups.size() > 1).sum())

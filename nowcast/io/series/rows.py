@@ -78,14 +78,20 @@ class SeriesFile:
                 if len(table.cells):
                     yield self._convert(table)
 
-    def choice(self) -> str | None:
-        """The name of the column that was taken for the first value, if others have a unit of it too."""
-        if self.layout.wide or self._options.column:
-            return None
+    def account(self) -> str:
+        """Which columns were read, and in which units."""
+        header, parts = self.head.header, []
+        for value, units in self.units.items():
+            default = {"power": "kW", "ghi": "W/m2"}.get(value)
+            unit = " or ".join(dict.fromkeys(unit.name or f"{default} (assumed)" for unit in units))
+            place = "a column for each station" if self.layout.wide else repr(header[self.layout.values[value]])
+            parts.append(f"{value} from {place}" + (f" in {unit}" if default else ""))
+        if self.layout.station is not None:
+            parts.append(f"station from {header[self.layout.station]!r}")
         value = self._values[0]
-        chosen = self.head.header[self.layout.values[value]]
-        rivals = any(name != chosen and headers.unit_of(name, value) for name in self.head.header)
-        return chosen if rivals else None
+        rivals = not self.layout.wide and sum(bool(headers.unit_of(name, value)) for name in header) > 1
+        hint = "; for another, give --column" if rivals and value == "power" and not self._options.column else ""
+        return f"read {', '.join(parts)}{hint}"
 
     def _find_layout(self) -> Layout:
         find = partial(find_layout, self.head, options=self._options, known=self._known)

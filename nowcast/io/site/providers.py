@@ -94,6 +94,11 @@ def _place(meta: Mapping[str, Any]) -> Place:
     return Place(float(meta["latitude"]), float(meta["longitude"]), float(meta["altitude"]))
 
 
+def _is_typical(years: pd.Series, months: pd.Series) -> bool:
+    """Whether the months come from different years: the year changes other than by going on into the next."""
+    return bool(((years.diff() != 0) & ~((years.diff() == 1) & (months.diff() < 0))).iloc[1:].any())
+
+
 def _surfrad(path: Path, _: str | None) -> Provided:
     from pvlib.iotools import read_surfrad
 
@@ -131,10 +136,13 @@ def _nsrdb(path: Path, _: str | None) -> Provided:
 def _tmy3(path: Path, _: str | None) -> Provided:
     from pvlib.iotools import read_tmy3
 
-    table, meta = read_tmy3(path, coerce_year=_TYPICAL_YEAR, map_variables=False)
-    # pvlib takes the last row for the year's end, even in a file that is cut short.
-    if not table["Date (MM/DD/YYYY)"].iloc[-1].startswith("12/31") or table.index[-1].month == 12:
-        table = table.rename(index={table.index[-1]: table.index[-1].replace(year=_TYPICAL_YEAR)})
+    table, meta = read_tmy3(path, map_variables=False)
+    days = pd.to_datetime(table["Date (MM/DD/YYYY)"], format="%m/%d/%Y")
+    if _is_typical(days.dt.year, days.dt.month):
+        days = pd.to_datetime(days.dt.strftime(f"{_TYPICAL_YEAR}-%m-%d"), errors="coerce")
+    # pvlib's own stamps have no leap day.
+    stamps = pd.DatetimeIndex(days + pd.to_timedelta(table["Time (HH:MM)"] + ":00")).tz_localize(table.index.tz)
+    table = table.set_axis(stamps)[stamps.notna()]
     table = table.drop(columns=["Date (MM/DD/YYYY)", "Time (HH:MM)"]).replace(-9900, float("nan"))
     return Provided(table, "GHI (W/m^2)", "end", _place(meta))
 
@@ -143,7 +151,7 @@ def _epw(path: Path, _: str | None) -> Provided:
     from pvlib.iotools import read_epw
 
     table, meta = read_epw(path)
-    if table["year"].nunique() > 1 and len(table) <= 8760:
+    if _is_typical(table["year"], table["month"]) and len(table) <= 8760:
         table, meta = read_epw(path, coerce_year=_TYPICAL_YEAR)
     codes = {"ghi": 9999, "dni": 9999, "dhi": 9999, "temp_air": 99.9, "wind_speed": 999, "relative_humidity": 999}
     table = table.replace(codes, float("nan"))

@@ -10,6 +10,7 @@ _KINDS = (
     ("plain", r"temp|humid|pressure|\b(dew|direction|dir|wdir|rh|t2m|tair|tamb|deg ?c|zenith|albedo|rain)\b|precip"),
     ("plain", r"\b(ir|net|netsolar|totalnet|long ?wave|bulb)\b"),
     ("plain", r"^(tre|tde|ure|pva|dkl|rre|oli|olo)\d\w{4}$|^(sd|ls|tt|rf|pp|dd) 10$"),
+    ("tilted", r"^g[bdr]? [in]\b"),  # G(i) is on an inclined plane.
     ("speed", r"wind|\b(ws|wspd|gust|speed)\b|^(fkl|fu3|fve)\w{5}$|^ff 10$"),
     ("tilted", r"\b(poa|gti|gii|dni|dhi|bni|bhi|uw)\b|tilt|plane|inclin|direct|diffus|beam|^(ods|osr)\w{5}$|^ds 10$"),
 )

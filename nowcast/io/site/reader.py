@@ -10,11 +10,13 @@ from typing import TypeAlias
 import pandas as pd
 
 from nowcast.core.errors import NowcastError, warn
+from nowcast.core.progress import log
 from nowcast.io.files.text import StrPath
 from nowcast.io.series import ReadOptions, headers, read_series
 from nowcast.io.series.clock import usual_step
 from nowcast.io.series.energy import per_interval_to_power
 from nowcast.io.series.layout import NoSuchValue, find_layout, fold_header, header_score, named_column
+from nowcast.io.series.meaning import find_unit
 from nowcast.io.series.sources import describe, list_tables
 from nowcast.io.site.data import ClearFile, Place, SiteData
 from nowcast.io.site.options import SiteOptions
@@ -26,6 +28,7 @@ from nowcast.io.tables.files import scan_table
 SiteSource: TypeAlias = StrPath | pd.Series | pd.DataFrame
 
 _FAR_DEGREES = 0.5
+_KIND_NAMES = {"ghi": "global horizontal irradiance", "tilted": "irradiance without a clear sky", "power": "power"}
 
 
 def read_site(source: SiteSource, options: SiteOptions | None = None) -> SiteData:
@@ -74,8 +77,21 @@ def read_site(source: SiteSource, options: SiteOptions | None = None) -> SiteDat
     predictors = table.iloc[:, 1 : 1 + len(options.predictors)].set_axis(list(options.predictors), axis=1)
     clear_file = _read_clear_file(options.clear_file) if options.clear_file else None
     units = "W/m2" if irradiance else "kW" if kind == "power" else stated or unit_text(column)
+    written = (unit or find_unit(head, column, value, reading)).name
+    _say_what_was_read(text, head, column, kind, written or (f"{units} (assumed)" if kind in _KIND_NAMES else units))
     place = _find_place(options, provided.place, clear_file)
     return SiteData(values, clear, clear_file, predictors, interval, label, place, text, column, kind, units)
+
+
+def _say_what_was_read(source: str, head: Table, column: str, kind: str, unit: str) -> None:
+    rivals = [
+        name
+        for name in head.header
+        if name != column and any(headers.value_rank(name, value) is not None for value in headers.UNITS)
+    ]
+    meaning = (f" as {_KIND_NAMES[kind]}" if kind in _KIND_NAMES else "") + (f" in {unit}" if unit else "")
+    hint = f"; for another, such as {rivals[0]!r}, give --column" if rivals else ""
+    log.info("%s: read %r%s%s.", source, column, meaning, hint)
 
 
 def _open(source: StrPath | pd.DataFrame, options: SiteOptions) -> tuple[list[Path | pd.DataFrame], Provided, Table]:
@@ -101,7 +117,7 @@ def _open(source: StrPath | pd.DataFrame, options: SiteOptions) -> tuple[list[Pa
 def _read_options(options: SiteOptions, provided: Provided) -> ReadOptions:
     names = ("timezone", "label", "date_order", "column", "time_column")
     given = {name: getattr(options, name) or getattr(provided, name) for name in names}
-    return ReadOptions(decimal=options.decimal, units_flag="--units", **given)
+    return ReadOptions(decimal=options.decimal, units_flag="--units", announce=False, **given)
 
 
 def _choose_column(head: Table, reading: ReadOptions) -> str:
@@ -114,7 +130,9 @@ def _choose_column(head: Table, reading: ReadOptions) -> str:
     layout = find_layout(head, ["value"], replace(reading, column=head.header[-1]), frozenset())
     taken = (*layout.time, layout.offset, layout.station)
     names = [name for position, name in enumerate(head.header) if name and position not in taken]
-    if len(plain := [name for name in names if headers.words(name).startswith("value")] or names) != 1:
+    sunny = [name for name in names if any(headers.unit_of(name, value) for value in headers.UNITS)]
+    plain = [name for name in names if headers.words(name).startswith("value")] or (head.units_apart and sunny) or names
+    if len(plain) != 1:
         present = ", ".join(repr(name[:40]) for name in names[:20]) or "only times"
         raise NoSuchValue(f"{head.source} has no column of irradiance or power; it has {present}. Give --column.")
     return plain[0]

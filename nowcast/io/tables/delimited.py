@@ -90,7 +90,8 @@ def _find_header(lines: list[str], score: HeaderScore) -> tuple[int, str]:
     separated = [bool(re.search("[,;|\t]", line)) for _, line in filled]
     for separator in _SEPARATORS:
         for (number, line), has_separator in zip(filled, separated, strict=True):
-            if separator == " " and (has_separator or all(separated[-2:])):
+            # "P: power (W)" is a line of a legend.
+            if separator == " " and (has_separator or all(separated[-2:]) or re.match(r"\S+: ", line)):
                 continue
             names = next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True))
             # A comment or a title that describes the columns loses to the header itself.

@@ -22,6 +22,8 @@ from nowcast.io.tables import (
     to_numbers,
     to_text,
 )
+from nowcast.io.tables.columns import squash, with_names
+from nowcast.io.tables.naming import ColumnNames, Columns, how_to_name
 
 _DEGREES = dict.fromkeys(("deg", "degree", "degrees", "dd", "wgs84"), 1.0) | {"rad": 180 / np.pi}
 _METRES = {"m": 1.0, "ft": 0.3048, "km": 1e3, "feet": 0.3048} | dict.fromkeys(
@@ -31,7 +33,7 @@ _KILOWATTS = {
     prefix + kind: factor
     for kind in ("", "p", "ac", "dc", "c", "peak")
     for prefix, factor in {"kw": 1.0, "w": 1e-3, "mw": 1e3, "gw": 1e6}.items()
-}
+} | {f"{prefix}watt{s}": factor for prefix, factor in {"": 1e-3, "kilo": 1.0, "mega": 1e3}.items() for s in ("", "s")}
 
 
 def _towards(positive: str, negative: str) -> dict[str, float]:
@@ -71,24 +73,43 @@ _RANGES = {
     "altitude": (-500, 9000, "Give metres above sea level."),
     "capacity": (0, 1e9, "Give kW, or leave the cell empty."),
     "tilt": (0, 90, "Give degrees from the horizontal."),
-    "azimuth": (0, 360, "Give degrees clockwise from north, so that south is 180; add 180 if yours count from south."),
+    "azimuth": (
+        0,
+        360,
+        "Give degrees clockwise from north, so that south is 180; "
+        "if yours count from south, give --columns azimuth=NAME:south.",
+    ),
 }
 _ANGLES = ("latitude", "longitude", "tilt", "azimuth")
 _COMPASS = {
     point: 22.5 * step
     for step, point in enumerate("n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw".split())  # noqa: SIM905
 }
+# In German, French, Italian and Spanish. Their initials are left alone, since O is east in one and west in the others.
+_DIRECTIONS = {
+    "north": "norden|norte|nord",
+    "south": "s(?:ü|ue)den|s(?:ü|ue|u)d|sur",
+    "west": "westen|ouest|ovest|oeste",
+    "east": "osten|(?<![a-np-z])ost|(?<=north)ost|(?<=south)ost|(?<!w)este?",
+}
+_SIZES = {"capacity": {1e-3: "W", 1.0: "kW", 1e3: "MW", 1e6: "GW"}, "altitude": {1.0: "m", 0.3048: "ft", 1e3: "km"}}
+_ORIENTATION = "orientation|ausrichtung|facing|aspect"
+_PROJECTED = 1000  # No angle is as large, and hardly a place on a national grid is nearer to its origin.
 
 
-def read_stations(source: StrPath | pd.DataFrame) -> pd.DataFrame:
+def read_stations(source: StrPath | pd.DataFrame, columns: Columns | ColumnNames = None) -> pd.DataFrame:
     """Read and check a table of stations: CSV, Parquet, xlsx or a DataFrame.
 
     The result is indexed by the text ``station``. It has ``latitude`` and ``longitude`` (degrees), ``altitude`` (m),
     ``capacity`` (kW), ``tilt`` and ``azimuth`` (degrees, clockwise from north), NaN where not given, and ``zone``,
-    empty where there is none. ``attrs["source"]`` names the file.
+    empty where there is none. ``attrs["source"]`` names the file. ``columns`` names those that the header
+    does not tell, and ``attrs["named_ids"]`` is there if the ids were found that way.
     """
-    table = read_table(source, _COLUMNS, most_rows=MOST_STATIONS)
-    found = find_columns(table, _COLUMNS)
+    names = columns if isinstance(columns, ColumnNames) else ColumnNames.parse(columns)
+    table = read_table(source, with_names(_COLUMNS, names), most_rows=MOST_STATIONS)
+    found = find_columns(table, _COLUMNS, names)
+    if "azimuth" not in found and not names.of("azimuth"):
+        found |= _find_orientation(table)
     if table.cells.empty:
         raise NowcastError(f"{table.source} has a header but no stations. Add a row for each station.")
     if len(table.cells) > MOST_STATIONS:
@@ -98,17 +119,58 @@ def read_stations(source: StrPath | pd.DataFrame) -> pd.DataFrame:
         )
     ids = _read_ids(table, found["station"].position)
     stations = _read_numbers(table, found)
+    if names.unit("azimuth") == "south":
+        stations["azimuth"] = (stations["azimuth"] + 180) % 360
     _check_ranges(table, stations, ids)
     stations["zone"] = _read_zones(table, found["zone"].position) if "zone" in found else ""
     stations = stations.astype({"zone": str}).set_axis(pd.Index(ids.tolist(), name="station"))
     stations.attrs = {"source": table.source}
+    if names.find(table, "station") is not None:
+        stations.attrs["named_ids"] = True
+    if not (isinstance(source, pd.DataFrame) and "source" in source.attrs):
+        _say_what_was_read(table, found)
+        _warn_if_facing_poleward(stations)
+    return stations
+
+
+def _say_what_was_read(table: Table, found: dict[str, Found]) -> None:
+    parts = []
+    for key, column in found.items():
+        unit = f" in {_SIZES[key][column.factor]}" if key in _SIZES else ""
+        if unit and to_text(table.cells[column.position]).str.contains("[0-9] ?[A-Za-z]+$").any():
+            unit += " unless a cell has its own unit"
+        elif unit and not column.unit:
+            unit += " (assumed)"
+        parts.append(f"{key} from {table.header[column.position]!r}{unit}")
+    log.info("%s: read %s.", table.source, ", ".join(parts))
     used = {column.position for column in found.values()}
     unused = [name for position, name in enumerate(table.header) if name and position not in used]
     if unused and (absent := [name for name in _COLUMNS if name not in found]):
-        log.info("%s has no %s; columns not used: %s.", table.source, ", ".join(absent), ", ".join(unused[:12]))
-    if not (isinstance(source, pd.DataFrame) and "source" in source.attrs):
-        _warn_if_facing_poleward(stations)
-    return stations
+        lacks, spare = ", ".join(absent), ", ".join(unused[:12])
+        log.info("%s has no %s; columns not used: %s. To use one, give --columns.", table.source, lacks, spare)
+
+
+def _find_orientation(table: Table) -> dict[str, Found]:
+    """An orientation is an azimuth if it holds compass points. Numbers may count from south, and it may be portrait."""
+    for position, name in enumerate(table.header):
+        if re.search(_ORIENTATION, squash(name)):
+            cells = _in_english(table.cells[position])
+            cells = cells[~is_missing(cells)]
+            if len(cells) and cells.str.lower().map(_bearing).notna().all():
+                return {"azimuth": Found(position, 1.0)}
+            if cells.str.match("-?[0-9]").any():
+                warn(
+                    f"{table.source}: {name!r} is not used. If it is the azimuth, give {how_to_name(['azimuth'])}, "
+                    "or NAME:south if 0 is south."
+                )
+    return {}
+
+
+def _in_english(cells: pd.Series) -> pd.Series:
+    text = to_text(cells).map(composed).astype(object)
+    for direction, words in _DIRECTIONS.items():
+        text = text.str.replace(f"(?i){words}", direction, regex=True)
+    return to_text(text)
 
 
 def _read_ids(table: Table, position: int) -> pd.Series:
@@ -133,6 +195,8 @@ def _read_numbers(table: Table, found: dict[str, Found]) -> pd.DataFrame:
     cells, factors = table.cells.copy(), {}
     facing = pd.Series(np.nan, index=cells.index)
     for name, column in numeric.items():
+        if name == "azimuth" and to_text(cells[column.position]).str.contains("[A-Za-z]{2}").any():
+            cells[column.position] = _in_english(cells[column.position])
         cells[column.position], words = _split_words(cells[column.position])
         has_number = to_text(cells[column.position]) != ""
         factor = words.map(_COLUMNS[name].units).astype(float).where(has_number)
@@ -175,6 +239,14 @@ def _bearing(words: str) -> float:
 
 
 def _check_ranges(table: Table, stations: pd.DataFrame, ids: pd.Series) -> None:
+    places = stations[["longitude", "latitude"]]
+    if len(far := places[(places.abs() > _PROJECTED).all(axis=1)]):
+        x, y = far.iloc[0]
+        raise table.fault(
+            far.index[0],
+            f"station {ids[far.index[0]]!r} is at {x:.0f}, {y:.0f}, which look like projected coordinates in metres, "
+            "as of UTM or a national grid. Convert them to degrees of latitude and longitude (WGS84).",
+        )
     for name, (low, high, fix) in _RANGES.items():
         values = stations[name]
         if _COLUMNS[name].required and values.isna().any():

@@ -18,6 +18,7 @@ class Table:
     ``cells`` has a column for each position in the header and is indexed by line or row number, from 1. A cell is
     trimmed text, or keeps its type where the format has types. ``title`` is the text above the header, and ``sheet``
     the name of a workbook's sheet. ``cut_short`` says that the file breaks off inside the last of these rows.
+    ``units_apart`` says that the header was put together from a row of names and one of units.
     """
 
     source: str
@@ -27,6 +28,11 @@ class Table:
     title: str = ""
     sheet: str | None = None
     cut_short: bool = False
+    units_apart: bool = False
+
+    def show_header(self) -> str:
+        names = [repr(name[:40]) for name in self.header if name]
+        return f"its header has {', '.join(names[:40]) or 'nothing'}{' and more' if len(names) > 40 else ''}"
 
     @property
     def row_word(self) -> str:

@@ -33,7 +33,7 @@ def scan_workbook(file: IO[bytes], source: str, score: HeaderScore) -> Iterator[
     with _open(file, data_only=True) as book:
         headers = [_find_header(sheet, score) for sheet in book.worksheets]
     best = max(headers, key=lambda header: (header.score, header.visible))
-    rivals = [other for other in headers if other is not best and other.visible and other.score >= int(best.score) > 0]
+    rivals = [other for other in headers if other is not best and other.visible and _may_go_on(best, other)]
     if unlike := [repr(other.sheet) for other in rivals if other.names != best.names]:
         warn(
             f"{source}: sheet {best.sheet!r} is read, but not {', '.join(unlike)}, with other columns. If that is "
@@ -41,6 +41,12 @@ def scan_workbook(file: IO[bytes], source: str, score: HeaderScore) -> Iterator[
         )
     for header in (best, *(other for other in rivals if other.names == best.names)):
         yield _read_sheet(file, header, f"{source} (sheet {header.sheet})" if len(headers) > 1 else source)
+
+
+def _may_go_on(best: _Header, other: _Header) -> bool:
+    """Whether a sheet has as good a header, or is as wide and has no header to go by."""
+    unheaded = best.score < 1 or any(re.match(r"\d+[./-]\d+[./-]\d", name) for name in other.names)
+    return other.score >= int(best.score) > 0 or (unheaded and len(other.names) == len(best.names) > 1)
 
 
 @contextmanager
@@ -84,7 +90,7 @@ def _read_sheet(file: IO[bytes], found: _Header, source: str) -> Table:
     cells = pd.DataFrame(rows, index=range(1, len(rows) + 1), dtype=object).iloc[found.row :]
     header = cells.iloc[0].fillna("").astype(str).tolist() if len(cells) else []
     body = cells.iloc[1:]
-    title = "\n".join(" ".join(str(value) for value in row if value) for row in rows[: found.row])
+    title = "\n".join("\t".join(str(value) for value in row if value) for row in rows[: found.row])
     return Table(source, header, body[body.fillna("").ne("").any(axis=1)], title=title, sheet=found.sheet)
 
 

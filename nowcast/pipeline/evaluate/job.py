@@ -23,6 +23,7 @@ from nowcast.io.files.output import atomic_output
 from nowcast.io.forecast.store import ForecastSource, open_forecast_as_stored
 from nowcast.io.series import ReadOptions
 from nowcast.io.tables.csv_out import write_csv
+from nowcast.io.tables.naming import ColumnNames
 from nowcast.pipeline.evaluate.kept import clear_skies, without_fields
 from nowcast.verify import caveats, maps, tables
 from nowcast.verify.case_results import CaseResults, score_init_time
@@ -57,6 +58,7 @@ def evaluate(
     decimal: str | None = None,
     column: str | None = None,
     time_column: str | None = None,
+    columns: str | Mapping[str, str] | None = None,
 ) -> Evaluation:
     """Compare forecasts as Lanzilao and Meyer (2026) do, on the daylight pixels and times that all of them have.
 
@@ -82,6 +84,7 @@ def evaluate(
         decimal: ``point`` or ``comma``, where numbers such as 1,234 leave it open.
         column: Production's column of readings, if its header does not tell.
         time_column: Its column of times, likewise.
+        columns: Any of its columns, with any unit: ``station=ss_id,power=yield:Wh``.
 
     Returns:
         An :class:`~nowcast.verify.Evaluation`, whose ``summary`` has a row for each model. Errors are forecast minus
@@ -108,6 +111,7 @@ def evaluate(
         decimal=decimal,
         column=column,
         time_column=time_column,
+        columns=ColumnNames.parse(columns),
     )
     inputs = [sources, truth, production]
     with ExitStack() as stack:

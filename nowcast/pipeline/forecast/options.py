@@ -29,6 +29,7 @@ class ForecastOptions:
     settings: Mapping[str, Any] | None = None
     variables: Variables | None = None
     quantiles: Quantiles | None = None
+    columns: str | Mapping[str, str] | None = None
 
     def __post_init__(self) -> None:
         vars(self).update(
@@ -57,7 +58,9 @@ class Setup:
         if options.stations is not None:
             from nowcast.io.tables.stations import read_stations
 
-            self.stations = read_stations(options.stations)
+            self.stations = read_stations(options.stations, options.columns)
+        elif options.columns:
+            raise NowcastError("--columns names those of a table of stations. Give --stations, or leave it out.")
         if options.power is not None:
             from nowcast.io.stores.power import PowerFolder
 

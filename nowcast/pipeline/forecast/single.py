@@ -25,6 +25,7 @@ def forecast(
     device: str = "auto",
     *,
     stations: Any = None,
+    columns: str | Mapping[str, str] | None = None,
     power: str | os.PathLike[str] | None = None,
     nwp: Any = None,
     settings: Mapping[str, Any] | None = None,
@@ -43,6 +44,7 @@ def forecast(
         seed: The same seed gives the same members.
         device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
         stations: A table of stations, or its path.
+        columns: Its columns, where the header does not tell, with any unit: ``station=ss_id,capacity=size:W``.
         power: A folder from :func:`nowcast.power.fit`. Its models give the power, with their own error in the
             members, and its stations are the default.
         nwp: The path of a weather model's runs, for ``ifs-ens``, ``blend`` and models made from them.

@@ -20,6 +20,7 @@ from nowcast.io.files.output import resumable_output
 from nowcast.io.series import ReadOptions
 from nowcast.io.stores.horizons import read_horizons
 from nowcast.io.stores.power import FORMAT_VERSION, FittedStation, PowerFolder, StationRecord, site_of, stations_of
+from nowcast.io.tables.naming import ColumnNames
 from nowcast.io.tables.stations import read_stations
 from nowcast.pipeline.power.inputs import prepare_fitting
 from nowcast.pipeline.power.outputs import announce, write_outputs
@@ -57,6 +58,7 @@ def fit(
     decimal: str | None = None,
     column: str | None = None,
     time_column: str | None = None,
+    columns: str | Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
     """Fit one model of power per station (Lanzilao and Meyer 2026, section 3.2), and write the folder ``out``.
 
@@ -84,6 +86,7 @@ def fit(
         decimal: ``point`` or ``comma``, where numbers such as 1,234 leave it open.
         column: Production's column of readings, if its header does not tell.
         time_column: Its column of times, likewise.
+        columns: Any column of the tables, with any unit: ``station=ss_id,capacity=size:W,power=yield:Wh``.
 
     Returns:
         A row per station, indexed by its id: ``status``, ``method``, ``reason``, and ``nmae``, ``nrmse`` and ``nmbe``
@@ -100,6 +103,8 @@ def fit(
     earlier = PowerFolder(out) if update else None
     chosen = _choose_settings(settings, trials, earlier)
     device = _choose_device(str(device))
+    names = ColumnNames.parse(columns)
+    table = read_stations(stations, names.allowing("station"))
     options = ReadOptions(
         timezone=timezone,
         units=power_units,
@@ -108,8 +113,9 @@ def fit(
         decimal=decimal,
         column=column,
         time_column=time_column,
+        columns=names.allowing("station") if table.attrs.pop("named_ids", False) else names,
     )
-    table = with_altitude(read_stations(stations))
+    table = with_altitude(table)
     horizons = None if horizon is None else read_horizons(horizon)
     job = {
         "the format": FORMAT_VERSION,
@@ -119,7 +125,8 @@ def fit(
         "--horizon": None if horizons is None else fingerprint(horizons["horizon_elevation"].to_pandas(), out),
         "--update": update,
         "--seed": seed,
-        "the way to read the tables": asdict(options),
+        "the way to read the tables": {k: v for k, v in asdict(options).items() if k not in ("columns", "announce")},
+        **({"--columns": names.given} if names.given else {}),
     } | {f"the setting {name}": value for name, value in chosen.model_dump(mode="json").items()}
     inputs = [stations, production, irradiance, horizon]
     with resumable_output(out, job, resume=resume, overwrite=overwrite, update=update, inputs=inputs) as path:

@@ -1,6 +1,6 @@
 """The horizon of every station, from an elevation model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -30,6 +30,7 @@ def horizon(
     dem: StrPath,
     out: StrPath | None = None,
     *,
+    columns: str | Mapping[str, str] | None = None,
     azimuths: int = 360,
     height: float = 2,
     distance_km: float = 50,
@@ -43,6 +44,7 @@ def horizon(
         stations: A table of stations, or its path.
         dem: A GeoTIFF or NetCDF elevation model, geographic or projected.
         out: A NetCDF file to save the result in, for :func:`nowcast.power.fit`.
+        columns: The stations' columns, where the header does not tell: ``station=ss_id,latitude=y``.
         azimuths: How many directions, from 4 to 3600. They run clockwise from true north.
         height: Of the eye above the model's ground, from 0.5 to 500 metres.
         distance_km: How far it sees, from 1 to 500 km.
@@ -63,7 +65,7 @@ def horizon(
     _check_ranges(azimuths, height, distance_km)
     backend, find_skyline = _choose_backend(backend, device)
     find_skyline = partial(find_skyline, azimuths=int(azimuths), height=height)
-    table = read_stations(stations)
+    table = read_stations(stations, columns)
     output = nullcontext() if out is None else atomic_output(out, overwrite=overwrite, inputs=[stations, dem])
     with output as partial_file:
         angles = _horizons(table, dem, distance_km * 1000, find_skyline)

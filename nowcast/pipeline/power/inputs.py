@@ -70,6 +70,7 @@ def prepare_fitting(
             label=settings.irradiance_label,
             likely_date_order=options.date_order,
             likely_decimal=options.decimal,
+            columns=options.columns and options.columns.allowing("station", "time"),
         )
         light = spool_series(irradiance, ("ghi",), own, scratch / "irradiance", stations=list(metered.index))
         if not metered.index.isin(light.stations).any():

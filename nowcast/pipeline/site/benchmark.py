@@ -38,6 +38,7 @@ def benchmark(
     models: str | Iterable[str] | None = None,
     out: StrPath | None = None,
     stations: StrPath | pd.DataFrame | None = None,
+    columns: str | Mapping[str, str] | None = None,
     quantiles: Quantiles | None = None,
     seed: int = 0,
     settings: Mapping[str, Any] | None = None,
@@ -53,6 +54,7 @@ def benchmark(
         models: Names of methods, or ``"all"``. By default ``per``, ``cliper``, ``artu`` and ``best``.
         out: A folder for ``scores.csv``, ``forecasts.parquet`` and ``report.html``.
         stations: A table with the places that the files do not give. Its ids are the sites' names or their first words.
+        columns: Its columns, where the header does not tell, with any unit: ``station=ss_id,altitude=z:ft``.
         quantiles: Levels between 0 and 1; by default 0.05, the tenths and 0.95.
         seed: The same seed gives the same fits.
         settings: A section for each method, as in ``{"cliper": {"index": "clearness"}}``.
@@ -73,10 +75,12 @@ def benchmark(
     methods, leads, levels = _methods(names, settings or {}), parse_horizons(horizons), parse_quantiles(quantiles)
     start, sources = to_utc(test_from), _name_sites(data)
     check_seed(seed)
+    if columns and stations is None:
+        raise NowcastError("--columns names those of --stations. For the measurements, give --column.")
     check_predictors(methods, options.get("predictors"))
     inputs = [*sources.values(), stations, options.get("clear_file")]
     with nullcontext() if out is None else atomic_output(out, overwrite=overwrite, inputs=inputs) as partial:
-        frames = _read_sites(sources, stations, options)
+        frames = _read_sites(sources, None if stations is None else read_stations(stations, columns), options)
         for frame in frames.values():  # Every mistake is found before the first fit.
             _check_split(frame, start, leads)
         if "all" in names and not all("clear" in frame for frame in frames.values()):
@@ -128,7 +132,7 @@ def _name_sites(data: SiteSource | Sequence[SiteSource] | Mapping[str, SiteSourc
 
 
 def _read_sites(
-    sources: Mapping[str, SiteSource], stations: StrPath | pd.DataFrame | None, options: dict[str, Any]
+    sources: Mapping[str, SiteSource], table: pd.DataFrame | None, options: dict[str, Any]
 ) -> dict[str, pd.DataFrame]:
     of_one_place = [name for name in ("lat", "lon", "altitude", "clear_file") if name in options]
     if of_one_place and len(sources) > 1:
@@ -136,7 +140,6 @@ def _read_sites(
             f"--{of_one_place[0].replace('_', '-')} describes one site, but {len(sources)} were given. Remove it; "
             "places can come from --stations FILE, and clear sky from --clear-column."
         )
-    table = None if stations is None else read_stations(stations)
     return {
         site: read_frame(source, options if table is None else _place(site, table) | options)
         for site, source in sources.items()

@@ -94,7 +94,7 @@ def test_the_autumn_hours_2a_and_2b_and_a_days_sum(read):
 def test_a_choice_among_columns_is_noted(read, caplog):
     with caplog.at_level(logging.INFO, "nowcast"):
         read(export("Time,Export (W),Production (W)", "{de},1,{w}"))
-    assert "'Production (W)' is read" in caplog.text
+    assert "read power from 'Production (W)' in W; for another" in caplog.text
 
 
 @pytest.mark.parametrize(

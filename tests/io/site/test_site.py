@@ -67,7 +67,7 @@ def test_epw_is_stamped_at_the_end_of_the_hour(tmp_path):
 def test_a_providers_file_reads_alike_however_saved_or_cut(tmp_path, save):
     (tmp_path / "a").write_bytes(save("\r\n".join(TMY3.read_text().splitlines()[:16])))
     values = read(tmp_path / "a").values
-    assert values.index.equals(pd.date_range("1990-01-01 06:00", periods=14, freq="h"))
+    assert values.index.equals(pd.date_range("1988-01-01 06:00", periods=14, freq="h"))
     assert values.tolist() == pd.read_csv(TMY3, header=1, nrows=14)["GHI (W/m^2)"].tolist()
 
 

@@ -62,6 +62,7 @@ def forecast_batch(
     seed: int = 0,
     device: str = "auto",
     stations: Any = None,
+    columns: str | Mapping[str, str] | None = None,
     power: str | os.PathLike[str] | None = None,
     nwp: Any = None,
     variables: Variables | None = None,
@@ -99,6 +100,7 @@ def forecast_batch(
         seed: The same seed gives the same members.
         device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
         stations: A table of stations, or its path.
+        columns: Its columns, where the header does not tell, with any unit: ``station=ss_id,capacity=size:W``.
         power: A folder from :func:`nowcast.power.fit`. Its models give the power, with their own error in the
             members, and its stations are the default.
         nwp: The path of a weather model's runs, for ``ifs-ens``, ``blend`` and models made from them.
@@ -235,6 +237,7 @@ def _describe_job(
         "the model's settings": forecaster.attrs["settings"],
         "--nwp": forecaster.nwp and [fingerprint(getattr(nwp, "source", nwp), out), len(forecaster.nwp.runs)],
         **{f"--{name}": fingerprint(getattr(options, name), out) for name in ("stations", "power")},
+        **({"--columns": str(options.columns)} if options.columns else {}),
         **{f"--{name}": getattr(options, name) for name in ("steps", "members", "seed", "device")},
         **{f"--{name}": sorted(map(str, getattr(options, name) or ())) for name in ("variables", "quantiles")},
     }
