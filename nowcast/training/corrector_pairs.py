@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -17,6 +18,7 @@ from nowcast.core.regrid import Regridder
 from nowcast.core.times import centre_offset, show_time, to_duration
 from nowcast.io.nwp import NwpArchive, NwpRun
 from nowcast.models.networks.corrector import CLEAR_SKY, dates_of, interval_clear_sky, places_of
+from nowcast.models.nwp.fallback import read_sound
 from nowcast.models.nwp.ifs_ens import IfsEns
 from nowcast.solar.clearsky import DAYLIGHT_CLEAR_SKY, clear_sky
 from nowcast.solar.scan import delay_of, delay_seconds, mean_delay
@@ -45,7 +47,7 @@ def find_pairs(fields: xr.Dataset, archive: NwpArchive, model: IfsEns, hours_ahe
     """Each observed interval, from the runs that ``model`` would have used for it up to ``hours_ahead`` before."""
     if "cadence" not in fields.attrs:
         raise NowcastError(f"{fields.attrs['source']} has one frame only. Give an archive of many days.")
-    observed, rows = None, []
+    observed, rows = None, {}  # By run and start: one that stands in for another is read twice.
     for run in _runs_used(fields, archive, model, hours_ahead):
         observed = observed or _Observed(fields, run.grid)
         if not run.grid.matches(observed.grid):
@@ -58,7 +60,7 @@ def find_pairs(fields: xr.Dataset, archive: NwpArchive, model: IfsEns, hours_ahe
         for number, (start, end) in enumerate(pairwise(edges)):
             error = mean[number] - observed.between(start, end, clear[number])
             if np.isfinite(error).any():
-                rows.append((run.run, start, end, dates[number], mean[number], clear[number], error))
+                rows[run.run, start] = run.run, start, end, dates[number], mean[number], clear[number], error
     if observed is None or not rows:
         first, last = (show_time(time) for time in fields.indexes["time"][[0, -1]])
         raise NowcastError(
@@ -66,7 +68,7 @@ def find_pairs(fields: xr.Dataset, archive: NwpArchive, model: IfsEns, hours_ahe
             f"arrived for a daylight hour seen in {fields.attrs['source']} ({first} to {last}). Give runs and fields "
             "of the same days."
         )
-    columns = list(zip(*rows, strict=True))
+    columns = list(zip(*(rows[key] for key in sorted(rows)), strict=True))
     runs, starts, ends = map(pd.DatetimeIndex, columns[:3])
     dates, mean, clear, error = map(np.stack, columns[3:])
     return Pairs(observed.grid, observed.places, dates, runs, starts, ends, mean, clear, error)
@@ -86,8 +88,9 @@ def _runs_used(fields: xr.Dataset, archive: NwpArchive, model: IfsEns, hours_ahe
                 served[model.choose_run(archive, hour - earlier * _HOUR, hour + _HOUR)].append(hour)
     faults = []
     for run in track(sorted(served), "Pairing runs with the fields", len(served)):
+        start, end = served[run][0], served[run][-1] + _HOUR
         try:
-            yield archive.read(run, start=served[run][0], end=served[run][-1] + _HOUR, cover=grid)
+            yield read_sound(archive, run, end, 1, partial(archive.read, start=start, end=end, cover=grid))
         except CannotForecast as fault:
             faults.append(fault)
     if faults and len(faults) == len(served):

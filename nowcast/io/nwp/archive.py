@@ -1,5 +1,6 @@
 """Many runs of a weather model, read one window at a time."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from nowcast.core.grid import Grid
 from nowcast.core.times import show_time, to_utc
 from nowcast.io.nwp.maps import Maps, Part, count
 from nowcast.io.nwp.means import interval_means
+from nowcast.io.nwp.periods import check_period, find_period, lacks_period, with_period
 from nowcast.io.nwp.sources import find_parts
 from nowcast.io.nwp.window import Window, find_edges, find_window
 
@@ -32,6 +34,8 @@ class NwpArchive:
 
     def __init__(self, source: str, parts: Sequence[Part]) -> None:
         self.source = source
+        self.means: str | None = None  # The user's word on the period of means in W m-2.
+        self._periods: dict[tuple[int, str], str] = {}  # Those found, by run and window.
         self._parts: dict[int, list[Part]] = {}
         for part in parts:
             for run in part.runs:
@@ -70,7 +74,7 @@ class NwpArchive:
         """The intervals that span ``start`` to ``end``, on ``cover`` and two pixels around it.
 
         ``members`` are numbers, in any order and with repeats; all by default. Raises ``CannotForecast`` if the run
-        lacks a step or a member that is needed.
+        lacks a step or a member that is needed, or has zeros in daylight.
         """
         run, start, end = to_utc(run), to_utc(start), to_utc(end)
         name = f"{self.source}: the run of {show_time(run)}"
@@ -87,12 +91,21 @@ class NwpArchive:
             try:
                 steps = np.concatenate([maps.steps[np.isin(maps.members, numbers)] for maps in area])
                 edges = find_edges(steps, (start - run).total_seconds(), (end - run).total_seconds(), name)
-                ghi = interval_means(area, window, numbers, edges, name)
+                ghi = interval_means(self._dated(area, window, run, name), window, numbers, run, edges, name)
             except CannotForecast as fault:
                 faults.append(fault)
             else:
                 return NwpRun(run, numbers, window.grid, (run + pd.to_timedelta(edges, unit="s")).as_unit("ns"), ghi)
         raise faults[0]
+
+    def _dated(self, area: list[Maps], window: Window, run: pd.Timestamp, name: str) -> list[Maps]:
+        """The maps, each with the step at which its mean begins."""
+        if not any(map(lacks_period, area)):
+            return area
+        key = run.value, str(window.grid)
+        if not self.means and key not in self._periods:
+            self._periods[key] = find_period(area, window, run, name)
+        return with_period(area, self.means or self._periods[key])
 
     def _maps(self, run: Any) -> list[Maps]:
         run = to_utc(run)
@@ -128,9 +141,15 @@ class NwpArchive:
         return sorted(found, key=lambda pair: -len(pair[1].rows) * len(pair[1].columns))
 
 
-def open_nwp(source: Any) -> NwpArchive:
+def open_nwp(source: Any, means: str | None = None) -> NwpArchive:
     """Open ``ssrd`` in GRIB, NetCDF or Zarr: a file, folder, glob, URL, xarray dataset or a list of those.
 
-    No map is read until it is asked for, and nothing is written beside the data.
+    No map is read until it is asked for, and nothing is written beside the data. ``means`` is the period that values
+    in W m-2 cover outside GRIB: ``step``, ``6h`` or ``run``. By default it is found from the attributes and the sun.
     """
-    return source if isinstance(source, NwpArchive) else NwpArchive(*find_parts(source))
+    check_period(means)
+    archive = source if isinstance(source, NwpArchive) else NwpArchive(*find_parts(source))
+    if means:
+        archive = copy.copy(archive)
+        archive.means = means
+    return archive

@@ -1,5 +1,6 @@
 """Runs in NetCDF, Zarr or memory, under the names of cfgrib, the Climate Data Store or CF."""
 
+import re
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -20,6 +21,14 @@ _RUN = ("forecast_reference_time", "init_time", "reference_time", "reftime")
 _STEP = ("forecast_period", "step", "lead_time", "leadtime", "prediction_timedelta")
 _MEMBER = ("realization", "number", "member", "ensemble_member")
 _NAMES = ("ssrd", "var169", "surface_solar_radiation_downwards")
+_NOAA_NAMES = ("dswrf", "sdswrf", "avg_sdswrf", "dswrf_surface", "downward_short_wave_radiation_flux_surface")
+# How attributes word the period of a mean, and the habit of each centre that cfgrib names.
+_WORDINGS = {
+    "6h": r"(reset|restart)\w* (every|each) (6|six)\b|last (6|six)[ -]hour period|multiple of (6|six)\b",
+    "run": r"(since|from) (the )?((model|forecast|run) )?(start|beginning|initiali[sz]ation)(?! of (the|each) [sipw])",
+    "step": r"(since|from) (the )?(previous|last|preceding) (\w+ )?step|since the step before",
+}
+_CENTRES = {"kwbc": "6h", "edzw": "run"}
 _STANDARD_NAMES = (
     "surface_downwelling_shortwave_flux_in_air",
     "integral_wrt_time_of_surface_downwelling_shortwave_flux_in_air",
@@ -39,6 +48,7 @@ class Cube:
     starts: np.ndarray
     steps: np.ndarray
     members: np.ndarray
+    period: str | None
 
     @property
     def runs(self) -> list[int]:
@@ -50,7 +60,7 @@ class Cube:
         steps, members = (values[tuple(places.T)].reshape(-1) for values in (steps, members))
         begins = np.full(len(steps), 0 if self.units.is_energy else PREVIOUS_STEP)
         read = partial(self._read, places)
-        return [Maps(self.container.name, self.layout.grid, self.units, members, begins, steps, read)]
+        return [Maps(self.container.name, self.layout.grid, self.units, members, begins, steps, read, self.period)]
 
     def _read(self, places: np.ndarray, maps: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         along = [np.unique(indices, return_inverse=True) for indices in places[maps].T]
@@ -78,7 +88,7 @@ def scan_cube(container: Container) -> Cube:
         coordinates = {k: v for k, v in contents.variables.items() if set(v.dims) <= set(dims)}
         starts, steps = _clock(coordinates, dims, name)
         members = _members(coordinates, {dim: sizes[dim] for dim in dims}, name)
-        revision = container.revision()
+        revision, period = container.revision(), _stated_period(field, contents)
     for dim, size in zip(dims, np.broadcast_shapes(starts.shape, steps.shape, members.shape), strict=True):
         if not sizes[dim]:
             raise NowcastError(f"{name}: {key} is empty along {dim!r}. Check how it was selected.")
@@ -87,14 +97,16 @@ def scan_cube(container: Container) -> Cube:
                 f"{name}: {key} has a dimension {dim!r} of {sizes[dim]} that is not the run, the step or the member. "
                 "Select one of its entries first."
             )
-    return Cube(container, revision, key, layout, units, dims, starts, steps, members)
+    return Cube(container, revision, key, layout, units, dims, starts, steps, members, period)
 
 
 def is_nwp(contents: Contents) -> bool:
-    """Whether there is an ``ssrd`` that has runs or steps, which observed fields have not."""
+    """Whether there is an ``ssrd`` that has runs, steps or members, which observed fields have not."""
     variables, step = contents.variables, _find(contents.variables, _STEP)
-    if any(key.lower() in _NAMES for key in variables):
-        return bool(step or _find(variables, _RUN))
+    if any(key.lower() in _NAMES + _NOAA_NAMES for key in variables):
+        member = _find(variables, _MEMBER)
+        ensemble = member is not None and np.prod(member.shape) > 1
+        return bool(step or _find(variables, _RUN) or ensemble or _wgrib2_start(variables.get("time")))
     # A nowcast has the same standard name, and some tools give observed fields a single step.
     nowcast = contents.attrs.get("format") == FORECAST_FORMAT or "ghi" in variables
     by_cf = any(variable.text("standard_name") in _STANDARD_NAMES for variable in variables.values())
@@ -105,11 +117,25 @@ def _find_ssrd(contents: Contents, name: str) -> str:
     maps = {key: variable for key, variable in contents.variables.items() if len(variable.dims) > 1}
     found = [key for key in maps if key.lower() in _NAMES]
     found = found or [key for key in maps if key == UNNAMED or maps[key].text("standard_name") in _STANDARD_NAMES]
+    found = found or [k for k in maps if k.lower() in _NOAA_NAMES and maps[k].text("GRIB_stepType") != "instant"]
     if len(found) > 1:
         raise NowcastError(f"{name}: any of {', '.join(found)} may be ssrd. Keep one of them.")
     if not found:
         raise no_ssrd(name, ", ".join(key for key in maps if key != "valid_time") or "variables that are not maps")
     return found[0]
+
+
+def _stated_period(field: Variable, contents: Contents) -> str | None:
+    words = " ".join(field.text(key) for key in ("comment", "long_name", "description", "cell_methods")).lower()
+    worded = (period for period, wording in _WORDINGS.items() if re.search(wording, words))
+    return next(worded, None) or _CENTRES.get(str(contents.attrs.get("GRIB_centre")))
+
+
+def _wgrib2_start(time: Variable | None) -> int | None:
+    """Seconds since 1970. wgrib2 keeps the start of a forecast, its type 3, in an attribute of the valid times."""
+    if time is None or str(time.attrs.get("reference_time_type")) != "3" or "reference_time" not in time.attrs:
+        return None
+    return int(time.attrs["reference_time"])
 
 
 def _find(variables: Any, names: tuple[str, ...]) -> Variable | None:
@@ -121,6 +147,9 @@ def _find(variables: Any, names: tuple[str, ...]) -> Variable | None:
 def _clock(coordinates: dict[str, Variable], dims: tuple[str, ...], name: str) -> tuple[np.ndarray, np.ndarray]:
     """Starts and steps, from any two of the start, the step and the valid time."""
     run, step, valid = _find(coordinates, _RUN), _find(coordinates, _STEP), coordinates.get("valid_time")
+    if not (run or step) and (start := _wgrib2_start(coordinates.get("time"))):
+        starts = np.full((1,) * len(dims), start * 10**9)
+        return starts, (_dates(coordinates["time"], dims, name) - starts) // 10**9
     # To cfgrib a plain "time" is the start of the run, and to CF it is the valid time.
     if (time := coordinates.get("time")) and time is not run:
         crossed = step is not None and not set(step.dims) <= set(time.dims) and bool(time.dims)

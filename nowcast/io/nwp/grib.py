@@ -22,6 +22,8 @@ _SCAN_AHEAD = 2**22  # Bytes fetched at once from a URL, while going through a f
 _LOCK = threading.RLock()  # Not every build of ecCodes is thread-safe.
 _LAYOUTS: dict[str, tuple[Layout, bool]] = {}  # By checksum of the grid section; an archive has few.
 _STATISTICS = ("em", "es")  # The ensemble's mean and spread are not members.
+# Mean short-wave fluxes at the ground, by centre and number in GRIB 2. Their names depend on ecCodes' version.
+_MEAN_FLUXES = {("kwbc", 7): "global", ("kwbc", 192): "global", ("edzw", 198): "direct", ("edzw", 199): "diffuse"}
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ def scan_grib(name: str) -> GribFile:
         for message in walk_messages(file, name):
             if message.run not in runs:
                 with _decoded(codes, file, message) as handle:
-                    if _is_ssrd(codes, handle):
+                    if _component(codes, handle):
                         runs.add(message.run)
                     else:
                         others.setdefault(_parameter(codes, handle), set()).add(_member(codes, handle))
@@ -66,25 +68,26 @@ def scan_grib(name: str) -> GribFile:
 
 @lru_cache(maxsize=256)
 def _index(name: str, revision: Any, run: int) -> list[Maps]:
-    groups: dict[tuple[str, str], list[tuple[int, ...]]] = {}
+    groups: dict[tuple[str, str, str], list[tuple[int, ...]]] = {}
     with _reading(name, _SCAN_AHEAD, revision) as file, _eccodes(name) as codes:
         for message in walk_messages(file, name):
             if message.run != run:
                 continue
             with _decoded(codes, file, message) as handle:
-                if not _is_ssrd(codes, handle):
+                if not (component := _component(codes, handle)):
                     continue
-                area, units = codes.codes_get(handle, "md5GridSection"), codes.codes_get(handle, "units")
+                area = codes.codes_get(handle, "md5GridSection")
+                units = codes.codes_get(handle, "units") if _is_ssrd(codes, handle) else "W m**-2"
                 if area not in _LAYOUTS:
                     _LAYOUTS[area] = _layout(codes, handle, name)
                 row = (_member(codes, handle), *_period(codes, handle), message.offset, message.length)
-                groups.setdefault((area, units), []).append(row)
+                groups.setdefault((area, units, component), []).append(row)
     found = []
-    for (area, units), rows in groups.items():
+    for (area, units, component), rows in groups.items():
         table, (layout, by_column) = np.array(rows), _LAYOUTS[area]
         read = partial(_read, name, revision, layout, by_column, table[:, 3:])
         members, begins, steps = table[:, :3].T
-        found.append(Maps(name, layout.grid, interpret_units(units, name), members, begins, steps, read))
+        found.append(Maps(name, layout.grid, interpret_units(units, name), members, begins, steps, read, None, component))
     return found
 
 
@@ -110,7 +113,19 @@ def _read(
 
 
 def _is_ssrd(codes: Any, handle: Any) -> bool:
-    return codes.codes_get(handle, "shortName") == "ssrd" and _optional(codes, handle, "dataType") not in _STATISTICS
+    return bool(codes.codes_get(handle, "shortName") == "ssrd")
+
+
+def _component(codes: Any, handle: Any) -> str | None:
+    """Which part of the irradiance at the ground a member's message holds, if any."""
+    get = partial(_optional, codes, handle)
+    if get("dataType") in _STATISTICS or get("derivedForecast") is not None:
+        return None
+    if _is_ssrd(codes, handle):
+        return "global"
+    if (get("discipline"), get("parameterCategory"), get("typeOfLevel"), get("stepType")) != (0, 4, "surface", "avg"):
+        return None
+    return _MEAN_FLUXES.get((get("centre"), get("parameterNumber")))
 
 
 def _parameter(codes: Any, handle: Any) -> str:

@@ -23,7 +23,10 @@ class NoSsrd(NowcastError):
 
 
 def no_ssrd(name: str, found: str) -> NoSsrd:
-    return NoSsrd(f"{name} holds no ssrd (surface solar radiation downwards), only {found}. Retrieve parameter 169.")
+    return NoSsrd(
+        f"{name} holds no ssrd (surface solar radiation downwards), only {found}. Retrieve ECMWF's parameter 169, "
+        "NOAA's mean DSWRF, or ICON's ASWDIR_S and ASWDIFD_S."
+    )
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,8 @@ class Maps:
     """Map ``i`` is of ``members[i]``, from ``begins[i]`` to ``steps[i]`` seconds into the run.
 
     ``read(maps, rows, columns)`` gives ``(map, row, column)`` in ``units``, with pixels counted as in ``grid``.
+    A mean whose first step is not stored begins at ``PREVIOUS_STEP``, and ``period`` is what its attributes say of it.
+    ``component`` is ``global``, or the ``direct`` or ``diffuse`` part of that.
     """
 
     name: str
@@ -49,6 +54,8 @@ class Maps:
     begins: np.ndarray
     steps: np.ndarray
     read: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+    period: str | None = None
+    component: str = "global"
 
 
 class Part(Protocol):
@@ -68,7 +75,7 @@ def interpret_units(text: str, name: str) -> Units:
     fault = f"has the unknown units {text!r}" if text else "has no units"
     raise NowcastError(
         f"{name}: ssrd {fault}. Set its units attribute to 'J m-2' if it accumulates from the start of the run, "
-        "or to 'W m-2' if it is the mean since the step before."
+        "or to 'W m-2' if it is a mean."
     )
 
 

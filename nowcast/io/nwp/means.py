@@ -3,21 +3,26 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from nowcast.core.errors import CannotForecast, NowcastError
 from nowcast.io.nwp.maps import HOUR, PREVIOUS_STEP, Maps, show_step
+from nowcast.io.nwp.sun import dark_by_day, sunlight
 from nowcast.io.nwp.window import Window
 
 _BRIGHTEST = 1600.0  # W m-2: well above the solar constant, which a model's means do not pass.
 _PACKING = 10.0 * HOUR  # J m-2: more than packing changes a value.
 _PROBE = 12 * HOUR
+_PARTS = ("direct", "diffuse")
 
 
 def interval_means(
-    area: list[Maps], window: Window, members: Sequence[int], edges: np.ndarray, name: str
+    area: list[Maps], window: Window, members: Sequence[int], run: pd.Timestamp, edges: np.ndarray, name: str
 ) -> np.ndarray:
     """Float32 W m-2 as ``(member, interval, row, column)``."""
-    energy, begins = _energy(area, window, members, edges)
+    if len(held := {maps.component for maps in area}) == 1 and "global" not in held:
+        raise CannotForecast(f"{name} has only the {held.pop()} irradiance. Retrieve both ASWDIR_S and ASWDIFD_S.")
+    energy, begins = stored_energy(area, window, members, edges)
     lows = np.broadcast_to(edges[:-1], begins[:, 1:].shape)
     running = (begins[:, 1:] != lows) & (begins[:, 1:] != PREVIOUS_STEP)
     needed = np.pad(running, ((0, 0), (0, 1)))
@@ -30,9 +35,13 @@ def interval_means(
             f"{show_step(begins[member, interval + 1])}, which does not follow on from step "
             f"{show_step(edges[interval])}. Retrieve the missing steps."
         )
+    sums = energy[:, 1:] - np.where(running[..., None, None], energy[:, :-1], 0)
+    zero = energy == 0
+    zero[:, 0] &= (needed[:, 0] & (edges[0] > 0))[:, None, None]
+    zero[:, 1:] |= sums == 0
+    _check_lit(zero, window, members, run, edges, name)
     if any(maps.units.is_energy for maps in area):
         _check_accumulates(area, window, members[0], edges, name)
-    sums = energy[:, 1:] - np.where(running[..., None, None], energy[:, :-1], 0)
     means = sums / np.diff(edges)[:, None, None]
     if (peak := means.max()) > _BRIGHTEST:
         raise NowcastError(
@@ -42,10 +51,21 @@ def interval_means(
     return np.maximum(means, 0).astype(np.float32)
 
 
-def _energy(
+def stored_energy(
     area: list[Maps], window: Window, members: Sequence[int], steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """J m-2 as ``(member, step, row, column)``, NaN where no file has it, and the step that each is summed from."""
+    if whole := [maps for maps in area if maps.component == "global"]:
+        return _gather(whole, window, members, steps)
+    (direct, begins), (diffuse, _) = (
+        _gather([maps for maps in area if maps.component == part], window, members, steps) for part in _PARTS
+    )
+    return direct + diffuse, begins
+
+
+def _gather(
+    area: list[Maps], window: Window, members: Sequence[int], steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     numbers, order = np.unique(members, return_inverse=True)
     energy = np.full((len(numbers), len(steps), *window.grid.shape), np.nan)
     begins = np.zeros(energy.shape[:2], dtype=np.int64)
@@ -82,11 +102,27 @@ def _check_complete(
         )
 
 
+def _check_lit(
+    zero: np.ndarray, window: Window, members: Sequence[int], run: pd.Timestamp, edges: np.ndarray, name: str
+) -> None:
+    """``zero`` marks the pixels with no light up to each edge. The first is judged by the hour before it."""
+    if not zero.any():
+        return
+    sun = sunlight(run, np.r_[max(edges[0] - HOUR, 0), edges], window.grid)
+    # A lone map is no sign that the whole run is dark, so the first needs twice the light.
+    if (dark := np.c_[dark_by_day(zero[:, :1], sun[:1] / 2), dark_by_day(zero[:, 1:], sun[1:])]).any():
+        member, step = np.argwhere(dark)[0]
+        raise CannotForecast(
+            f"{name} has zeros in daylight, in step {show_step(edges[step])} of member {members[member]}. "
+            "Retrieve it again."
+        )
+
+
 def _check_accumulates(area: list[Maps], window: Window, member: int, edges: np.ndarray, name: str) -> None:
     """Sums of single intervals rise all morning as an accumulation does, so look half a day to either side."""
     steps = np.unique(np.concatenate([maps.steps[(maps.members == member) & (maps.begins == 0)] for maps in area]))
     steps = steps[(steps >= edges[0] - _PROBE) & (steps <= edges[-1] + _PROBE)]
-    totals = _energy([maps for maps in area if maps.units.is_energy], window, [member], steps)[0][0].mean(axis=(1, 2))
+    totals = stored_energy([maps for maps in area if maps.units.is_energy], window, [member], steps)[0][0].mean(axis=(1, 2))
     peaks = np.fmax.accumulate(totals)
     if (falls := peaks - totals > np.maximum(0.05 * peaks, _PACKING)).any():
         raise NowcastError(

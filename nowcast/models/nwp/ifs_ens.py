@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -19,10 +20,11 @@ from nowcast.io.nwp import NwpArchive, NwpRun
 from nowcast.models.base import Configured, Context, Prediction
 from nowcast.models.nwp.disaggregate import Disaggregator
 from nowcast.solar.scan import mean_delay
+from nowcast.models.nwp.fallback import read_sound
 
 
 class IfsEns(Configured):
-    """Members of the newest run that had arrived, on the forecast's grid and steps."""
+    """Members of the newest sound run that had arrived, on the forecast's grid and steps."""
 
     nwp_use = "required"
     needs_frames = False
@@ -74,26 +76,40 @@ class IfsEns(Configured):
         starts, ends = middles - half, middles + half
         if self.run_by == "init_time":
             runs = pd.DatetimeIndex([self.choose_run(archive, context.init_time, ends[-1])] * len(times))
+            newest = archive.runs[archive.runs + pd.Timedelta(self.delay) <= context.init_time][-1]
+            if newest != runs[0]:
+                warn(
+                    f"{archive.source}: the run of {show_time(newest)} ends too soon, at "
+                    f"{show_time(archive.reach(newest))}. An earlier run stands in."
+                )
         else:
             runs = pd.DatetimeIndex([self.choose_run(archive, *pair) for pair in zip(times, ends, strict=True)])
-        held = min(len(archive.members(run)) for run in runs.unique())
+
+        def draw(run: pd.Timestamp) -> list[int]:
+            return noise.stream(0, "nwp members").permutation(archive.members(run))[:members].tolist()
+
+        def read(span: tuple[pd.Timestamp, pd.Timestamp], run: pd.Timestamp) -> NwpRun:
+            return _read_with_neighbours(archive, run, span, context.grid, None if correct else sorted(draw(run)))
+
+        used = []
+        for start in runs.unique():
+            leads = np.flatnonzero(runs == start)
+            span = starts[leads[0]], ends[leads[-1]]
+            used.append((leads, read_sound(archive, start, span[1], members, partial(read, span))))
+        held = min(len(archive.members(run.run)) for _, run in used)
         if held < members:
             warn(f"{archive.source} has only {held} of the {members} members asked for, so the NWP gives {held}.")
 
         index = np.zeros((len(times), min(held, members), *context.grid.shape), dtype=np.float32)
-        for start in runs.unique():
-            leads = np.flatnonzero(runs == start)
-            drawn = noise.stream(0, "nwp members").permutation(archive.members(start))[:members][:held].tolist()
-            span = starts[leads[0]], ends[leads[-1]]
-            run = _read_with_neighbours(archive, start, span, context.grid, None if correct else sorted(drawn))
-            run = correct(run) if correct else run
+        for leads, stored in used:
+            run, drawn = correct(stored) if correct else stored, draw(stored.run)[:held]
             to_steps = Disaggregator(run.edges, times[leads], context)
             clear = context.clear[leads]
             per_clear = np.divide(1, clear, out=np.zeros_like(clear), where=clear > 1e-6)
             for place, member in enumerate(drawn):
                 means = to_grid(run.ghi[run.members.index(member)], run.grid, context.grid)
                 index[leads, place] = to_steps(means) * per_clear
-        return Prediction(torch.from_numpy(index).to(device), nwp_run=runs.max())
+        return Prediction(torch.from_numpy(index).to(device), nwp_run=max(run.run for _, run in used))
 
 
 def to_grid(values: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
