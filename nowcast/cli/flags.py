@@ -7,6 +7,9 @@ import typer
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
 Timezone = Annotated[str | None, typer.Option(help="IANA time zone, such as Europe/Zurich.")]
 Device = Annotated[str, typer.Option(help="auto, cpu, cuda or cuda:N.")]
+NwpMeans = Annotated[
+    str | None, typer.Option(metavar="step|6h|run", help="Since when the NWP's W m-2 are means; found if left out.")
+]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same numbers.")]
 Workers = Annotated[int | None, typer.Option(metavar="N", help="Processes on this machine; by default one.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A running Dask scheduler to use.")]

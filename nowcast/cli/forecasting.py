@@ -20,7 +20,8 @@ class Forecasting:
     stations: Annotated[str | None, typer.Option(metavar="FILE", help="Table of stations to forecast for.")] = None
     columns: flags.Columns = None
     power: Annotated[str | None, typer.Option(metavar="DIR", help="Models from `nowcast power fit`.")] = None
-    nwp: Annotated[str | None, typer.Option(metavar="PATH", help="ECMWF runs (ssrd), for ifs-ens and blend.")] = None
+    nwp: Annotated[str | None, typer.Option(metavar="PATH", help="Weather-model runs, for ifs-ens and blend.")] = None
+    nwp_means: flags.NwpMeans = None
     variables: Annotated[str | None, typer.Option(metavar="A,B", help="Store only these, such as ghi,power.")] = None
     quantiles: Annotated[
         str | None, typer.Option(metavar="Q,Q", help="Store these in place of members, such as 0.1,0.5,0.9.")

@@ -20,6 +20,7 @@ def train(
     ],
     out: Annotated[str | None, typer.Option(metavar="DIR", help="The model's folder; else models/KIND/CONF.")] = None,
     nwp: Annotated[str | None, typer.Option(metavar="PATH", help="Past weather-model runs, for a corrector.")] = None,
+    nwp_means: flags.NwpMeans = None,
     seed: flags.Seed = 0,
     device: flags.Device = "auto",
     resume: Annotated[bool, typer.Option("--resume", help="Continue from the last checkpoint.")] = False,
@@ -37,7 +38,16 @@ def train(
 
     opened = reading.open(data)
     folder = nowcast.train(
-        conf, opened, out, nwp=nwp, settings=settings, seed=seed, device=device, resume=resume, overwrite=overwrite
+        conf,
+        opened,
+        out,
+        nwp=nwp,
+        nwp_means=nwp_means,
+        settings=settings,
+        seed=seed,
+        device=device,
+        resume=resume,
+        overwrite=overwrite,
     )
     if launched_rank() != 0:
         return

@@ -156,3 +156,12 @@ def test_its_clear_sky_does_not_follow_the_default(fields, nwp, monkeypatch):
     after = find_pairs(fields, open_nwp(nwp), IfsEns(), 1)
     np.testing.assert_allclose(after.clear, before.clear, atol=1e-2)
     np.testing.assert_allclose(after.error, before.error, atol=1e-2)
+
+
+def test_a_run_of_zeros_is_paired_as_if_it_were_absent(fields, nwp):
+    spoilt = nwp["time"] == pd.Timestamp("2026-06-22")
+    with pytest.warns(UserWarning, match="zeros in daylight.* stands in"):
+        found = find_pairs(fields, open_nwp(nwp.where(~spoilt, 0)), IfsEns(), 3)
+    expected = find_pairs(fields, open_nwp(nwp.sel(time=~spoilt)), IfsEns(), 3)
+    assert list(found.runs) == list(expected.runs)
+    np.testing.assert_allclose(found.error, expected.error, atol=1e-3)

@@ -87,7 +87,9 @@ def _index(name: str, revision: Any, run: int) -> list[Maps]:
         table, (layout, by_column) = np.array(rows), _LAYOUTS[area]
         read = partial(_read, name, revision, layout, by_column, table[:, 3:])
         members, begins, steps = table[:, :3].T
-        found.append(Maps(name, layout.grid, interpret_units(units, name), members, begins, steps, read, None, component))
+        found.append(
+            Maps(name, layout.grid, interpret_units(units, name), members, begins, steps, read, None, component)
+        )
     return found
 
 

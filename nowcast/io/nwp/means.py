@@ -122,7 +122,9 @@ def _check_accumulates(area: list[Maps], window: Window, member: int, edges: np.
     """Sums of single intervals rise all morning as an accumulation does, so look half a day to either side."""
     steps = np.unique(np.concatenate([maps.steps[(maps.members == member) & (maps.begins == 0)] for maps in area]))
     steps = steps[(steps >= edges[0] - _PROBE) & (steps <= edges[-1] + _PROBE)]
-    totals = stored_energy([maps for maps in area if maps.units.is_energy], window, [member], steps)[0][0].mean(axis=(1, 2))
+    totals = stored_energy([maps for maps in area if maps.units.is_energy], window, [member], steps)[0][0].mean(
+        axis=(1, 2)
+    )
     peaks = np.fmax.accumulate(totals)
     if (falls := peaks - totals > np.maximum(0.05 * peaks, _PACKING)).any():
         raise NowcastError(

@@ -19,8 +19,8 @@ from nowcast.core.times import centre_offset, show_time, to_duration
 from nowcast.io.nwp import NwpArchive, NwpRun
 from nowcast.models.base import Configured, Context, Prediction
 from nowcast.models.nwp.disaggregate import Disaggregator
-from nowcast.solar.scan import mean_delay
 from nowcast.models.nwp.fallback import read_sound
+from nowcast.solar.scan import mean_delay
 
 
 class IfsEns(Configured):

@@ -42,7 +42,7 @@ class Forecaster:
     def __init__(self, setup: Setup, fields: Any, nwp: Any = None) -> None:
         self.setup, self.model, options = setup, setup.model, setup.options
         self.steps, self.members = options.steps, 1 if self.model.deterministic else options.members
-        self.nwp = None if nwp is None else open_nwp(nwp)
+        self.nwp = None if nwp is None else open_nwp(nwp, setup.options.nwp_means)
         self.fields = open_fields(fields)
         self.grid, source = Grid.of(self.fields), self.fields.attrs["source"]
         if self.model.needs_frames and (frames := self.fields.sizes["time"]) < FEWEST_FRAMES:
@@ -87,7 +87,7 @@ class Forecaster:
         if enough and not alike:
             return Forecaster(self.setup, fields, nwp)
         newer = copy(self)
-        newer.fields, newer.nwp = paced, nwp or self.nwp
+        newer.fields, newer.nwp = paced, open_nwp(nwp, self.setup.options.nwp_means) if nwp else self.nwp
         return newer.with_step(to_duration(fields.attrs["cadence"])) if enough else newer
 
     def suited_to(self, times: Iterable[pd.Timestamp]) -> "Forecaster":

@@ -9,6 +9,7 @@ from nowcast.core.device import choose_device
 from nowcast.core.errors import NowcastError
 from nowcast.core.limits import MOST_MEMBERS, MOST_STEPS, whole_number
 from nowcast.core.quantiles import Quantiles, listed
+from nowcast.io.nwp.periods import check_period
 from nowcast.models.base import family
 from nowcast.models.registry import Model, import_typed, load_model, model_name
 from nowcast.pipeline.forecast.selection import Selection, Variables
@@ -26,6 +27,7 @@ class ForecastOptions:
     stations: Any = None
     power: str | os.PathLike[str] | None = None
     nwp: Any = None
+    nwp_means: str | None = None
     settings: Mapping[str, Any] | None = None
     variables: Variables | None = None
     quantiles: Quantiles | None = None
@@ -54,6 +56,7 @@ class Setup:
             raise NowcastError(f"The model {self.name} needs NWP runs. Give --nwp PATH, with ECMWF's ssrd.")
         if self.model.nwp_use is None and options.nwp is not None:
             raise NowcastError(f"The model {self.name} uses no NWP. Leave out --nwp, or give --model blend or ifs-ens.")
+        check_period(options.nwp_means)
         self.stations = None
         if options.stations is not None:
             from nowcast.io.tables.stations import read_stations

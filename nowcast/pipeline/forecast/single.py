@@ -28,6 +28,7 @@ def forecast(
     columns: str | Mapping[str, str] | None = None,
     power: str | os.PathLike[str] | None = None,
     nwp: Any = None,
+    nwp_means: str | None = None,
     settings: Mapping[str, Any] | None = None,
     variables: Variables | None = None,
     quantiles: Quantiles | None = None,
@@ -48,6 +49,7 @@ def forecast(
         power: A folder from :func:`nowcast.power.fit`. Its models give the power, with their own error in the
             members, and its stations are the default.
         nwp: The path of a weather model's runs, for ``ifs-ens``, ``blend`` and models made from them.
+        nwp_means: What the runs' means in W m-2 cover, if that cannot be found: ``step``, ``6h`` or ``run``.
         settings: The model's settings, by name.
         variables: Keep only these. ``fields`` stands for all on the grid, and ``stations`` for all of stations, zones
             and the fleet.

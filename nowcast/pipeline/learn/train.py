@@ -19,6 +19,7 @@ from nowcast.io.fields import open_fields
 from nowcast.io.files.fingerprint import fields_fingerprint, fingerprint
 from nowcast.io.files.output import resumable_output
 from nowcast.io.files.text import StrPath
+from nowcast.io.nwp import NwpArchive, open_nwp
 from nowcast.io.stores.models import ModelInfo, describe_times, local_folder, read_info, write_model
 from nowcast.solar.scan import delay_of
 from nowcast.training.dotted import flattened, merged
@@ -38,6 +39,7 @@ def train(
     out: str | os.PathLike[str] | None = None,
     *,
     nwp: Any = None,
+    nwp_means: str | None = None,
     settings: Mapping[str, Any] | None = None,
     seed: int = 0,
     device: str = "auto",
@@ -52,6 +54,7 @@ def train(
         data: What :func:`nowcast.open_fields` returns or takes. It needs daylight frames on two days at least.
         out: A local folder. By default ``models/<kind>/<name of conf>``, or ``models/<name>`` for a bare network.
         nwp: The path of a weather model's past runs, from which a corrector learns.
+        nwp_means: What the runs' means in W m-2 cover, if that cannot be found: ``step``, ``6h`` or ``run``.
         settings: Override the configuration's, key by key, as ``{"fit": {"minutes": 30}}`` does.
         seed: Of the first weights, the samples and the noise.
         device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
@@ -78,6 +81,8 @@ def train(
     sources = data.encoding.get("source") if isinstance(data, xr.Dataset) else data
     inputs = [sources, fields, nwp, conf, getattr(recipe, "reuse", None)]
     output = {"resume": resume, "overwrite": overwrite, "inputs": inputs}
+    if nwp is not None and nwp_means:
+        nwp = open_nwp(nwp, nwp_means)
     run_everywhere(partial(_train_process, recipe, fields, nwp, out, output, seed), recipe.machine, chosen)
     return folder
 
@@ -130,7 +135,8 @@ def identify_inputs(fields: xr.Dataset, nwp: Any, out: StrPath, seed: int) -> di
     sums = [f"{np.nansum(index[frame].to_numpy(), dtype=float):.4g}" for frame in frames]
     return {
         "--data": [fields_fingerprint(fields, out), fields.attrs["clear_sky"], fields.attrs["label"], *sums],
-        "--nwp": None if nwp is None else fingerprint(nwp, out),
+        "--nwp": None if nwp is None else fingerprint(nwp.source if isinstance(nwp, NwpArchive) else nwp, out),
+        **({"--nwp-means": nwp.means} if isinstance(nwp, NwpArchive) and nwp.means else {}),
         "--seed": seed,
     }
 

@@ -29,6 +29,7 @@ def tune(
     *,
     trials: int,
     nwp: Any = None,
+    nwp_means: str | None = None,
     settings: Mapping[str, Any] | None = None,
     seed: int = 0,
     device: str = "auto",
@@ -44,6 +45,7 @@ def tune(
         out: The study's local folder.
         trials: How many models to train in all.
         nwp: The path of a weather model's past runs, from which a corrector learns.
+        nwp_means: What the runs' means in W m-2 cover, if that cannot be found: ``step``, ``6h`` or ``run``.
         settings: Override the configuration's in every trial. They may hold a ``search`` section too.
         seed: Of the search, and of every trial's training.
         device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
@@ -72,12 +74,11 @@ def tune(
     check_nwp(parse_recipe(base, str(conf)), nwp, str(conf))
     choose_device(str(device))
     fields = open_fields(data)
-    if nwp is not None:
-        open_nwp(nwp)  # A bad file would otherwise fail every trial in turn.
+    runs = None if nwp is None else open_nwp(nwp, nwp_means)  # A bad file would otherwise fail every trial in turn.
     job = {
         "the configuration": start,
         "the search space": {key: item if isinstance(item, list) else item.model_dump() for key, item in space.items()},
-        **identify_inputs(fields, nwp, out, seed),
+        **identify_inputs(fields, runs if nwp_means else nwp, out, seed),
     }
     earlier = read_trials(finished, job) if resume else []
     inputs = [data, conf, nwp, start.get("reuse")]
@@ -93,7 +94,17 @@ def tune(
             try:
                 if not model.exists():
                     changes = with_settings(fixed, chosen)
-                    train(conf, fields, model, nwp=nwp, settings=changes, seed=seed, device=device, resume=True)
+                    train(
+                        conf,
+                        fields,
+                        model,
+                        nwp=nwp,
+                        nwp_means=nwp_means,
+                        settings=changes,
+                        seed=seed,
+                        device=device,
+                        resume=True,
+                    )
                 trial["validation_loss"] = [*read_info(model).training["parts"].values()][-1]["validation_loss"]
             except NowcastError as error:
                 trial["error"] = str(error)

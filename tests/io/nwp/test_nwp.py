@@ -265,7 +265,7 @@ def test_real_grib_equals_eccodes(data, tmp_path):
     real, run = data / "nwp/ifs_hres_ssrd_20241104T00_S60.grib", pd.Timestamp("2024-11-04")
     period = {"start": run + 59 * HOUR, "end": run + 60 * HOUR}
     areas = []
-    # The file has one step, so a dark step before it makes its values the energy of one interval.
+    # The file has one step, so a step of 1 J m-2 before it makes its values the energy of one interval.
     with real.open("rb") as file, (tmp_path / "dark.grib").open("wb") as dark:
         while handle := codes.codes_grib_new_from_file(file):
             points = {key: codes.codes_get_array(handle, key) for key in ("latitudes", "longitudes", "values")}
@@ -275,7 +275,7 @@ def test_real_grib_equals_eccodes(data, tmp_path):
                 .pivot_table("values", "latitudes", "longitudes")
             )
             codes.codes_set(handle, "step", 30)
-            codes.codes_set_values(handle, 0 * points["values"])
+            codes.codes_set_values(handle, np.ones_like(points["values"]))
             codes.codes_write(handle, dark)
             codes.codes_release(handle)
     assert len(areas) == 2
@@ -283,7 +283,7 @@ def test_real_grib_equals_eccodes(data, tmp_path):
         cover = Grid(area.index.to_numpy(), area.columns.to_numpy())
         found = open_nwp([real, tmp_path]).read(run, cover=cover, **period)
         assert found.grid.matches(cover)
-        np.testing.assert_array_equal(found.ghi[0, 0], (area.to_numpy() / (30 * 3600)).astype(np.float32))
+        np.testing.assert_array_equal(found.ghi[0, 0], ((area.to_numpy() - 1) / (30 * 3600)).astype(np.float32))
         with pytest.raises(CannotForecast, match="lacks step 59 h"):
             open_nwp(real).read(run, cover=cover, **period)
 

@@ -97,7 +97,8 @@ def test_an_older_run_stands_in_for_one_that_ends_too_soon(tmp_path):
     runs([0], 100).to_netcdf(tmp_path / "long.nc")
     runs([6], 500, range(9)).to_netcdf(tmp_path / "short.nc")
     assert forecast(tmp_path, 13, steps=4).nwp_run == DAY + 6 * HOUR
-    assert forecast(tmp_path, 13, steps=5).nwp_run == DAY
+    with pytest.warns(NowcastWarning, match="ends too soon"):
+        assert forecast(tmp_path, 13, steps=5).nwp_run == DAY
     with pytest.raises(CannotForecast, match="reaches 2020-06-22T01:00Z"):
         forecast(tmp_path, 13, steps=48)
 
@@ -140,7 +141,7 @@ def test_regridding_is_bilinear_one_way_and_by_area_the_other():
 def test_the_store_names_each_run_and_skips_one_of_another_size(tmp_path):
     (folder := tmp_path / "runs").mkdir()
     runs([0, 6], 300).to_netcdf(folder / "a.nc")
-    runs([12], 300, members=1).to_netcdf(folder / "b.nc")
+    runs([12], 300, members=1).assign_coords(number=[0]).to_netcdf(folder / "b.nc")
     times = [DAY + hour * HOUR for hour in (5, 9, 13, 19)]
     with pytest.warns(NowcastWarning):
         store = nowcast.forecast_batch(fields(), tmp_path / "f.zarr", "ifs-ens", times=times, members=4, nwp=folder)
@@ -177,3 +178,29 @@ def test_the_command_says_what_is_wrong(tmp_path, capsys):
 def test_a_delay_is_a_duration(delay):
     with pytest.raises(NowcastError, match="duration"):
         IfsEns.parse({"delay": delay}, "Model ifs-ens")
+
+
+SPOILT = {
+    "zeros": lambda d: d.where(False, 0),
+    "a member of zeros": lambda d: d.where(d.number != 2, 0),
+    "a step of zeros": lambda d: d.where(d.step != 8 * HOUR, 0),
+    "a region of zeros": lambda d: d.where(d.latitude > 46, 0),
+    "a missing region": lambda d: d.where(d.latitude > 46),
+    "a missing step": lambda d: d.drop_isel(step=8),
+    "a missing member": lambda d: d.drop_isel(number=1),
+}
+
+
+@pytest.mark.parametrize("fault", SPOILT)
+def test_a_spoilt_run_gives_way_to_the_one_before(fault):
+    sound = runs([0], [100, 200, 300, 400])
+    with pytest.warns(NowcastWarning, match="run of 2020-06-21T06:00Z .* 2020-06-21T00:00Z stands in"):
+        found = forecast([sound, SPOILT[fault](runs([6], 500))], 13)
+    assert found.nwp_run == DAY
+    np.testing.assert_array_equal(found.ghi, forecast(sound, 13).ghi)
+
+
+def test_the_period_of_means_can_be_given():
+    nwp = runs([0], 20.0 * np.arange(24)[:, None])
+    means = (nwp.ssrd / (nwp.step / pd.Timedelta("1s"))).assign_attrs(units="W m-2").to_dataset(name="ssrd")
+    np.testing.assert_allclose(forecast(means, 11, nwp_means="run").ghi, forecast(nwp, 11).ghi, rtol=1e-4)

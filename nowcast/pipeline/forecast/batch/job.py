@@ -65,6 +65,7 @@ def forecast_batch(
     columns: str | Mapping[str, str] | None = None,
     power: str | os.PathLike[str] | None = None,
     nwp: Any = None,
+    nwp_means: str | None = None,
     variables: Variables | None = None,
     quantiles: Quantiles | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -104,6 +105,7 @@ def forecast_batch(
         power: A folder from :func:`nowcast.power.fit`. Its models give the power, with their own error in the
             members, and its stations are the default.
         nwp: The path of a weather model's runs, for ``ifs-ens``, ``blend`` and models made from them.
+        nwp_means: What the runs' means in W m-2 cover, if that cannot be found: ``step``, ``6h`` or ``run``.
         variables: Keep only these. ``fields`` stands for all on the grid, and ``stations`` for all of stations, zones
             and the fleet.
         quantiles: Levels such as ``[0.1, 0.5, 0.9]``, which put a ``quantile`` dimension in place of ``member``. A
@@ -236,6 +238,7 @@ def _describe_job(
         ],
         "the model's settings": forecaster.attrs["settings"],
         "--nwp": forecaster.nwp and [fingerprint(getattr(nwp, "source", nwp), out), len(forecaster.nwp.runs)],
+        **({"--nwp-means": options.nwp_means} if options.nwp_means else {}),
         **{f"--{name}": fingerprint(getattr(options, name), out) for name in ("stations", "power")},
         **({"--columns": str(options.columns)} if options.columns else {}),
         **{f"--{name}": getattr(options, name) for name in ("steps", "members", "seed", "device")},
