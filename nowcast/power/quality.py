@@ -10,6 +10,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from nowcast.solar.sensors import count_in_run, frozen, swing_in_run
+
 YearTest = Literal["passed", "failed", "skipped"]
 
 _NIGHT_ZENITH = 96.0  # Degrees: the end of civil twilight.
@@ -17,9 +19,12 @@ _NOTHING = 0.002  # Shares of the station's peak: up to this it gives no power,
 _NIGHT_POWER = 0.02  # over this a night's reading is more than a meter's offset,
 _STANDBY = 0.05  # and down to minus this it is an inverter's own draw.
 _OVER_CAPACITY = 1.1  # Cold, bright days take panels a little past their rating.
-_STUCK_FOR = pd.Timedelta("1h")
 _OUTAGE_FOR = pd.Timedelta("1h")
 _BRIGHT = 200.0  # W m-2
+_PRODUCING = 0.1  # Of the peak.
+_FAR_TOO_LOW = 1 / 3  # Shares of the light that the power needs: no cloud keeps the sensor alone under this for hours,
+_NO_LIGHT = 0.03  # or ever under this.
+_LOW_FOR = pd.Timedelta("3h")
 _YEAR_TOLERANCE = 0.1
 _NOTABLE = 0.01  # A station is flagged when this share of its daylight readings is faulty.
 _FAULTS = {
@@ -29,6 +34,7 @@ _FAULTS = {
     "over_capacity": "over capacity",
     "negative": "far below zero",
 }
+_LIGHT_FAULTS = {"dead": "near 0 by day", "frozen": "frozen at one value", "low": "far too low for the power"}
 
 
 @dataclass(frozen=True)
@@ -92,6 +98,35 @@ def check_power(
     return Checked(usable, counts, faults, verdict, [*reasons, note] if note else reasons, flagged, doubt)
 
 
+def too_little_light(power: np.ndarray, ghi: np.ndarray, top: np.ndarray, interval: pd.Timedelta) -> np.ndarray:
+    """The rows whose ``ghi`` cannot have given their sound ``power``. ``top`` is the light above the atmosphere."""
+    low, known = np.zeros(len(power), bool), np.isfinite(power) & np.isfinite(ghi) & (top > 0)
+    power, ghi, top = power[known], ghi[known], top[known]
+    if not (power > 0).any():
+        return low
+    share = power / np.quantile(power[power > 0], 0.99)
+    # Steep panels peak under a low sun, so the peak needs a clear sky for that sun, and not 1000 W m-2.
+    needed = share * top * min(0.75, np.quantile(ghi, 0.995) / np.quantile(top, 0.995))
+    producing = (share > _PRODUCING) & (top > _BRIGHT)
+    spell = ~producing | (ghi < 2 * _FAR_TOO_LOW * needed)  # Only a plausible reading ends one; a night does not.
+    lasting = count_in_run(producing & (ghi < _FAR_TOO_LOW * needed), spell) >= max(2, _LOW_FOR / interval)
+    low[known] = (lasting & (ghi < needed)) | (producing & (ghi < _NO_LIGHT * needed))
+    return low
+
+
+def describe_light(faults: pd.DataFrame, daylight: np.ndarray, interval: pd.Timedelta) -> tuple[str, bool]:
+    """A sentence on the faults of the irradiance in the ``daylight`` rows, and whether they flag the station."""
+    faults = faults[daylight]
+    faulty = faults.any(axis=1).to_numpy()
+    if not faulty.any():
+        return "", False
+    found = ", ".join(f"{count} {_LIGHT_FAULTS[str(name)]}" for name, count in faults.sum().items() if count)
+    first, last = faults.index[faulty][[0, -1]]
+    notable = faulty.mean() > _NOTABLE or count_in_run(faulty, faulty).max() >= _LOW_FOR / interval
+    sentence = f"Readings left out for their irradiance, from {first:%Y-%m-%d} to {last:%Y-%m-%d}: {found}."
+    return sentence + " Check the sensor." * bool(notable), bool(notable)
+
+
 def _doubt_capacity(producing: np.ndarray, capacity: float) -> str:
     """A sentence if the readings and the capacity cannot both be right."""
     if not len(producing) or not capacity > 0:
@@ -108,37 +143,23 @@ def _resolution(producing: np.ndarray) -> float:
     return float(np.median(np.diff(levels))) if len(levels) > 2 else 0.0
 
 
-def _runs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first row and the length of each run of equal values."""
-    starts = np.flatnonzero(np.append(True, values[1:] != values[:-1])[: len(values)])
-    return starts, np.diff(starts, append=len(values))
-
-
 def _stuck(
     values: np.ndarray, ghi: np.ndarray, night: np.ndarray, peak: float, resolution: float, interval: pd.Timedelta
 ) -> np.ndarray:
     """Runs of one value into the night, or, below the level of clipping, while the light changed."""
-    if not len(values):
-        return night
-    starts, lengths = _runs(values)
-    level = values[starts]
-    swing = (np.fmax.reduceat(ghi, starts) - np.fmin.reduceat(ghi, starts)) / 1000 * peak
-    should_move = (swing > max(4 * resolution, 0.05 * peak)) & (level > 4 * resolution) & (level < 0.95 * peak)
-    long = (lengths >= max(4, _STUCK_FOR / interval)) & (level > _NIGHT_POWER * peak)
-    return np.repeat(long & (should_move | np.logical_or.reduceat(night, starts)), lengths)
+    swing = swing_in_run(ghi, values) / 1000 * peak
+    should_move = (swing > max(4 * resolution, 0.05 * peak)) & (values > 4 * resolution) & (values < 0.95 * peak)
+    return frozen(values, should_move | night, interval) & (values > _NIGHT_POWER * peak)
 
 
 def _outage(
     values: np.ndarray, ghi: np.ndarray, day: np.ndarray, peak: float, resolution: float, interval: pd.Timedelta
 ) -> np.ndarray:
     """Daylight in runs without power that hold an hour of bright sky. Shade leaves the diffuse light."""
-    if not len(values):
-        return day
     dead = values <= _NOTHING * peak
-    starts, lengths = _runs(dead)
     bright = dead & (ghi > _BRIGHT) & (ghi / 1000 * peak >= 4 * resolution)
     needed = _OUTAGE_FOR * (4 if resolution > 0.02 * peak else 1)  # A coarse meter reads 0 in a morning's shade.
-    return np.repeat(np.add.reduceat(bright, starts) >= max(1, needed / interval), lengths) & day
+    return (count_in_run(bright, dead) >= max(1, needed / interval)) & day
 
 
 def _year_to_year(power: pd.Series, day: np.ndarray) -> tuple[YearTest, str]:

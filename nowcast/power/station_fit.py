@@ -14,9 +14,10 @@ from nowcast.io.stores.power import FittedStation, StationRecord, stations_of
 from nowcast.power.clock import check_clock, check_irradiance_clock
 from nowcast.power.features import ZENITH, design, sun_features
 from nowcast.power.irradiance import SampledFields, Sky, check_size
-from nowcast.power.quality import check_power
+from nowcast.power.quality import check_power, describe_light, too_little_light
 from nowcast.power.regression import FitSettings, TooLittleHistory, fit_station, predict
 from nowcast.power.residuals import describe
+from nowcast.solar.sensors import irradiance_faults, top_of_atmosphere
 
 _SEASONS = ("DJF", "MAM", "JJA", "SON")
 _LONGEST_INTERVAL = pd.Timedelta("3h")
@@ -96,10 +97,16 @@ def _fit(fitting: Fitting, record: StationRecord) -> FittedStation:
     zenith = sun[0, :, ZENITH]
 
     checked = check_power(rows["power"], rows["ghi"], zenith, site, interval)
-    usable, lit = checked.usable & (zenith < 90), rows["ghi"].notna().to_numpy()
-    record.counts |= checked.counts | {"no_irradiance": int((usable & ~lit).sum()), "used": int((usable & lit).sum())}
+    usable = checked.usable & (zenith < 90)
+    faults = _light_faults(rows, usable, site, interval, label)
+    spoilt = faults.any(axis=1).to_numpy()
+    lit = rows["ghi"].notna().to_numpy() & ~spoilt
+    record.counts |= checked.counts | {f"irradiance_{name}": int(count) for name, count in faults[usable].sum().items()}
+    record.counts |= {"no_irradiance": int((usable & ~lit & ~spoilt).sum()), "used": int((usable & lit).sum())}
+    sensor, notable = describe_light(faults, usable, interval)
     record.year_to_year = checked.year_to_year
-    record.reason = " ".join(filter(None, (record.clock, *record.warnings, *checked.reasons)))
+    record.reason = " ".join(filter(None, (record.clock, *record.warnings, *checked.reasons, sensor)))
+    _note(record, sensor if notable else "")
     _note(record, checked.unit_doubt)  # Watts read as kilowatts would swamp the fleet's total: qc.csv is too quiet.
     if checked.year_to_year == "failed" and fitting.settings.drop_failed_year_test:
         return without_model(record, "dropped", "")
@@ -107,7 +114,7 @@ def _fit(fitting: Fitting, record: StationRecord) -> FittedStation:
         source = (fitting.irradiance or fitting.production).source
         raise NowcastError(f"{source} has no irradiance at the times of its readings. Give --irradiance for them.")
 
-    rows = rows[usable & lit]
+    rows = rows.loc[usable & lit, ["time", "power", "ghi"]]
     inputs = design(rows["ghi"].to_numpy(np.float32)[None, :, None], sun[:, usable & lit])[0]
     days = solar_day(rows.index + centre_offset(interval, label), site["longitude"])
     power, test = rows["power"].to_numpy(float), split_of(days) == TEST
@@ -130,7 +137,7 @@ def _fit(fitting: Fitting, record: StationRecord) -> FittedStation:
 
 
 def _aligned_rows(fitting: Fitting, record: StationRecord, site: pd.Series) -> tuple[pd.DataFrame, pd.Timedelta]:
-    """``power``, ``ghi`` and the ``time`` as stamped, indexed by the mended clock; and the meter's interval."""
+    """``power``, ``ghi``, its faults and the ``time`` as stamped, by the mended clock; and the meter's interval."""
     readings = _read(fitting.production, record)
     interval = readings.attrs["interval"]
     record.counts = {"readings": len(readings), "repeated": int(readings.attrs.get("repeated", 0))}
@@ -155,15 +162,44 @@ def _aligned_rows(fitting: Fitting, record: StationRecord, site: pd.Series) -> t
             _note(record, light_clock.message)
             light = light_clock.apply(light)
         sky = Sky(light["ghi"], spacing, fitting.irradiance_label, site)
-        reference = light["ghi"].set_axis(light.index + centre_offset(spacing, fitting.irradiance_label))
+        # A frozen value varies once resampled, so its faults are found at its own stamps.
+        faults = _sensor_faults(light["ghi"], site, spacing, fitting.irradiance_label)
+        reference = (
+            light["ghi"]
+            .mask(faults.any(axis=1))
+            .set_axis(light.index + centre_offset(spacing, fitting.irradiance_label))
+        )
     else:
         _note(record, check_size(readings["ghi"], site, fitting.production.source))
     clock = check_clock(readings["power"], site, interval, fitting.label, reference)
     record.clock = clock.message
     rows = clock.apply(readings.assign(time=readings.index))
-    if sky is not None:
-        rows["ghi"] = sky.over(rows.index, interval, fitting.label)
-    return rows[["time", "power", "ghi"]], interval
+    if sky is None:
+        faults = _sensor_faults(rows["ghi"], site, interval, fitting.label)
+        return rows[["time", "power", "ghi"]].assign(dead=faults["dead"], frozen=faults["frozen"]), interval
+    rows = rows[["time", "power"]].assign(ghi=sky.over(rows.index, interval, fitting.label), dead=False, frozen=False)
+    for name in faults.columns[faults.any()]:
+        without = Sky(light["ghi"].mask(faults[name]), spacing, fitting.irradiance_label, site)
+        rows[name] = rows["ghi"].notna() & (rows["ghi"] != without.over(rows.index, interval, fitting.label))
+    return rows.assign(frozen=rows["frozen"] & ~rows["dead"]), interval
+
+
+def _top(times: pd.Index, site: pd.Series, interval: pd.Timedelta, label: str) -> np.ndarray:
+    return top_of_atmosphere(pd.DatetimeIndex(times), interval, label, site["latitude"], site["longitude"])
+
+
+def _sensor_faults(ghi: pd.Series, site: pd.Series, interval: pd.Timedelta, label: str) -> pd.DataFrame:
+    return irradiance_faults(ghi, _top(ghi.index, site, interval, label), interval, hindsight=True)
+
+
+def _light_faults(
+    rows: pd.DataFrame, usable: np.ndarray, site: pd.Series, interval: pd.Timedelta, label: str
+) -> pd.DataFrame:
+    """The sensor's own faults, and those that only the ``usable`` power shows. No row has two."""
+    own = rows[["dead", "frozen"]]
+    power, ghi = rows["power"].where(usable).to_numpy(float), rows["ghi"].to_numpy(float)
+    low = too_little_light(power, ghi, _top(rows.index, site, interval, label), interval)
+    return own.assign(low=low & ~own.any(axis=1))
 
 
 def _read(history: History, record: StationRecord) -> pd.DataFrame:

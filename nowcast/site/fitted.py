@@ -11,7 +11,7 @@ from nowcast.core.times import show_duration, show_time
 from nowcast.io.site import SiteSource
 from nowcast.io.stores.site import SiteInfo
 from nowcast.site.every_stamp import HorizonState, fit_horizon, predict_horizon
-from nowcast.site.frame import read_frame
+from nowcast.site.frame import in_hindsight, read_frame
 from nowcast.site.methods.base import Method
 
 
@@ -40,11 +40,17 @@ def fit_frame(name: str, method: Method, frame: pd.DataFrame, leads: list[pd.Tim
     return Fitted(info, method, [fit_horizon(method, frame, steps, seed) for steps in info.horizon_steps])
 
 
-def read_like_fit(info: SiteInfo, data: SiteSource, given: Mapping[str, Any], *, ahead: int = 0) -> pd.DataFrame:
-    """The frame of ``data``, read with the options of the fit but for those ``given``."""
+def read_like_fit(
+    info: SiteInfo, data: SiteSource, given: Mapping[str, Any], *, ahead: int = 0, hindsight: bool = False
+) -> pd.DataFrame:
+    """The frame of ``data``, read with the options of the fit but for those ``given``.
+
+    ``hindsight`` masks a faulty run from its start, and suits only a forecast from the end of ``data``.
+    """
     if given.keys() & {"clear_column", "clear_file"}:  # Either replaces the other.
         given = {"clear_column": None, "clear_file": None} | dict(given)
-    frame = read_frame(data, info.options | dict(given), ahead=ahead)
+    frame = read_frame(data, info.options | dict(given), ahead=ahead, mark_faults=hindsight)
+    frame = in_hindsight(frame) if hindsight else frame
     source, step = frame.attrs["source"], pd.Timedelta(frame.attrs["step"])
     if step != info.step:
         fix = f"Average it with --step {info.cadence}" if not info.step % step else f"Give a {info.cadence} file"

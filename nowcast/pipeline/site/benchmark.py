@@ -20,7 +20,7 @@ from nowcast.io.site import SiteKeywords, SiteSource, given_keywords
 from nowcast.io.tables.csv_out import write_csv
 from nowcast.io.tables.stations import read_stations
 from nowcast.site.fitted import fit_frame, forecast_frame, in_utc
-from nowcast.site.frame import read_frame
+from nowcast.site.frame import as_read, in_hindsight, read_frame
 from nowcast.site.methods.base import Method
 from nowcast.site.methods.registry import METHODS, load_method
 from nowcast.site.request import Horizons, check_predictors, check_seed, check_training, parse_horizons, parse_quantiles
@@ -80,7 +80,9 @@ def benchmark(
     check_predictors(methods, options.get("predictors"))
     inputs = [*sources.values(), stations, options.get("clear_file")]
     with nullcontext() if out is None else atomic_output(out, overwrite=overwrite, inputs=inputs) as partial:
-        frames = _read_sites(sources, None if stations is None else read_stations(stations, columns), options)
+        marked = _read_sites(sources, None if stations is None else read_stations(stations, columns), options)
+        # Fits and scores go without every faulty reading, but a forecast knows only of the faults found by its time.
+        frames = {site: in_hindsight(frame) for site, frame in marked.items()}
         for frame in frames.values():  # Every mistake is found before the first fit.
             _check_split(frame, start, leads)
         if "all" in names and not all("clear" in frame for frame in frames.values()):
@@ -91,7 +93,7 @@ def benchmark(
         for site, name, lead in track(jobs, "Fitting", len(jobs)):
             frame = frames[site]
             model = fit_frame(name, methods[name], frame[frame.index < start], [lead], seed)
-            tables[site].append(forecast_frame(model, frame, levels)[frame.index >= start])
+            tables[site].append(forecast_frame(model, as_read(marked[site]), levels)[frame.index >= start])
         forecasts = {site: pd.concat(parts, ignore_index=True) for site, parts in tables.items()}
         evaluation = combine([score_site(frames[site], forecasts[site], test_from=start, site=site) for site in frames])
         for scored in evaluation.sites:
@@ -141,7 +143,7 @@ def _read_sites(
             "places can come from --stations FILE, and clear sky from --clear-column."
         )
     return {
-        site: read_frame(source, options if table is None else _place(site, table) | options)
+        site: read_frame(source, options if table is None else _place(site, table) | options, mark_faults=True)
         for site, source in sources.items()
     }
 

@@ -16,7 +16,7 @@ from nowcast.io.site import SiteKeywords, SiteSource, given_keywords
 from nowcast.io.stores.site import model_files, write_site_model
 from nowcast.io.tables.csv_out import write_csv
 from nowcast.site.fitted import fit_frame, forecast_frame, in_utc, read_like_fit
-from nowcast.site.frame import read_frame
+from nowcast.site.frame import in_hindsight, read_frame
 from nowcast.site.methods.registry import load_method
 from nowcast.site.model import SiteModel
 from nowcast.site.request import Horizons, check_predictors, check_seed, check_training, parse_horizons, parse_quantiles
@@ -79,7 +79,7 @@ def fit(
     check_predictors({model: method}, options.get("predictors"))
     inputs = [data, options.get("clear_file")]
     with nullcontext() if out is None else atomic_output(out, overwrite=overwrite, inputs=inputs) as partial:
-        frame = read_frame(data, options)
+        frame = in_hindsight(read_frame(data, options, mark_faults=True))
         check_training(frame, leads)
         fitted = fit_frame(model, method, frame, leads, seed)
         if partial is not None:
@@ -96,7 +96,7 @@ def forecast(
     overwrite: bool = False,
     **reading: Unpack[SiteKeywords],
 ) -> pd.DataFrame:
-    """Forecast from a site's newest observation.
+    """Forecast from a site's newest observation, passing over those of a dead or frozen pyranometer.
 
     Args:
         data: A file, Series or DataFrame of recent measurements.
@@ -122,8 +122,10 @@ def forecast(
         raise NowcastError(f"{out} would hold CSV, not {suffix}. Give --out a name that ends in .csv.")
     fitted = (model if isinstance(model, SiteModel) else SiteModel.load(model))._fitted
     ahead = max(fitted.info.horizon_steps)
-    frame = read_like_fit(fitted.info, data, options, ahead=ahead)
+    frame = read_like_fit(fitted.info, data, options, ahead=ahead, hindsight=True)
     newest = _newest(frame.iloc[:-ahead])
+    if newest < frame.index[-ahead - 1]:
+        warn(f"{frame.attrs['source']} ends in faulty readings, so the forecast starts from {show_time(newest)}.")
     if fitted.method.uses_predictors:
         _warn_of_missing_predictors(frame, newest, fitted.info.horizon_steps)
     table = forecast_frame(fitted, frame, levels)

@@ -9,31 +9,38 @@ import pandas as pd
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.progress import log
-from nowcast.core.times import centre_offset, sample_offsets, show_duration, to_duration
+from nowcast.core.times import centre_offset, show_duration, to_duration
 from nowcast.io.site import Place, SiteData, SiteOptions, SiteSource, read_site
 from nowcast.site.frame import limits
 from nowcast.site.frame.clear import DARK, fill_from_model, fill_from_other_days, resample_file
+from nowcast.site.frame.sensor import sensor_faults
 from nowcast.site.frame.steps import average, on_even_step
 from nowcast.solar.clearsky import clear_sky
 from nowcast.solar.position import cos_zenith, solar_position
+from nowcast.solar.sensors import top_of_atmosphere
 from nowcast.solar.timing import infer_label
 
 _LONGEST_CUT = pd.Timedelta("3h")  # The sun in the middle of a longer interval says little about the rest of it.
 _MARKS = {"instant": "instants", "start": "the start of each interval", "end": "the end of each interval"}
 
 
-def read_frame(data: SiteSource, options: Mapping[str, Any], *, ahead: int = 0) -> pd.DataFrame:
+def read_frame(
+    data: SiteSource, options: Mapping[str, Any], *, ahead: int = 0, mark_faults: bool = False
+) -> pd.DataFrame:
     """The frame of a file or a pandas object. ``options`` are fields of :class:`SiteOptions`."""
     parsed = SiteOptions.parse(options, "Input options")
-    return build_frame(read_site(data, parsed), parsed, ahead=ahead)
+    return build_frame(read_site(data, parsed), parsed, ahead=ahead, mark_faults=mark_faults)
 
 
-def build_frame(data: SiteData, options: SiteOptions | None = None, *, ahead: int = 0) -> pd.DataFrame:
+def build_frame(
+    data: SiteData, options: SiteOptions | None = None, *, ahead: int = 0, mark_faults: bool = False
+) -> pd.DataFrame:
     """The frame from the first observation to ``ahead`` rows past the last, even if that is masked.
 
     No row depends on a later reading. Its ``attrs`` are ``source``, ``units``, ``label`` and ``step`` (of the frame,
     after any averaging), ``non_negative``, ``clear_source`` (column, file, pvlib or empty) and ``options``, which
-    read another file alike.
+    read another file alike. ``mark_faults`` adds ``faulty``, the one column that does look ahead: it marks a dead or
+    frozen sensor's readings from the first on.
     """
     options = options or SiteOptions()
     if data.kind == "ghi" and data.place is None and data.clear is None:
@@ -46,18 +53,23 @@ def build_frame(data: SiteData, options: SiteOptions | None = None, *, ahead: in
     label = own_label = data.label or _infer_label(table["value"], data)
     limits.check_noon(table["value"], data, label)
     table = table.assign(unmasked=table["value"], value=limits.mask_impossible(table["value"], data, label))
+    at_once, by_now = sensor_faults(table, data, label)
+    table = table.assign(value=table["value"].mask(at_once), sound=table["value"].mask(by_now))
     late = pd.Timedelta(0)
     if step != data.interval:
         table, label, late = average(table, data.interval, label, step, data.source)
     last = table.pop("unmasked").last_valid_index()
-    if table["value"].count() < 2:
+    sound = table.pop("sound")
+    if (sound if mark_faults else table["value"]).count() < 2:
         raise NowcastError(
             f"{data.source} has fewer than two usable values at a step of {show_duration(step)}. "
-            "Check --column, --units and --step."
+            "Check the sensor, --column, --units and --step."
         )
     first = table["value"].first_valid_index()
     frame = table.reindex(pd.date_range(first, last + ahead * step, freq=step, unit="ns", name="time"))
     frame = _add_sun(frame, data, options, step, label, pd.DatetimeIndex(frame.index) + late)
+    if mark_faults:
+        frame["faulty"] = frame["value"].ne(sound.reindex(frame.index)) & frame["value"].notna()
     frame.attrs = {
         "source": data.source,
         "units": data.units,
@@ -125,7 +137,7 @@ def _add_sun(
             if data.clear_file:
                 given = resample_file(data.clear_file, stamps, step, label, modelled, options.clear_sky)
             columns["clear"] = modelled if given is None else fill_from_model(given, modelled, step)
-            columns["top"] = _top(stamps, step, label, data.place)
+            columns["top"] = top_of_atmosphere(stamps, step, label, data.place.lat, data.place.lon)
         elif given is not None:
             columns["clear"] = columns["top"] = fill_from_other_days(frame["clear"], frame["value"], data.source)
         day &= columns["clear"] > DARK
@@ -139,11 +151,6 @@ def _position(middles: pd.DatetimeIndex, place: Place) -> dict[str, np.ndarray]:
     # Geometric, not refracted, as the low-sun cut is in the published benchmarks.
     zenith = np.degrees(np.arccos(cos_zenith(middles, place.lat, place.lon).astype(float)))
     return {"zenith": zenith, "azimuth": solar_position(middles, *place)[1]}
-
-
-def _top(stamps: pd.DatetimeIndex, step: pd.Timedelta, label: str, place: Place) -> np.ndarray:
-    ups = [cos_zenith(stamps + offset, place.lat, place.lon).clip(min=0) for offset in sample_offsets(step, label)]
-    return limits.normal_extraterrestrial(stamps) * np.mean(ups, axis=0)
 
 
 def _clear_source(data: SiteData) -> str:

@@ -8,6 +8,7 @@ from nowcast.core.progress import log
 from nowcast.core.times import centre_offset, show_time
 from nowcast.io.site import Place, SiteData
 from nowcast.solar.position import cos_zenith
+from nowcast.solar.sensors import normal_extraterrestrial
 from nowcast.solar.timing import noon_offset
 
 _LOWEST = -4.0  # W m-2
@@ -15,13 +16,6 @@ _SUN_SPEED = 2 * np.pi / 86400  # Radians a second: the cosine of the zenith ang
 _NOON_TOLERANCE = pd.Timedelta("25min")
 _SURELY_WRONG = pd.Timedelta("4h")
 _MANY = 0.01  # As a share of the readings.
-
-
-def normal_extraterrestrial(times: pd.DatetimeIndex) -> np.ndarray:
-    """W m-2, facing the sun."""
-    from pvlib.irradiance import get_extra_radiation
-
-    return np.asarray(get_extra_radiation(times.day_of_year.to_numpy()))
 
 
 def highest_possible(middles: pd.DatetimeIndex, span: pd.Timedelta, place: Place | None) -> np.ndarray:
