@@ -2,9 +2,26 @@ import os
 from pathlib import Path
 
 import pytest
+import typer
+
+from tests.flag_names import messages_checked
 
 # Two test processes share the cores, and torch's threads spin when they have to wait for one.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def flags_exist():
+    """Whatever a command says in a test, the flags that it names must exist."""
+    call = typer.Typer.__call__
+
+    def checked(app, arguments=None, **keywords):
+        with messages_checked(arguments or ()):
+            return call(app, arguments, **keywords)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(typer.Typer, "__call__", checked)
+        yield
 
 
 @pytest.fixture(scope="session")

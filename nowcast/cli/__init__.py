@@ -45,7 +45,7 @@ def main(arguments: list[str] | None = None) -> None:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
     except MemoryError:
-        print("Error: the memory ran out. Give a smaller grid or ensemble, or fewer --workers.", file=sys.stderr)
+        print("Error: the memory ran out. Give a smaller grid or ensemble, or use fewer workers.", file=sys.stderr)
         sys.exit(2)
     finally:
         log.removeHandler(handler)

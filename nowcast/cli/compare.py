@@ -7,7 +7,7 @@ import typer
 import nowcast
 from nowcast.cli import flags
 from nowcast.cli.app import command
-from nowcast.core.errors import NowcastError
+from nowcast.core.errors import NowcastError, flags_left_to_ingest
 
 _EACH = " Once for both products, or twice, where auto leaves one to its file."
 
@@ -30,10 +30,11 @@ def compare(
     from nowcast.report.compare import describe
 
     options = {"variable": variable, "units": units, "label": label}
-    products = [
-        nowcast.open_fields(source, **{name: _choice(name, given, place) for name, given in options.items()})
-        for place, source in enumerate((first, second))
-    ]
+    with flags_left_to_ingest("--bbox", "--dem", *(f"--{name}" for name in options)):
+        products = [
+            nowcast.open_fields(source, **{name: _choice(name, given, place) for name, given in options.items()})
+            for place, source in enumerate((first, second))
+        ]
     print(describe(nowcast.compare(*products, out=out, spacing=spacing, bbox=bbox, dem=dem, overwrite=overwrite)))
     print(f"\nOpen {out.rstrip('/')}/report.html in a browser.")
 

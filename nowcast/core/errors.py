@@ -1,5 +1,6 @@
 """The one error and the one warning that users meet."""
 
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -39,6 +40,17 @@ def damage_explained(fault: str, fix: str, *also: type[Exception]) -> Iterator[N
         raise
     except kinds as error:
         raise NowcastError(f"{fault} ({error}). {fix}") from error
+
+
+@contextmanager
+def flags_left_to_ingest(*own: str) -> Iterator[None]:
+    """For a command that opens fields but has only its ``own`` of the flags that their messages name."""
+    try:
+        yield
+    except NowcastError as error:
+        if not (others := [flag for flag in re.findall(r" (--[a-z-]+)", str(error)) if flag not in own]):
+            raise
+        raise NowcastError(f"{error} It is `nowcast ingest` that has {others[0]}; give its archive here.") from error
 
 
 def some_stations(ids: Sequence[str], shown: int = 5) -> str:

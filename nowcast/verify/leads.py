@@ -51,7 +51,7 @@ def hourly_leads(forecasts: Mapping[str, xr.Dataset], truth: xr.Dataset) -> Lead
     if not whole.any():
         raise NowcastError(
             f"No common times: the forecasts share no whole hour ({_spans(forecasts, 'lead_time')}). "
-            "Forecast more --steps, or leave out --hourly."
+            "Run `nowcast forecast` with more --steps, or leave out --hourly."
         )
     return Leads(hours[whole], steps[0][whole], {name: own[whole] for name, own in models.items()})
 

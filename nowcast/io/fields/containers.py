@@ -29,7 +29,7 @@ _UNPACKERS: dict[bytes, Any] = {b"BZ": bz2.decompress, b"\x1f\x8b": gzip.decompr
 _HDF5 = b"\x89HDF"
 NETCDF_MAGIC = (b"CDF", _HDF5)
 _OTHER_FORMATS = {
-    b"GRIB": "is GRIB, which only --nwp reads. Give fields as NetCDF or Zarr",
+    b"GRIB": "is GRIB, which only `nowcast forecast --nwp` reads. Give fields as NetCDF or Zarr",
     b"PK\x03\x04": "is a zip archive. Unpack it first",
 }
 UNNAMED = "__xarray_dataarray_variable__"  # What xarray calls an array without a name when it saves one.
@@ -139,7 +139,9 @@ class NetcdfFile(Container):
             if magic[:2] in _UNPACKERS or remote:
                 memory = _unpacked(file.read()) if remote else _whole(self.name, self.revision())
                 if memory.startswith(b"GRIB"):
-                    raise NowcastError(f"{self.name} is compressed GRIB. Unpack it first, and give it to --nwp.")
+                    raise NowcastError(
+                        f"{self.name} is compressed GRIB. Unpack it first, and give it to `nowcast forecast --nwp`."
+                    )
             self._check_length(file if memory is None else io.BytesIO(memory))
         # The NetCDF library is not thread-safe, and xarray may be using it too.
         with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(self.name if memory is None else "memory", memory=memory) as root:

@@ -99,7 +99,9 @@ def _zarr_store(location: str, files: Any) -> Store:
 
 
 def _unfinished(name: object) -> NowcastError:
-    return NowcastError(f"{name} is unfinished: its job is still running, or was stopped. Wait, or use --resume.")
+    return NowcastError(
+        f"{name} is unfinished: its job is still running, or was stopped. Wait, or use `nowcast forecast --resume`."
+    )
 
 
 def _check_format(forecast: xr.Dataset, name: str) -> None:

@@ -3,7 +3,7 @@
 import csv
 import re
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 
 from nowcast.io.series import headers
 from nowcast.io.tables import Table
@@ -14,12 +14,13 @@ _FOOTER_ROWS = 20
 
 def with_names_from_above(table: Table) -> Table:
     """Where a row of units has passed for the header, join it to the row of names above it."""
-    rows = _title_rows(table)
-    if not rows or len(rows[-1]) != len(table.header) or not all(rows[-1]):
+    above = next(reversed(_title_rows(table)), [])
+    pairs = list(zip_longest(above, table.header, fillvalue=""))
+    if any(unit and not name for name, unit in pairs) or any(above[len(table.header) :]):
         return table
-    if not headers.is_row_of_units(table.header) or all(headers.time_rank(name) is None for name in rows[-1]):
+    if not headers.is_row_of_units(table.header) or all(headers.time_rank(name) is None for name in above):
         return table
-    header = [f"{name} ({unit})" if unit else name for name, unit in zip(rows[-1], table.header, strict=True)]
+    header = [f"{name} ({unit})" if unit else name for name, unit in pairs[: len(table.header)]]
     return replace(table, header=header, title=table.title.rstrip().rpartition("\n")[0], units_apart=True)
 
 

@@ -75,10 +75,12 @@ def find_clock_zone(table: Table, layout: Layout, options: ReadOptions) -> str |
     if options.timezone or stated:
         return options.timezone or stated
     facts = title_facts(table)
-    for key, unit in {"utcoffsetseconds": 1, "utcoffsetminutes": 60, "utcoffsethours": 3600}.items():
-        if re.fullmatch(r"[-+]?\d+(\.\d+)?", facts.get(key, "")):
-            minutes = round(float(facts[key]) * unit / 60)
-            return f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
+    for key, seconds in {"utcoffsetseconds": 1, "utcoffsetminutes": 60, "utcoffsethours": 3600}.items():
+        if key in squash(table.title):
+            minutes = float(facts[key]) * seconds / 60 if re.fullmatch(r"[-+]?\d+(\.\d+)?", facts.get(key, "")) else 1
+            if minutes % 15 or abs(minutes) > 14 * 60:
+                return "local"
+            return f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02.0f}:{abs(minutes) % 60:02.0f}"
     remarks = [facts.get("timezone", "")]
     remarks += [
         line for line in table.title.splitlines() if re.search(r"(?i)zone|local|ortszeit|times? (are|in)", line)

@@ -127,7 +127,9 @@ def _choose_column(head: Table, reading: ReadOptions) -> str:
     for value in ("ghi", "power"):
         if any(headers.value_rank(name, value) is not None for name in head.header):
             return head.header[find_layout(head, [value], reading, frozenset()).values[value]]
-    layout = find_layout(head, ["value"], replace(reading, column=head.header[-1]), frozenset())
+    layout = find_layout(
+        head, ["value"], replace(reading, column=next(filter(None, head.header[::-1]), None)), frozenset()
+    )
     taken = (*layout.time, layout.offset, layout.station)
     names = [name for position, name in enumerate(head.header) if name and position not in taken]
     sunny = [name for name in names if any(headers.unit_of(name, value) for value in headers.UNITS)]

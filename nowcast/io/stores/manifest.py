@@ -16,7 +16,7 @@ MANIFEST = "model.json"
 # For each family of folders: what it holds, which commands write it, and where it is used.
 _FAMILIES = {
     "nowcaster": ("a nowcaster", "`nowcast train` or `nowcast calibrate`", "`nowcast forecast --model`"),
-    "power": ("power models", "`nowcast power fit`", "--power"),
+    "power": ("power models", "`nowcast power fit`", "`nowcast forecast --power`"),
     "site": ("a model for one site", "`nowcast site fit`", "`nowcast site forecast --model`"),
 }
 
@@ -30,7 +30,9 @@ def read_manifest(path: StrPath, family: str, form: type[Described]) -> tuple[De
         raise NowcastError(f"A {type(path).__name__} is not {_FAMILIES[family][0]}. {wanted}")
     folder = local_copy(path)
     if folder.name.endswith(".partial") or (not folder.exists() and Path(f"{folder}.partial").exists()):
-        raise NowcastError(f"{path} is unfinished. Wait for its job, or continue that with --resume.")
+        raise NowcastError(
+            f"{path} is unfinished. Wait for its job, or resume that, as with `nowcast power fit --resume`."
+        )
     if not (folder / MANIFEST).is_file():
         cause = f"has no {MANIFEST}" if folder.is_dir() else "is not a folder" if folder.exists() else "does not exist"
         raise NowcastError(f"{path} {cause}. {wanted}")

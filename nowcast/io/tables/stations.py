@@ -156,9 +156,10 @@ def _find_orientation(table: Table) -> dict[str, Found]:
         if re.search(_ORIENTATION, squash(name)):
             cells = _in_english(table.cells[position])
             cells = cells[~is_missing(cells)]
-            if len(cells) and cells.str.lower().map(_bearing).notna().all():
+            points = cells.str.lower().map(_bearing).notna()
+            if len(cells) and points.all():
                 return {"azimuth": Found(position, 1.0)}
-            if cells.str.match("-?[0-9]").any():
+            if points.any() or cells.str.match("-?[0-9]").any():
                 warn(
                     f"{table.source}: {name!r} is not used. If it is the azimuth, give {how_to_name(['azimuth'])}, "
                     "or NAME:south if 0 is south."

@@ -163,8 +163,8 @@ def _score(
             )
     if not fleet.cells:
         raise NowcastError(
-            f"Nothing to score: wherever {meters.source} has a daylight reading, a model has no power. Forecast with "
-            "--power, or give the stations a capacity."
+            f"Nothing to score: wherever {meters.source} has a daylight reading, a model has no power. Run "
+            "`nowcast forecast` with --power, or give the stations a capacity."
         )
     return dropped
 

@@ -65,8 +65,8 @@ def with_power(forecasts: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     powered = {name: forecast for name, forecast in forecasts.items() if "power" in forecast}
     if not powered:
         raise NowcastError(
-            f"--production has nothing to verify: there is no power in {', '.join(forecasts)}. Forecast with --power, "
-            "or with --stations that have a capacity."
+            f"--production has nothing to verify: there is no power in {', '.join(forecasts)}. "
+            "Run `nowcast forecast` with --power, or with --stations that have a capacity."
         )
     for name, forecast in powered.items():
         placed = all(axis in forecast.variables for axis in ("station", "latitude", "longitude"))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nowcast.core.errors import NowcastError, some_stations, warn
+from nowcast.core.errors import NowcastError, flags_left_to_ingest, some_stations, warn
 from nowcast.core.progress import log
 from nowcast.io.fields import open_fields
 from nowcast.io.fields.containers import NetcdfFile
@@ -41,9 +41,10 @@ def prepare_fitting(
     fields = None
     if irradiance is not None and _is_fields(irradiance):
         # Its faults show before the long read.
-        fields = open_fields(
-            irradiance, label=settings.irradiance_label, scan_delay=str(settings.irradiance_scan_delay)
-        )
+        with flags_left_to_ingest():
+            fields = open_fields(
+                irradiance, label=settings.irradiance_label, scan_delay=str(settings.irradiance_scan_delay)
+            )
     values = ("power", "ghi") if irradiance is None else ("power",)
     meters = spool_series(production, values, options, scratch / "production", stations=list(stations.index))
     metered = stations[stations.index.isin(meters.stations)]

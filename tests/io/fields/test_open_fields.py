@@ -300,7 +300,9 @@ def test_truncated_files(tmp_path, kind, unlimited):
                 attempt()
 
 
-@pytest.mark.parametrize(("content", "cause"), [(b"GRIB", "only --nwp"), (b"PK\x03\x04", "Unpack it")])
+@pytest.mark.parametrize(
+    ("content", "cause"), [(b"GRIB", "only `nowcast forecast --nwp`"), (b"PK\x03\x04", "Unpack it")]
+)
 def test_other_formats_are_not_called_damaged(tmp_path, content, cause):
     (tmp_path / "a").write_bytes(content + bytes(100))
     with pytest.raises(NowcastError, match=cause):

@@ -46,6 +46,7 @@ def test_a_doubtful_column_is_asked_about(read, names):
         ("time,Energy Wh (A),Energy Wh (B)", {"column": "Energy Wh (A)"}, "power", 0.7),
         ("TOA5,x\nTIMESTAMP,RECORD,POA_1\nTS,RN,W/m^2\n,,Avg", {}, "tilted", 300),
         ("TOA5,x\nTIMESTAMP,RECORD,Slr_1\nTS,RN,W/m^2\n,,Avg", {"column": "W/m^2"}, "ghi", 300),
+        ("TIMESTAMP,RECORD,POA_1,\nTS,RN,W/m^2,", {}, "tilted", 300),
         ("time,P,G(i)", {"foot": "\nP: of the system (W)\nG(i): in its plane (W/m2)\n"}, "power", 0.7),
         ("time,x,G(i)", {"foot": "\nG(i): irradiance at a time (W/m2)\nx: y\n", "column": "G(i)"}, "tilted", 300),
     ],
@@ -79,6 +80,11 @@ def test_only_a_typical_year_is_dated_anew(tmp_path, days, expected):
     head = "1,Place,XX,0,48,9,100\nDate (MM/DD/YYYY),Time (HH:MM),ETR (W/m^2),GHI (W/m^2)\n"
     (tmp_path / "t.csv").write_text(head + "".join(f"{day},12:00,0,5\n" for day in days))
     assert read_site(tmp_path / "t.csv").values.index.strftime("%F").tolist() == expected
+
+
+def test_an_offset_in_the_title_that_makes_no_sense_is_asked_about(read):
+    with pytest.raises(NowcastError, match="Give --timezone"):
+        read("utc_offset_seconds,7.200\ntime,ghi,temp")
 
 
 def test_a_row_for_each_day_is_called_that(read):
