@@ -125,7 +125,8 @@ def run(folder, rows, *flags):
 def test_the_command_writes_a_file_and_one_line(tmp_path, capfd):
     assert run(tmp_path, "007,60,13\nNA,60.001,13\n", "--distance-km", "1", "--azimuths", "8") == 0
     out, err = capfd.readouterr()
-    assert (len(out.splitlines()), err) == (1, "")
+    assert len(out.splitlines()) == len(err.splitlines()) == 1
+    assert "latitude from 'latitude'" in err
     assert read_horizons(tmp_path / "h.nc")["sky_view_factor"].to_series().to_dict() == {"007": 1, "NA": 1}
 
 
