@@ -16,6 +16,7 @@ from nowcast.core.grid import Grid
 from nowcast.core.progress import track
 from nowcast.core.regrid import Regridder
 from nowcast.core.times import centre_offset, show_time, to_duration
+from nowcast.io.fields.screening import screened
 from nowcast.io.nwp import NwpArchive, NwpRun
 from nowcast.models.networks.corrector import CLEAR_SKY, dates_of, interval_clear_sky, places_of
 from nowcast.models.nwp.fallback import read_sound
@@ -118,10 +119,10 @@ class _Observed:
         self._ghi = np.full_like(self._clear, np.nan)
         regrid, lit = Regridder(Grid.of(fields), grid), np.flatnonzero(self._clear.any(axis=(1, 2)))
         together = max(1, _PIXELS_AT_ONCE // int(np.prod(regrid.source.shape)))
-        firsts = range(0, len(lit), together)
+        firsts, ghi = range(0, len(lit), together), screened(fields)["ghi"].variable
         for first in track(firsts, "Averaging the fields", len(firsts)):
             frames = lit[first : first + together]
-            self._ghi[frames] = regrid(fields["ghi"].variable[frames].to_numpy())
+            self._ghi[frames] = regrid(ghi[frames].to_numpy())
 
     def between(self, start: pd.Timestamp, end: pd.Timestamp, clear: np.ndarray) -> np.ndarray:
         """The mean in W m-2. It goes through the index, so that a missing frame does not shift the sun."""

@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 from nowcast.core.limits import whole_number
 from nowcast.core.splits import TEST, TRAIN, VALIDATION
 from nowcast.io.fields import open_fields
+from nowcast.io.fields.screening import screened
 from nowcast.training.config import SampleSettings
 from nowcast.training.samples import Archive, Samples
 from nowcast.training.windows import LENGTH, check_area, find_windows
@@ -120,7 +121,7 @@ class FieldsDataModule(NumberedData):
             "memory_gb": memory_gb,
         }
         settings, seed = SampleSettings.parse(given, "FieldsDataModule"), whole_number("seed", seed, 0)
-        fields = open_fields(fields)
+        fields = screened(open_fields(fields))
         check_area(fields)
         self.windows = find_windows(fields, settings.most_missing)
         archive, stamps = Archive(fields, settings.memory_gb), fields.indexes["time"]

@@ -17,6 +17,7 @@ from nowcast.core.grid import Grid
 from nowcast.core.names import ATTRS
 from nowcast.core.progress import track
 from nowcast.io.fields import open_fields
+from nowcast.io.fields.screening import screened
 from nowcast.io.fields.axes import crop
 from nowcast.io.fields.dataset import checked_box
 from nowcast.io.files.output import atomic_output
@@ -118,7 +119,7 @@ def evaluate(
         folder = None if out is None else stack.enter_context(atomic_output(out, overwrite=overwrite, inputs=inputs))
         opened = [open_forecast_as_stored(source) for source in sources]
         models = dict(zip(_model_names(opened), opened, strict=True))
-        reference, fields = _reference(models, reference), open_fields(truth)
+        reference, fields = _reference(models, reference), screened(open_fields(truth))
         if bbox is not None:
             fields = _inside(fields, bbox, fields.attrs["source"])
             models = {name: _inside(forecast, bbox, name) for name, forecast in models.items()}

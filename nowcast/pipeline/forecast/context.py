@@ -10,6 +10,7 @@ from nowcast.core.errors import CannotForecast
 from nowcast.core.grid import Grid
 from nowcast.core.names import QUALITY_DTYPE, Quality
 from nowcast.core.times import centre_offset, show_duration, show_time
+from nowcast.io.fields.screening import read_frames, warn_of
 from nowcast.models.base import FRAMES, LARGEST_INDEX, Context
 from nowcast.models.gaps import UNKNOWN_INDEX, fill_gaps
 from nowcast.solar.position import cos_zenith
@@ -39,11 +40,9 @@ def find_frames(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta) -> n
 def read_context(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta, steps: int) -> Context:
     """The context at ``time``, with every gap filled and flagged."""
     grid, positions = Grid.of(fields), find_frames(fields, time, step)
-    index = np.full((FRAMES, *grid.shape), np.nan, dtype=np.float32)
-    index[positions >= 0] = fields["clearsky_index"].variable[positions[positions >= 0]].to_numpy()
+    index, spoilt = _read_index(fields, positions)
     seen = np.isfinite(index)
     np.clip(index, 0, LARGEST_INDEX, out=index)
-    seen[_blank_frames(index)] = False
 
     present = positions >= 0
     for frame in np.flatnonzero(present & ~seen.any(axis=(1, 2))):
@@ -52,6 +51,7 @@ def read_context(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta, ste
     _require_frames(present, fields.attrs["source"], time, step, "hold data")
 
     flags = np.full(grid.shape, 0 if present.all() else Quality.FRAME_MISSING, dtype=QUALITY_DTYPE)
+    flags[spoilt] |= QUALITY_DTYPE(Quality.SPOILT_INPUT)
     if not seen[-1].all():
         flags |= _why_unseen(fields, time, step) * ~seen[-1]
     return Context(fill_gaps(index, seen, grid), seen, grid, time, step, steps, flags=flags, **_setting(fields))
@@ -86,17 +86,19 @@ def _setting(fields: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def _blank_frames(index: np.ndarray) -> np.ndarray:
-    """An earlier frame that is flat among cloudy ones is a failed retrieval. The last frame is always believed."""
-    thinned = np.ma.masked_invalid(index.reshape(len(index), -1)[:, :: 1 + index[0].size // 4096])
-    contrast = thinned.std(axis=1).filled(np.nan)
-    blank = np.zeros(len(index), dtype=bool)
-    for frame in range(len(index) - 1):
-        others = np.delete(contrast, frame)
-        blank[frame] = thinned[frame].count() > thinned.shape[1] / 2 and bool(
-            (others > max(0.05, 6 * contrast[frame])).all()
-        )
-    return blank
+def _read_index(fields: xr.Dataset, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The frames with NaN where they are absent or spoilt, and which pixels were spoilt."""
+    index = np.full((FRAMES, *Grid.of(fields).shape), np.nan, dtype=np.float32)
+    spoilt, frames = np.zeros(index.shape, dtype=bool), np.flatnonzero(positions >= 0)
+    index[frames], faults = read_frames(fields, positions[frames])
+    if faults:
+        for fault in faults:
+            spoilt[frames[fault.frame]] |= fault.pixels
+        index[spoilt] = np.nan
+        for place in sorted({fault.frame for fault in faults}):
+            stamp = fields.indexes["time"][positions[frames[place]]]
+            warn_of(fields, stamp, [fault for fault in faults if fault.frame == place])
+    return index, spoilt.any(axis=0)
 
 
 def _require_frames(present: np.ndarray, source: str, time: pd.Timestamp, step: pd.Timedelta, verb: str) -> None:

@@ -12,6 +12,7 @@ import xarray as xr
 from nowcast.core.errors import NowcastError, warn
 from nowcast.core.progress import log, track
 from nowcast.io.fields import open_fields
+from nowcast.io.fields.screening import screened
 from nowcast.io.files.output import atomic_output
 from nowcast.io.forecast.store import ForecastSource
 from nowcast.io.stores.models import ModelInfo, describe_times, local_folder, read_info, write_model
@@ -60,7 +61,7 @@ def calibrate(
     given = [forecasts] if isinstance(forecasts, str | os.PathLike | xr.Dataset) else list(forecasts)
     if len(given) not in (1, 2):
         raise NowcastError(f"{len(given)} forecasts were given. Give one to calibrate it, or two to blend them.")
-    finished, fields = local_folder(out), open_fields(truth)
+    finished, fields = local_folder(out), screened(open_fields(truth))
     sources = open_sources(given, fields)
     folders = [folder for source in sources for folder in source.folders]
     with atomic_output(out, overwrite=overwrite, inputs=[given, truth, fields, folders]) as folder:

@@ -1,0 +1,102 @@
+"""Fields with their spoilt pixels missing: the frames of one forecast, or a whole archive as it is read."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from nowcast.core.errors import warn
+from nowcast.core.spoilt import Fault, find_faults
+from nowcast.core.times import show_time
+from nowcast.solar.clearsky import clearsky_index
+
+_NAMES = ("clearsky_index", "ghi", "ghi_clear")
+_PIXELS_AT_ONCE = 2**22  # Up to this many, the three variables share one reading of the files.
+_JUDGED_TOGETHER = 4
+_WITNESSES = 2  # Frames on either side of those that are judged.
+_LONGEST_GAP = np.timedelta64(65, "m")  # Frames further apart say nothing of each other.
+
+
+def read_frames(fields: xr.Dataset, positions: np.ndarray) -> tuple[np.ndarray, list[Fault]]:
+    """The clear-sky index of a few frames in a row, as it is stored, and its faults. No other frame has a say."""
+    together = max(1, _PIXELS_AT_ONCE // (fields.sizes["lat"] * fields.sizes["lon"]))
+    groups = np.split(positions, range(together, len(positions), together))
+    read = [[fields.variables[name][group].to_numpy() for name in _NAMES] for group in groups]
+    index, ghi, clear = read[0] if len(read) == 1 else map(np.concatenate, zip(*read, strict=True))
+    # The variables are not linked, so in a dataset that was edited either may be the spoilt one.
+    if (abs(index * clear - ghi) > 0.01).any():
+        return index, find_faults(index, index, clear) + find_faults(clearsky_index(ghi, clear), ghi, clear)
+    return index, find_faults(index, ghi if fields.attrs["quantity"] == "ghi" else index, clear)
+
+
+def describe(time: Any, faults: list[Fault]) -> str:
+    """The stamp of one frame, the causes of its faults, and how much of it they take."""
+    share = np.any([fault.pixels for fault in faults], axis=0).mean()
+    causes = " and ".join(dict.fromkeys(fault.cause for fault in faults))
+    return f"{show_time(time)} has {causes} in {100 * share:.3g} % of its pixels"
+
+
+def warn_of(fields: xr.Dataset, time: Any, faults: list[Fault]) -> None:
+    warn(
+        f"{fields.attrs['source']}: the frame at {describe(time, faults)}. They are taken as spoilt and treated as "
+        "missing. Replace the file if its provider has a sound one."
+    )
+
+
+class Screen:
+    """The faults of an archive's frames. Each is judged once, among those before and after it, when first asked for."""
+
+    def __init__(self, fields: xr.Dataset, quiet: bool = False) -> None:
+        self.fields, self.quiet = fields, quiet
+        self.descriptions: dict[int, str] = {}
+        self._times = fields.variables["time"].values
+        self._stretch = np.r_[0, np.cumsum(np.diff(self._times) > _LONGEST_GAP)]
+        self._packed: dict[int, np.ndarray | None] = {}
+
+    def spoilt(self, frame: int) -> np.ndarray | None:
+        """Which pixels ``(lat, lon)`` of the frame at this position are spoilt, or None if it is sound."""
+        if frame not in self._packed:
+            self._judge(frame)
+        packed = self._packed[frame]
+        return None if packed is None else np.unpackbits(packed, axis=1, count=self.fields.sizes["lon"]).view(bool)
+
+    def _judge(self, frame: int) -> None:
+        # In fixed groups, so that a verdict does not depend on the order in which frames are read.
+        begin, end = np.searchsorted(self._stretch, self._stretch[frame] + np.arange(2)).tolist()
+        first = frame - (frame - begin) % _JUDGED_TOGETHER
+        around = np.arange(max(begin, first - _WITNESSES), min(end, first + _JUDGED_TOGETHER + _WITNESSES))
+        faults = read_frames(self.fields, around)[1]
+        for judged in range(first, min(end, first + _JUDGED_TOGETHER)):
+            own = [fault for fault in faults if around[fault.frame] == judged]
+            self._packed[judged] = np.packbits(np.any([f.pixels for f in own], axis=0), axis=1) if own else None
+            if own:
+                self.descriptions[judged] = describe(self._times[judged], own)
+                if not self.quiet:
+                    warn_of(self.fields, self._times[judged], own)
+
+
+def screened(fields: xr.Dataset) -> xr.Dataset:
+    """Open fields with their spoilt pixels missing, to learn from or score against. Later frames have a say."""
+    screen, result = Screen(fields), fields.copy()
+    for name in ("ghi", "clearsky_index"):
+        stored = fields.variables[name]
+        lazy: Any = indexing.LazilyIndexedArray(_Screened(stored, screen))
+        result[name] = xr.Variable(stored.dims, lazy, stored.attrs)
+    return result
+
+
+class _Screened(BackendArray):
+    def __init__(self, stored: xr.Variable, screen: Screen) -> None:
+        self.stored, self.screen, self.shape, self.dtype = stored, screen, stored.shape, stored.dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._outer)
+
+    def _outer(self, key: tuple[Any, ...]) -> np.ndarray:
+        values, frames = np.array(self.stored[key].to_numpy()), np.arange(self.shape[0])[key[0]]
+        for place, frame in np.ndenumerate(frames):
+            if (spoilt := self.screen.spoilt(int(frame))) is not None:
+                np.copyto(values[(*place, ...)], np.nan, where=spoilt[key[1]][..., key[2]])
+        return values
