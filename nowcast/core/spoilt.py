@@ -36,7 +36,7 @@ def find_faults(index: np.ndarray, values: np.ndarray, clear: np.ndarray) -> lis
     sound = index
     with np.errstate(all="ignore"):
         # Each test sees only what those before it left, so that a spoilt frame is no witness against a sound one.
-        for test in (_zeros, _constants, _repeats, _scaled_frames, _scaled_boxes, _too_bright):
+        for test in (_zeros, _constants, _repeats, _scaled_boxes, _scaled_frames, _too_bright):
             for frame, where, cause in list(test(sound, values, clear)):
                 pixels = np.zeros(index.shape[1:], dtype=bool)
                 pixels[where] = True
@@ -49,7 +49,9 @@ def find_faults(index: np.ndarray, values: np.ndarray, clear: np.ndarray) -> lis
 _Found = Iterator[tuple[int, Box | np.ndarray, str]]
 
 
-def _zeros(index: np.ndarray, _: np.ndarray, clear: np.ndarray) -> _Found:
+def _zeros(index: np.ndarray, values: np.ndarray, clear: np.ndarray) -> _Found:
+    if values is index and not (index > 0).any():
+        return  # An index that is constant throughout is a made-up sky, whatever its level.
     for frame, image in enumerate(index):
         if not (dark := image <= _NO_LIGHT).any():
             continue
@@ -103,6 +105,9 @@ def _flat(image: np.ndarray) -> np.ndarray:
 
 def _repeats(index: np.ndarray, values: np.ndarray, _: np.ndarray) -> _Found:
     for earlier, frame in combinations(range(len(values)), 2):
+        # Only whole images come back after others have passed.
+        if frame > earlier + 1 and (_thin(values[frame]) == _thin(values[earlier])).mean() < 0.5:
+            continue
         for box in _filled_boxes(values[frame] == values[earlier], index[frame]):
             own, seen = index[frame][box], np.isfinite(index[frame][box])
             if np.count_nonzero(seen) < _FEWEST_PIXELS or np.nanstd(own) < 0.005 or _flat(own)[seen].mean() > 0.8:
@@ -196,7 +201,9 @@ def _boxes(
             sides.append((inward * rise, seen))
     rises, lengths = np.moveaxis(np.array(sides), 1, 0)
     signs = np.sign(rises.sum(axis=0))
-    edged = (signs * rises >= 0.6 * lengths).all(axis=0) & (lengths.sum(axis=0) >= 2 * _SEAM_LENGTH)
+    # A cloud may border on a few pixels of a side by chance, so a short outline must be the more complete.
+    edged = (signs * rises >= 0.5 * lengths).all(axis=0)
+    edged &= abs(rises.sum(axis=0)) >= 0.5 * lengths.sum(axis=0) + 1.5 * _SEAM_LENGTH
     found = [
         (np.s_[rows[top[i, 0]] : rows[bottom[i, 0]], columns[left[0, j]] : columns[right[0, j]]], int(signs[i, j]))
         for i, j in np.argwhere(edged)
@@ -209,12 +216,13 @@ def _seams(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows at which a straight edge or the frame begins or ends; running sums of steps and of pixels along them."""
     stride = _stride(field.shape[1])
-    field, seen = np.ascontiguousarray(field[:, ::stride]), np.isfinite(image[:, ::stride])
+    field, seen = field[:, ::stride].copy(order="K"), np.isfinite(image[:, ::stride].copy(order="K"))
     seen = seen[1:] & seen[:-1]
     steps = step(field[:-1], field[1:]) * seen
-    places = max(steps.shape[1] - _SEAM_LENGTH + 1, 0)
-    runs = sum(steps[:, shift : shift + places] for shift in range(_SEAM_LENGTH))
-    strength = (np.abs(runs) >= _SEAM_LENGTH - 1).sum(axis=1)
+    runs = steps
+    for width in (1, 2, 4):  # Sums over _SEAM_LENGTH samples, by doubling.
+        runs = runs[:, width:] + runs[:, :-width]
+    strength = np.bincount(np.flatnonzero(abs(runs) >= _SEAM_LENGTH - 1) // max(runs.shape[1], 1), minlength=len(runs))
     lines = np.argsort(-strength, kind="stable")[:_MOST_SEAMS]
     lines = np.sort(lines[strength[lines] > 0])
     sums = np.zeros((2, len(lines) + 2, steps.shape[1] + 1), dtype=int)

@@ -17,9 +17,9 @@ from nowcast.core.grid import Grid
 from nowcast.core.names import ATTRS
 from nowcast.core.progress import track
 from nowcast.io.fields import open_fields
-from nowcast.io.fields.screening import screened
 from nowcast.io.fields.axes import crop
 from nowcast.io.fields.dataset import checked_box
+from nowcast.io.fields.screening import screened
 from nowcast.io.files.output import atomic_output
 from nowcast.io.forecast.store import ForecastSource, open_forecast_as_stored
 from nowcast.io.series import ReadOptions

@@ -11,9 +11,10 @@ import pandas as pd
 from nowcast.core.grid import Grid
 from nowcast.core.options import gather
 from nowcast.core.times import show_duration, show_time
-from nowcast.io.fields.dataset import FieldOptions, open_frames
+from nowcast.io.fields.dataset import FieldOptions, as_dataset, open_frames
 from nowcast.io.fields.frames import Frames
 from nowcast.io.fields.parts import IsForecast
+from nowcast.io.fields.screening import Screen
 from nowcast.io.fields.sources import as_list, describe_source, find_sources
 from nowcast.io.forecast.store import open_forecast
 from nowcast.io.nwp import open_nwp
@@ -23,6 +24,7 @@ from nowcast.io.nwp.window import absent_steps
 from nowcast.pipeline.fields.delay_estimate import describe_delay
 
 _SAMPLED_FRAMES = 16
+_SCREENED_FRAMES, _SCREENED_PIXELS = 300, 2**24
 _CLEAR_SKIES = {"file": "the file's own", "solis": "simplified Solis", "ineichen": "Ineichen"}
 
 
@@ -105,6 +107,7 @@ def _of_fields(source: Any, options: FieldOptions) -> dict[str, str]:
         "gaps": _gaps(times, frames.cadence),
         "left out": _left_out(frames),
         "missing": _missing(frames),
+        "spoilt": _spoilt(frames),
         "clear sky": _CLEAR_SKIES[frames.clear_sky],
         "altitude": f"{frames.altitude.min():.0f} to {frames.altitude.max():.0f} m",
         "label": f"{frames.label} ({told})",
@@ -200,6 +203,14 @@ def _left_out(frames: Frames) -> str:
         "repeated stamp": len(frames.copies) - len(frames.times),
     }
     return ", ".join(count(number, noun) for noun, number in counts.items() if number)
+
+
+def _spoilt(frames: Frames) -> str:
+    screen, total = Screen(as_dataset(frames, ""), quiet=True), len(frames.times)
+    newest = min(total, _SCREENED_FRAMES, max(4, _SCREENED_PIXELS // frames.altitude.size))
+    found = [screen.descriptions[at] for at in range(total - newest, total) if screen.spoilt(at) is not None]
+    among = f"{len(found) or 'none'} of {'the newest ' * (newest < total)}{count(newest, 'frame')}"
+    return "; ".join([among, *found[:5], *["and more"] * (len(found) > 5)])
 
 
 def _missing(frames: Frames) -> str:

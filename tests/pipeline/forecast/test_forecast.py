@@ -107,12 +107,11 @@ def test_one_flat_frame_among_cloudy_ones(model, frame):
     sky = drifting_clouds()
     broken = sky.copy()
     broken[frame] = 0.6
-    result = run(broken, model)
-    if frame < 3:
-        assert flagged(result, Quality.FRAME_MISSING).all()
-        assert error(result, sky) < error(run(sky, model), sky) + 0.02
-    else:
-        assert result.clearsky_index.mean() == pytest.approx(0.6, abs=0.1)
+    with pytest.warns(nowcast.NowcastWarning, match="a constant 0.6"):
+        result = run(broken, model)
+    assert flagged(result, Quality.FRAME_MISSING).all()
+    broken[frame] = np.nan
+    np.testing.assert_array_equal(result.ghi, run(broken, model).ghi)
 
 
 def as_irradiance(time):
