@@ -73,7 +73,9 @@ def _too_bright(index: np.ndarray, _: np.ndarray, clear: np.ndarray) -> _Found:
             continue
         if _median(_thin(image)[_thin(clear[frame]) >= 3 * _SUN_UP]) > 1.6:
             yield frame, _WHOLE, "impossibly high values"
-        elif np.count_nonzero(bright := (image - 2) * clear[frame] > 2 * _SUN_UP) >= 9:
+            continue
+        bright = (image - 2) * clear[frame] > 2 * _SUN_UP
+        if np.count_nonzero(bright) >= _FEWEST_PIXELS or (image[bright] * clear[frame][bright] > 2000).sum() >= 9:
             yield frame, bright, "impossibly high values"
 
 
