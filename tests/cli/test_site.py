@@ -178,7 +178,7 @@ def test_every_reading_option_is_a_keyword_a_flag_and_documented():
     names = set(SiteOptions.model_fields)
     assert set(SiteKeywords.__annotations__) == names
     assert names <= set(inspect.signature(fit_command).parameters)
-    assert all(f"``{name}``" in nowcast.site.fit.__doc__ for name in names)
+    assert all(f" {name} (" in nowcast.site.fit.__doc__ for name in names)
 
 
 @pytest.mark.parametrize(
