@@ -14,7 +14,8 @@ ROOT = Path(__file__).parents[2]
 MODULES = ["nowcast", *(f"nowcast.{name}" for name in nowcast._PUBLIC_SUBPACKAGES)]
 CARDS = ["models/README.md", *sorted(card.relative_to(ROOT).as_posix() for card in ROOT.glob("models/*/README.md"))]
 # From a page's path in the repository to its path in the site.
-OUTSIDE = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"} | {card: card for card in CARDS}
+OUTSIDE = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md", "CHANGELOG.md": "changelog.md"}
+OUTSIDE |= {card: card for card in CARDS}
 RELATIVE_LINK = re.compile(r"\[([^\[\]]*)\]\(([\w./-]+)(#[\w-]+)?\)")
 
 

@@ -14,6 +14,7 @@ from nowcast.core.errors import NowcastError, flags_left_to_ingest, some_station
 from nowcast.core.progress import log
 from nowcast.io.fields import open_fields
 from nowcast.io.fields.containers import NetcdfFile
+from nowcast.io.fields.screening import screened
 from nowcast.io.fields.sources import find_sources
 from nowcast.io.series import ReadOptions, spool_series
 from nowcast.power.irradiance import SampledFields
@@ -45,6 +46,7 @@ def prepare_fitting(
             fields = open_fields(
                 irradiance, label=settings.irradiance_label, scan_delay=str(settings.irradiance_scan_delay)
             )
+        fields = screened(fields)
     values = ("power", "ghi") if irradiance is None else ("power",)
     meters = spool_series(production, values, options, scratch / "production", stations=list(stations.index))
     metered = stations[stations.index.isin(meters.stations)]
