@@ -26,8 +26,8 @@ from nowcast.io.files.remote import is_url, locate
 from nowcast.io.nwp import NwpArchive
 from nowcast.io.nwp.sources import find_nwp_files, find_parts
 
-# One of these is rewritten whenever a store grows.
-_ZARR_METADATA = (".zmetadata", "zarr.json", "time/.zarray", "time/zarr.json", "time/0", "time/c/0")
+# One of these is rewritten whenever a store grows or is pruned.
+_ZARR_METADATA = (".zmetadata", "zarr.json", "time/.zarray", "time/zarr.json", "time/0", "time/c/0", "valid_pixels/0")
 _RETRY_SECONDS = 300
 
 File = Path | Container

@@ -3,7 +3,7 @@
 It stores what was observed, and a file's own clear sky; a modelled clear sky is stored as the model's name. Frames lie
 in the order of their arrival. Readers go by the consolidated metadata, which is replaced in one step after the frames
 are written, so an interrupted append leaves the archive as it was. Every chunk is written, even an empty one, so
-that half a copy can be told from missing data.
+that half a copy can be told from missing data. Only ``pruning`` takes chunks away.
 """
 
 from collections.abc import Iterator, Mapping

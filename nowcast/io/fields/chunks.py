@@ -16,7 +16,7 @@ def checked_store(location: str) -> Store:
     """A store that raises ``OSError`` for a chunk that is cut short, or for a file that one of our archives lacks."""
     group = zarr.open_group(location, mode="r")
     blosc = [name for name, array in group.arrays() if _is_blosc(array)]
-    complete = is_archive(group) and group.attrs.get("format_version", 1) == 1  # Another version may keep other files.
+    complete = is_archive(group) and group.attrs.get("format_version", 1) in (1, 2)  # A later one may keep other files.
     if complete and not (group.metadata.consolidated_metadata and group.attrs):
         raise OSError("its file .zmetadata or .zattrs is missing")
     return WholeChunks(group.store, _damaged, blosc=blosc, complete=complete)

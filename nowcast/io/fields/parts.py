@@ -20,6 +20,7 @@ from nowcast.solar.scan import delay_of
 
 ARCHIVE_FORMAT = "solar-nowcast fields"
 ARCHIVE_VERSION = 2  # With a scan delay, which release 0.1.0 would overlook. An archive without one stays at 1.
+PRUNED = -1  # In an archive's `valid_pixels`: the frame was removed.
 FORECAST_FORMAT = "solar-nowcast forecast"
 
 # Values beyond these are fill values that the file does not declare.
@@ -136,6 +137,8 @@ def scan(container: Container, variable: str | None, units: str | None, *, own_c
         status = contents.variables.get("record_status")
         if status is not None and np.prod(status.shape) == len(stamps):
             usable &= status.read().ravel() == 0
+        if contents.attrs.get("format") == ARCHIVE_FORMAT and "valid_pixels" in contents.variables:
+            usable &= contents.variables["valid_pixels"].read().ravel() != PRUNED
         revision, product = container.revision(), recognise(contents, name)
     return Part(
         container,

@@ -17,6 +17,7 @@ from nowcast.io.fields.archive import create_archive, extend_archive, read_optio
 from nowcast.io.fields.cadence import on_beat
 from nowcast.io.fields.dataset import FieldOptions, open_frames
 from nowcast.io.fields.frames import Frames
+from nowcast.io.fields.pruning import keep_for_good
 from nowcast.io.fields.sources import as_list, find_sources
 from nowcast.io.files.output import atomic_output, sole_writer
 from nowcast.io.files.remote import as_given
@@ -108,7 +109,10 @@ def _append(sources: list[Any], path: Path, asked: FieldOptions, executor: Execu
     frames = open_frames(new, options)
     if kept.cadence is not None:  # The archive sets the beat: a lone new frame would set its own.
         frames = frames.only(on_beat(frames.times, to_duration(kept.cadence), archive.times[0]))
-    return extend_archive(path, archive, frames, executor) if len(frames.times) else 0
+    if not len(frames.times):
+        return 0
+    keep_for_good(path, frames.times[0], frames.times[-1])
+    return extend_archive(path, archive, frames, executor)
 
 
 def _check_agree(asked: FieldOptions, kept: FieldOptions, archive: Frames, path: Path) -> None:
