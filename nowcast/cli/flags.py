@@ -23,6 +23,7 @@ Dem = Annotated[str | None, typer.Option(help="Elevation model, GeoTIFF or NetCD
 Bbox = Annotated[tuple[float, float, float, float] | None, typer.Option(metavar="W S E N", help="Box in degrees.")]
 Coarsen = Annotated[int, typer.Option(help="Average blocks of N x N pixels.")]
 Cadence = Annotated[str | None, typer.Option(metavar="DURATION", help="Use frames this far apart, such as 15min.")]
+Resolution = Annotated[float | None, typer.Option(metavar="DEGREES", help="Regrid to pixels of this size.")]
 ScanDelay = Annotated[str, typer.Option(metavar="auto|DURATION", help="From stamp to scan: 11min, 0, seviri or fci.")]
 
 PowerUnits = Annotated[str | None, typer.Option(help="W, kW or MW; or Wh, kWh or MWh for energy.")]

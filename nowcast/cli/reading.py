@@ -19,6 +19,7 @@ class Reading:
     dem: flags.Dem = None
     bbox: flags.Bbox = None
     coarsen: flags.Coarsen = 1
+    resolution: flags.Resolution = None
     cadence: flags.Cadence = None
     scan_delay: flags.ScanDelay = "auto"
 

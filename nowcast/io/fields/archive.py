@@ -30,6 +30,7 @@ from nowcast.io.fields.dataset import FieldOptions, attributes, coordinates
 from nowcast.io.fields.frames import Frames
 from nowcast.io.fields.parts import ARCHIVE_FORMAT, ARCHIVE_VERSION, check_format
 from nowcast.io.fields.stamps import steady_together
+from nowcast.io.fields.warp import Warp
 from nowcast.solar.scan import NO_DELAY
 
 _REMEMBERED = ("variable", "units", "label", "bbox", "coarsen", "cadence")  # Others show in what is stored.
@@ -44,7 +45,12 @@ def create_archive(path: Path, frames: Frames, options: FieldOptions, executor: 
     """Write ``frames`` to a new archive, which remembers the ``options`` that they were read with."""
     version = 1 if frames.scan_delay == NO_DELAY else ARCHIVE_VERSION
     attrs = {"Conventions": "CF-1.10", "format": ARCHIVE_FORMAT, "format_version": version}
-    attrs |= attributes(frames) | {"options": {name: getattr(options, name) for name in _REMEMBERED}}
+    remembered = {name: getattr(options, name) for name in _REMEMBERED}
+    layout = frames.parts[0].layout
+    # A default is kept too, since later files may come from a satellite that has moved.
+    if resolution := layout.resolution if isinstance(layout, Warp) else options.resolution:
+        remembered["resolution"] = resolution
+    attrs |= attributes(frames) | {"options": remembered}
     skeleton = xr.Dataset(coords=coordinates(frames.grid, frames.altitude), attrs=attrs)
     skeleton.to_zarr(path, mode="w-", zarr_format=2, consolidated=False, write_empty_chunks=True)
     group = _group(path)

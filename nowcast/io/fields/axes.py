@@ -29,6 +29,13 @@ class Layout:
     rows: np.ndarray
     columns: np.ndarray
 
+    def locate(self, lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.grid.locate(lat, lon)
+
+    def place(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Latitude and longitude, which broadcast to ``(row, column)``."""
+        return self.grid.lat[rows, None], self.grid.lon[None, columns]
+
 
 def find_layout(contents: Contents, key: str, name: str) -> Layout:
     lat_dim, lat = _find_axis(contents, key, "latitude", name)
@@ -46,7 +53,8 @@ def layout_of(lat: np.ndarray, lon: np.ndarray, name: str, lat_dim: str = "lat",
         raise NowcastError(f"{name}: {error}") from None
 
 
-def _find_axis(contents: Contents, key: str, axis: str, name: str) -> tuple[str, np.ndarray]:
+def find_coordinate(contents: Contents, key: str, axis: str) -> Variable | None:
+    """The variable that holds the ``latitude`` or the ``longitude`` of ``key``."""
     field = contents.variables[key]
     mapping = contents.variables.get(field.text("grid_mapping"))
     projected = mapping is not None and mapping.text("grid_mapping_name") not in ("", "latitude_longitude")
@@ -56,12 +64,16 @@ def _find_axis(contents: Contents, key: str, axis: str, name: str) -> tuple[str,
         if len(variable.dims) in (1, 2) and set(variable.dims) <= set(field.dims) and other != key
         if (rank := _likeness(other, variable, axis)) > (1 if projected else 0)
     ]
-    if not ranked:
+    return contents.variables[max(ranked)[2]] if ranked else None
+
+
+def _find_axis(contents: Contents, key: str, axis: str, name: str) -> tuple[str, np.ndarray]:
+    field, variable = contents.variables[key], find_coordinate(contents, key, axis)
+    if variable is None:
         raise NowcastError(
             f"{name}: {key}({', '.join(field.dims)}) has no {axis} in degrees; its grid is projected or has no "
             f"coordinates. {_REGRID}"
         )
-    variable = contents.variables[max(ranked)[2]]
     values = unpack(variable.read(), variable.attrs, dtype=float)
     if values.ndim == 1:
         return variable.dims[0], values

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,7 @@ class FieldOptions:
     coarsen: int = 1
     cadence: str | None = None
     scan_delay: str = "auto"
+    resolution: float | None = None
 
     def __post_init__(self) -> None:
         if self.label is not None and self.label not in LABELS:
@@ -54,13 +56,20 @@ class FieldOptions:
             raise NowcastError(f"Unknown --clear-sky {self.clear_sky!r}. Choose from auto, {', '.join(MODELS)}.")
         object.__setattr__(self, "coarsen", whole_number("coarsen", self.coarsen, 1))
         object.__setattr__(self, "bbox", checked_box(self.bbox))
+        if self.resolution is not None:
+            if not (isinstance(self.resolution, Real) and 0 < float(self.resolution) <= 90):
+                raise NowcastError(
+                    f"--resolution is {self.resolution!r}. Give degrees a pixel, such as 0.05."
+                )
+            object.__setattr__(self, "resolution", float(self.resolution))
         if self.scan_delay != "auto":
             object.__setattr__(self, "scan_delay", checked_delay(self.scan_delay))
         if self.cadence is not None:
             object.__setattr__(self, "cadence", show_duration(to_duration(self.cadence)))
 
     def scan(self, container: Container) -> Part:
-        return scan(container, self.variable, self.units, own_clear_sky=self.clear_sky == "auto")
+        own = self.clear_sky == "auto"
+        return scan(container, self.variable, self.units, own_clear_sky=own, bbox=self.bbox, resolution=self.resolution)
 
 
 def open_fields(
@@ -75,6 +84,7 @@ def open_fields(
     coarsen: int = 1,
     cadence: str | None = None,
     scan_delay: str = "auto",
+    resolution: float | None = None,
 ) -> xr.Dataset:
     """Open satellite fields of irradiance or clear-sky index. Frames are read only when their values are asked for.
 
@@ -90,6 +100,8 @@ def open_fields(
         cadence: The time between frames, such as ``15min``. Frames off that beat are passed over. By default the
             stamps tell.
         scan_delay: How long after its stamp a pixel was seen, such as ``11min``. ``auto`` knows the common products.
+        resolution: Regrid to pixels of this many degrees. By default a regular grid is kept, and any other is
+            regridded at its own resolution over the box.
 
     Returns:
         Float32 ``ghi`` and ``ghi_clear`` (W m-2) and ``clearsky_index`` on ascending ``(time, lat, lon)``, in UTC, with

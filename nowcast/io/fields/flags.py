@@ -11,7 +11,7 @@ from nowcast.solar.position import cos_zenith
 
 @dataclass(frozen=True)
 class Flagged:
-    """Flags on ``(time, lat, lon)``, their coordinates, and the file that they are from."""
+    """Flags on ``(time, row, column)``, their times, their places on ``(row, column)``, and their file."""
 
     codes: np.ndarray
     times: np.ndarray
@@ -27,7 +27,7 @@ def _lsasaf(flags: Flagged) -> np.ndarray:
 
 def _goes(flags: Flagged) -> np.ndarray:
     """1 is also set wherever the sun or the satellite is over 70 degrees from the zenith, and those pixels are kept."""
-    lat, lon = flags.lat[:, None], flags.lon[None, :]
+    lat, lon = flags.lat, flags.lon
     bad = (flags.codes == 1) & (cos_zenith(flags.times, lat, lon) > np.cos(np.radians(67)))  # The sun moves in a scan.
     if (satellite := flags.contents.variables.get("nominal_satellite_subpoint_lon")) is not None:
         # The satellite is 70 degrees from the zenith at 62 degrees of arc from the point below it.

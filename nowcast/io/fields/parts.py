@@ -1,6 +1,8 @@
 """One file or store of fields: what it holds, and reading a window of it."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,13 +10,15 @@ import pandas as pd
 
 from nowcast.core.errors import NowcastError, check_version, warn
 from nowcast.core.times import to_duration
-from nowcast.io.fields.axes import Layout, find_layout
+from nowcast.io.fields.axes import Layout
 from nowcast.io.fields.cadence import is_strided
 from nowcast.io.fields.containers import Container, Contents, Variable
 from nowcast.io.fields.flags import Flagged, find_flags
+from nowcast.io.fields.native import Native, find_native
 from nowcast.io.fields.products import check_observed, is_ours, recognise
 from nowcast.io.fields.quantities import find_clear_sky, find_lone_clear_sky, find_variable, interpret_units, unpack
 from nowcast.io.fields.stamps import find_interval, find_times
+from nowcast.io.fields.warp import Warp, find_warp
 from nowcast.solar.clearsky import MODELS
 from nowcast.solar.scan import delay_of
 
@@ -23,6 +27,7 @@ ARCHIVE_VERSION = 2  # With a scan delay, which release 0.1.0 would overlook. An
 PRUNED = -1  # In an archive's `valid_pixels`: the frame was removed.
 FORECAST_FORMAT = "solar-nowcast forecast"
 
+_PIXELS_AT_ONCE = 2**22
 # Values beyond these are fill values that the file does not declare.
 _POSSIBLE = {"ghi": (-50.0, 3000.0), "clearsky_index": (-0.5, 50.0)}
 # No true valid range is narrower than these.
@@ -48,7 +53,7 @@ class Layer:
 class Part:
     container: Container
     revision: Any
-    layout: Layout
+    layout: Layout | Warp
     observed: Layer
     clear: Layer | None
     time_dim: str | None
@@ -69,12 +74,35 @@ class Part:
     def name(self) -> str:
         return self.container.name
 
+    @property
+    def native(self) -> Native:
+        return self.layout.native if isinstance(self.layout, Warp) else self.layout
+
     def read(self, layer: Layer, frames: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Float32 ``(frame, row, column)``, with frames counted as in the file and pixels as in the ascending grid."""
         if self.twins and layer is self.clear:
             twins = (self.twins[frame] for frame in frames)
             return np.concatenate([twin.read(twin.observed, np.array([at]), rows, columns) for twin, at in twins])
-        values = self.unchecked(layer, frames, rows, columns)
+        return self._on_grid(self._possible, layer, frames, rows, columns)
+
+    def unchecked(self, layer: Layer, frames: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """As :meth:`read`, with only those pixels missing that the file itself marks."""
+        return self._on_grid(self._marked, layer, frames, rows, columns)
+
+    def _on_grid(
+        self, read: Callable[..., np.ndarray], layer: Layer, frames: np.ndarray, rows: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
+        """Bad pixels are taken out on the file's own grid, before any is averaged with its neighbours."""
+        if isinstance(self.layout, Layout):
+            return read(layer, frames, rows, columns, partial(self.layout.place, rows, columns))
+        weights = self.layout.weights(rows, columns)
+        together = max(1, _PIXELS_AT_ONCE // (len(weights.rows) * len(weights.columns)))
+        groups = np.split(frames, range(together, len(frames), together))
+        windows = (read(layer, group, weights.rows, weights.columns, lambda: weights.places) for group in groups)
+        return np.concatenate([*map(weights, windows)])
+
+    def _possible(self, layer: Layer, *where: Any) -> np.ndarray:
+        values = self._marked(layer, *where)
         low, high = _POSSIBLE[layer.quantity]
         if (impossible := (values < low) | (values > high)).any():
             values[impossible] = np.nan
@@ -84,10 +112,16 @@ class Part:
             )
         return values
 
-    def unchecked(self, layer: Layer, frames: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """As :meth:`read`, with only those pixels missing that the file itself marks."""
-        layout = self.layout
-        wanted = {self.time_dim: frames, layout.lat_dim: layout.rows[rows], layout.lon_dim: layout.columns[columns]}
+    def _marked(
+        self,
+        layer: Layer,
+        frames: np.ndarray,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        places: Callable[[], tuple[np.ndarray, np.ndarray]],
+    ) -> np.ndarray:
+        native = self.native
+        wanted = {self.time_dim: frames, native.lat_dim: native.rows[rows], native.lon_dim: native.columns[columns]}
         with self.container.open() as contents:
             if self.container.revision() != self.revision:
                 self._check_unmoved(contents)
@@ -97,19 +131,28 @@ class Part:
                 key, rule = flags
                 codes = select(contents.variables[key], wanted)
                 codes = np.nan_to_num(codes, nan=255).astype(np.uint8)  # xarray turns their fill value into NaN.
-                lat, lon = layout.grid.lat[rows], layout.grid.lon[columns]
-                values[rule(Flagged(codes, self.stamps[frames], lat, lon, contents))] = np.nan
+                values[rule(Flagged(codes, self.stamps[frames], *places(), contents))] = np.nan
         return values
 
     def _check_unmoved(self, contents: Contents) -> None:
         """A file may grow while it is in use, but its frames must stay where they were."""
-        layout, _, stamps, _ = _coordinates(contents, self.observed.variable, self.name)
-        same_pixels = layout.grid.matches(self.layout.grid) and np.array_equal(layout.rows, self.layout.rows)
+        was, (now, _, stamps, _) = self.native, _coordinates(contents, self.observed.variable, self.name)
+        same_pixels = now == was
+        if isinstance(now, Layout) and isinstance(was, Layout):
+            same_pixels = now.grid.matches(was.grid) and np.array_equal(now.rows, was.rows)
         if not (same_pixels and np.array_equal(stamps[: len(self.stamps)], self.stamps, equal_nan=True)):
             raise NowcastError(f"{self.name} was rewritten after it was opened. Open the fields again.")
 
 
-def scan(container: Container, variable: str | None, units: str | None, *, own_clear_sky: bool) -> Part:
+def scan(
+    container: Container,
+    variable: str | None,
+    units: str | None,
+    *,
+    own_clear_sky: bool,
+    bbox: Sequence[float] | None = None,
+    resolution: float | None = None,
+) -> Part:
     """Recognise a container from its metadata and coordinates, without reading a frame."""
     name = container.name
     with container.open() as contents:
@@ -117,7 +160,8 @@ def scan(container: Container, variable: str | None, units: str | None, *, own_c
         check_observed(contents, name, variable)
         lone_clear = find_lone_clear_sky(contents, variable)
         key = lone_clear or find_variable(contents, variable, name)
-        layout, time_dim, stamps, label = _coordinates(contents, key, name)
+        native, time_dim, stamps, label = _coordinates(contents, key, name)
+        layout = find_warp(native, bbox, resolution, name)
         observed = _layer(contents, key, units, name)
 
         interval = find_interval(contents, [time_dim] if time_dim else [], name) if observed.energy else None
@@ -168,8 +212,8 @@ def check_format(contents: Contents, name: str) -> None:
         check_version(name, version, ARCHIVE_VERSION)
 
 
-def _coordinates(contents: Contents, key: str, name: str) -> tuple[Layout, str | None, np.ndarray, str | None]:
-    field, layout = contents.variables[key], find_layout(contents, key, name)
+def _coordinates(contents: Contents, key: str, name: str) -> tuple[Native, str | None, np.ndarray, str | None]:
+    field, layout = contents.variables[key], find_native(contents, key, name)
     others = [dim for dim in field.dims if dim not in (layout.lat_dim, layout.lon_dim)]
     time_dim, stamps, label = find_times(contents, key, others, name)
     for dim, size in zip(field.dims, field.shape, strict=True):
@@ -186,7 +230,12 @@ def _coordinates(contents: Contents, key: str, name: str) -> tuple[Layout, str |
     return layout, time_dim, stamps, label
 
 
-def _altitude(contents: Contents, layout: Layout) -> np.ndarray | None:
+def _altitude(contents: Contents, layout: Layout | Warp) -> np.ndarray | None:
+    if isinstance(layout, Warp):
+        if not isinstance(layout.native, Layout) or (heights := _altitude(contents, layout.native)) is None:
+            return None
+        weights = layout.weights(*map(np.arange, layout.grid.shape))
+        return np.asarray(weights(heights[np.ix_(weights.rows, weights.columns)][None])[0])
     variable = contents.variables.get("altitude")
     if variable is None or not {layout.lat_dim, layout.lon_dim} <= set(variable.dims):
         return None

@@ -38,6 +38,7 @@ def ingest(
     coarsen: int = 1,
     cadence: str | None = None,
     scan_delay: str = "auto",
+    resolution: float | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> Path | str:
@@ -58,6 +59,8 @@ def ingest(
         cadence: The time between frames, such as ``15min``. Frames off that beat are passed over. By default the
             stamps tell.
         scan_delay: How long after its stamp a pixel was seen, such as ``11min``. ``auto`` knows the common products.
+        resolution: Regrid to pixels of this many degrees. By default a regular grid is kept, and any other is
+            regridded at its own resolution over the box.
         workers: Write the frames in this many local processes.
         scheduler: The same, on the Dask cluster at this address.
 
@@ -120,6 +123,7 @@ def _check_agree(asked: FieldOptions, kept: FieldOptions, archive: Frames, path:
     for flag, given, default, stored in (
         ("--bbox", asked.bbox, None, kept.bbox),
         ("--coarsen", asked.coarsen, 1, kept.coarsen),
+        ("--resolution", asked.resolution, None, kept.resolution),
         ("--cadence", asked.cadence, None, kept.cadence),
         ("--clear-sky", asked.clear_sky, "auto", archive.clear_sky),
         ("--scan-delay", asked.scan_delay, "auto", archive.scan_delay),

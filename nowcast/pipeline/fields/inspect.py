@@ -52,6 +52,7 @@ def inspect(
     coarsen: int = 1,
     cadence: str | None = None,
     scan_delay: str = "auto",
+    resolution: float | None = None,
 ) -> Summary:
     """Say what fields, a weather model's files or one forecast hold.
 
@@ -67,6 +68,8 @@ def inspect(
         cadence: The time between frames, such as ``15min``. Frames off that beat are passed over. By default the
             stamps tell.
         scan_delay: How long after its stamp a pixel was seen, such as ``11min``. ``auto`` knows the common products.
+        resolution: Regrid to pixels of this many degrees. By default a regular grid is kept, and any other is
+            regridded at its own resolution over the box.
 
     Returns:
         A summary that prints as a table. Its ``source`` names what was read, and its ``kind`` is ``fields``, ``NWP`` or

@@ -51,6 +51,7 @@ def watch(
     coarsen: int = 1,
     cadence: str | None = None,
     scan_delay: str = "auto",
+    resolution: float | None = None,
     poll: float = 5.0,
     keep: int = 96,
     once: bool = False,
@@ -89,6 +90,8 @@ def watch(
         cadence: The time between frames, such as ``15min``. Frames off that beat are passed over. By default the
             stamps tell.
         scan_delay: How long after its stamp a pixel was seen, such as ``11min``. ``auto`` knows the common products.
+        resolution: Regrid to pixels of this many degrees. By default a regular grid is kept, and any other is
+            regridded at its own resolution over the box.
         poll: Seconds between looks at ``fields``.
         keep: How many init times' issues stay in ``out/forecasts``.
         once: Publish what is due, then return.

@@ -238,7 +238,6 @@ REFUSALS = {
     "--variable": lambda d: d.rename(SIS="thing"),
     "several variables": lambda d: d.assign(sds=d.SIS),
     "irregular": lambda d: d.isel(lon=[0, 1, 2, 4, 5]),
-    "curvilinear": lambda d: two_dimensional_axes(d, tilt=0.1),
     "projected": lambda d: with_attrs(d.rename(lat="y", lon="x"), "y", units="km"),
     "projected or has no": lambda d: with_attrs(d.rename(lat="y", lon="x"), "y", standard_name="grid_latitude"),
     "not dates": lambda d: d.assign_coords(time=[0, 1, 2, 3]),

@@ -78,6 +78,7 @@ def forecast_batch(
     coarsen: int = 1,
     cadence: str | None = None,
     scan_delay: str = "auto",
+    resolution: float | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     resume: bool = False,
@@ -121,6 +122,8 @@ def forecast_batch(
         cadence: The time between frames, such as ``15min``. Frames off that beat are passed over. By default the
             stamps tell.
         scan_delay: How long after its stamp a pixel was seen, such as ``11min``. ``auto`` knows the common products.
+        resolution: Regrid to pixels of this many degrees. By default a regular grid is kept, and any other is
+            regridded at its own resolution over the box.
         workers: How many single-threaded processes share the work. By default this process does it.
         scheduler: The address of a Dask cluster to do it instead.
         resume: Finish a job that was stopped, if its settings and inputs are the same.
