@@ -27,7 +27,7 @@ ARCHIVE_VERSION = 2  # With a scan delay, which release 0.1.0 would overlook. An
 PRUNED = -1  # In an archive's `valid_pixels`: the frame was removed.
 FORECAST_FORMAT = "solar-nowcast forecast"
 
-_PIXELS_AT_ONCE = 2**22
+_PIXELS_AT_ONCE, _ROWS_AT_ONCE = 2**22, 256
 # Values beyond these are fill values that the file does not declare.
 _POSSIBLE = {"ghi": (-50.0, 3000.0), "clearsky_index": (-0.5, 50.0)}
 # No true valid range is narrower than these.
@@ -131,7 +131,12 @@ class Part:
                 key, rule = flags
                 codes = select(contents.variables[key], wanted)
                 codes = np.nan_to_num(codes, nan=255).astype(np.uint8)  # xarray turns their fill value into NaN.
-                values[rule(Flagged(codes, self.stamps[frames], *places(), contents))] = np.nan
+                lat, lon = places()
+                for start in range(0, len(rows), _ROWS_AT_ONCE):  # A rule may work out the sun at every pixel.
+                    band = slice(start, start + _ROWS_AT_ONCE)
+                    east = lon[band] if len(lon) > 1 else lon
+                    bad = rule(Flagged(codes[:, band], self.stamps[frames], lat[band], east, contents))
+                    values[:, band][bad] = np.nan
         return values
 
     def _check_unmoved(self, contents: Contents) -> None:

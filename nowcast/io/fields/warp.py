@@ -36,8 +36,13 @@ class Weights:
 
     @cached_property
     def places(self) -> tuple[np.ndarray, np.ndarray]:
-        lat, lon = self.native.place(self.rows, self.columns)
-        return lat.astype(np.float32), lon.astype(np.float32)
+        """Latitude and longitude of the window's pixels, which only some products' flags need."""
+        lat, lon = np.empty((2, len(self.rows), len(self.columns)), dtype=np.float32)
+        height = max(1, _SAMPLES_AT_ONCE // len(self.columns))
+        for start in range(0, len(lat), height):
+            band = slice(start, start + height)
+            lat[band], lon[band] = self.native.place(self.rows[band], self.columns)
+        return lat, lon
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         means = np.full((len(values), *self.shape), np.nan, dtype=np.float32)

@@ -105,6 +105,7 @@ def _of_fields(source: Any, options: FieldOptions) -> dict[str, str]:
         "files": str(len(frames.parts)),
         "grid": str(frames.grid),
         "spacing": _spacing(frames.grid),
+        "regridded": _regridded(frames),
         "period": _period(times, "frame"),
         "cadence": "unknown" if frames.cadence is None else show_duration(frames.cadence),
         "gaps": _gaps(times, frames.cadence),
@@ -117,6 +118,13 @@ def _of_fields(source: Any, options: FieldOptions) -> dict[str, str]:
         "scan delay": describe_delay(frames),
     }
     return {heading: text for heading, text in facts.items() if text}
+
+
+def _regridded(frames: Frames) -> str:
+    native = frames.parts[0].native
+    if native is frames.parts[0].layout:
+        return ""
+    return f"from the files' own {len(native.rows)} x {len(native.columns)} pixels; see --resolution"
 
 
 def _of_forecast(source: Any) -> dict[str, str]:

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from pyproj import CRS, Transformer
 
-from nowcast import NowcastError, ingest, open_fields
+from nowcast import NowcastError, ingest, inspect, open_fields
 from nowcast.io.fields import parts, warp
 
 HEIGHT, EQUATOR, POLE = 35786023.0, 6378137.0, 6356752.31414
@@ -79,6 +79,10 @@ def test_goes_disc_is_read_with_defaults(tmp_path):
     assert_placed(fields.sel(lat=slice(-45, 45), lon=slice(-120, -30)))
     assert fields.ghi.sel(lat=60, lon=-135, method="nearest").isnull()  # The limb, where the file has values.
     assert fields.ghi.sel(lat=68, lon=-140, method="nearest").isnull()  # Behind the earth.
+
+
+def test_inspect_tells_of_regridding(tmp_path):
+    assert "452 x 452" in inspect(dsrf(tmp_path), bbox=BOX).facts["regridded"]
 
 
 def test_default_resolution_is_that_over_the_box(tmp_path):
