@@ -163,8 +163,8 @@ def _weights(warp: Warp, lat_bytes: bytes, lon_bytes: bytes) -> Weights:
         found = _locate(warp.native, points[0].ravel(), points[1].ravel())
         if np.isfinite(found).any():
             bands.append((band, *_bilinear(warp.native, found, count)))
-    first = np.min([band[1] for band in bands] or [(0, 0)], axis=0)
-    last = np.max([band[2] for band in bands] or [(0, 0)], axis=0)
+    first = np.min([band[1] for band in bands] or [np.zeros(2, dtype=int)], axis=0)
+    last = np.max([band[2] for band in bands] or [np.zeros(2, dtype=int)], axis=0)
     rows, columns = map(np.arange, first, last + 1)
     return Weights(warp.native, rows, columns, (len(lat), len(lon)), bands)
 
