@@ -57,5 +57,6 @@ def messages_checked(arguments):
     finally:
         log.removeHandler(handler)
         warnings.showwarning = show
-        for text in said if command else ():
+        # The demo relays the notes of the commands that its page lists.
+        for text in said if command not in (None, "demo") else ():
             assert not (foreign := foreign_flags(text, command)), f"nowcast {command} has no {foreign}: {text}"

@@ -118,7 +118,11 @@ def test_thirty_days_suffice_with_a_warning():
 
 @pytest.mark.parametrize(
     ("change", "cause"),
-    [({"format_version": 2}, "Upgrade"), ({"horizon_steps": [1]}, "damaged"), ({"kind": "power"}, "holds power models")],
+    [
+        ({"format_version": 2}, "Upgrade"),
+        ({"horizon_steps": [1]}, "damaged"),
+        ({"kind": "power"}, "holds power models"),
+    ],
 )
 def test_a_changed_folder_is_refused(folder, change, cause, tmp_path):
     file = shutil.copytree(folder / "model", tmp_path / "m") / "model.json"

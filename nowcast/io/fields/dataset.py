@@ -58,9 +58,7 @@ class FieldOptions:
         object.__setattr__(self, "bbox", checked_box(self.bbox))
         if self.resolution is not None:
             if not (isinstance(self.resolution, Real) and 0 < float(self.resolution) <= 90):
-                raise NowcastError(
-                    f"--resolution is {self.resolution!r}. Give degrees a pixel, such as 0.05."
-                )
+                raise NowcastError(f"--resolution is {self.resolution!r}. Give degrees a pixel, such as 0.05.")
             object.__setattr__(self, "resolution", float(self.resolution))
         if self.scan_delay != "auto":
             object.__setattr__(self, "scan_delay", checked_delay(self.scan_delay))

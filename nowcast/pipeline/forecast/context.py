@@ -98,7 +98,7 @@ def _read_index(fields: xr.Dataset, positions: np.ndarray) -> tuple[np.ndarray, 
         for place in sorted({fault.frame for fault in faults}):
             stamp = fields.indexes["time"][positions[frames[place]]]
             warn_of(fields, stamp, [fault for fault in faults if fault.frame == place])
-    return index, spoilt.any(axis=0)
+    return index, np.logical_or.reduce(spoilt)
 
 
 def _require_frames(present: np.ndarray, source: str, time: pd.Timestamp, step: pd.Timedelta, verb: str) -> None:

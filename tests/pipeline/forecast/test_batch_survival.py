@@ -9,6 +9,7 @@ import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -190,6 +191,6 @@ def test_workers_spread_over_the_gpus(tmp_path, monkeypatch, gpus, asked, taken)
     monkeypatch.setattr(batch_worker, "worker_number", lambda: 5)
     writer = ForecastWriter(tmp_path / "f.zarr", TIMES)
     monkeypatch.setattr(batch_worker, "Setup", lambda options: options.device)
-    monkeypatch.setattr(batch_worker, "Forecaster", lambda device, *_: device)
+    monkeypatch.setattr(batch_worker, "Forecaster", lambda device, *_: SimpleNamespace(with_step=lambda _: device))
     packed = pickle.dumps([ForecastOptions(device=asked)])
-    assert batch_worker.start_worker(packed, None, writer, tmp_path).forecaster == taken
+    assert batch_worker.start_worker(packed, None, None, writer, tmp_path).forecaster == taken
