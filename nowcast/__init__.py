@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from nowcast.io.forecast.store import open_forecast
     from nowcast.pipeline.demo import demo
     from nowcast.pipeline.evaluate.job import evaluate
+    from nowcast.pipeline.fetch.job import fetch
     from nowcast.pipeline.fields.compare import compare
     from nowcast.pipeline.fields.ingest import ingest
     from nowcast.pipeline.fields.inspect import inspect
@@ -38,6 +39,7 @@ __all__ = [
     "demo",
     "evaluate",
     "export",
+    "fetch",
     "forecast",
     "forecast_batch",
     "horizon",
@@ -63,6 +65,7 @@ __getattr__ = lazy_exports(
     demo="pipeline.demo",
     evaluate="pipeline.evaluate.job",
     export="pipeline.forecast.export",
+    fetch="pipeline.fetch.job",
     forecast="pipeline.forecast.single",
     forecast_batch="pipeline.forecast.batch.job",
     horizon="pipeline.power.horizon",

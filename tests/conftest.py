@@ -5,9 +5,26 @@ import pytest
 import typer
 
 from tests.flag_names import messages_checked
+from tests.loopback import keep_to_loopback
 
 # Two test processes share the cores, and torch's threads spin when they have to wait for one.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def loopback_only():
+    with pytest.MonkeyPatch.context() as patch:
+        keep_to_loopback(patch)
+        yield
+
+
+@pytest.fixture
+def no_pauses(monkeypatch):
+    """Downloads are retried at once."""
+    from nowcast.sources import http
+
+    monkeypatch.setattr(http, "PAUSES", (0,) * len(http.PAUSES))
+    monkeypatch.setattr(http, "_left_alone_until", {})
 
 
 @pytest.fixture(autouse=True, scope="session")

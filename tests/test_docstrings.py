@@ -18,10 +18,11 @@ PUBLIC = {
     for name in import_module(module).__all__
 }
 FUNCTIONS = {name: thing for name, thing in PUBLIC.items() if inspect.isfunction(thing)}
-# These take long, or read a user's own files. Their calls are only held against the signatures.
+# These take long, need a network, or read a user's own files. Their calls are only held against the signatures.
 NOT_RUN = {
     "nowcast.bench",
     "nowcast.demo",
+    "nowcast.fetch",
     "nowcast.horizon",
     "nowcast.power.fit",
     "nowcast.report.plot_daily_errors",

@@ -13,6 +13,7 @@ from nowcast.core.progress import log
 # Importing a module registers its commands; this is their order in the help.
 for _module in (
     "demo",
+    "fetch",
     "fields",
     "forecast",
     "export",

@@ -1,0 +1,1 @@
+"""Fetching open data."""
