@@ -22,7 +22,7 @@ _LONGEST_SIDE = 2048  # Pixels of each window but the nearest.
 def pixel_size(dem: StrPath, latitude: np.ndarray, longitude: np.ndarray) -> float | None:
     """The side in metres of a square as large as a pixel, or None if the model reaches none of the places."""
     for north, east in zip(latitude, longitude, strict=True):
-        if raster := read_dem(dem, _box(north, east, 1)):
+        if raster := read_dem(dem, box_around(north, east, 1)):
             x, y = raster.transform * (np.array([0, 1, 1, 0]), np.array([0, 0, 1, 1]))
             area, _ = WGS84.polygon_area_perimeter(*_to_map(raster).transform(x, y, direction="INVERSE"))
             return float(np.sqrt(abs(area)))
@@ -35,13 +35,13 @@ def read_terrain(
     """The terrain out to ``distance`` from the places, or None if the model has none; lengths are in metres."""
     furthest = distance + 3 * pixel
     margin = min(2 * _NODES_PER_DISTANCE * pixel, furthest)
-    nearest = read_dem(dem, _box(latitude, longitude, margin))
+    nearest = read_dem(dem, box_around(latitude, longitude, margin))
     if nearest is None:
         return None
     windows = [nearest]
     while margin < furthest:
         margin = min(margin * _WINDOW_GROWTH, furthest)
-        windows.append(read_dem(dem, _box(latitude, longitude, margin), max_side=_LONGEST_SIDE) or nearest)
+        windows.append(read_dem(dem, box_around(latitude, longitude, margin), max_side=_LONGEST_SIDE) or nearest)
 
     # Positions count in the nearest window's pixels. The outline of all windows comes first, to place the stations.
     corners = [~nearest.transform * w.transform * xy for w in windows for xy in ((0, 0), w.heights.shape[::-1])]
@@ -52,7 +52,7 @@ def read_terrain(
     return Terrain(_heights(windows, rows, columns), rows, columns, outline.transform, outline.to_map)
 
 
-def _box(latitude: np.ndarray, longitude: np.ndarray, margin: float) -> Box:
+def box_around(latitude: np.ndarray, longitude: np.ndarray, margin: float) -> Box:
     degrees = margin / METRES_PER_DEGREE
     south, north = max(latitude.min() - degrees, -90), min(latitude.max() + degrees, 90)
     sideways = min(degrees / np.cos(np.radians(max(-south, north))), 180)
