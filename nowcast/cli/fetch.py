@@ -11,10 +11,10 @@ from nowcast.cli.app import command
 
 @command()
 def fetch(
-    source: Annotated[str, typer.Argument(help="dwd, goes-east, goes-west or jaxa.")],
-    out: Annotated[str, typer.Option(help="The Zarr archive to add frames to.")],
+    source: Annotated[str, typer.Argument(help="dwd, goes-east, goes-west, jaxa, ecmwf or dem.")],
+    out: Annotated[str, typer.Option(help="A Zarr archive; for ecmwf a folder; for dem a GeoTIFF.")],
     bbox: flags.Bbox = None,
-    start: Annotated[str | None, typer.Option(metavar="TIME", help="The first time; by default 2 h back.")] = None,
+    start: Annotated[str | None, typer.Option(metavar="TIME", help="By default 2 h back, or the newest run.")] = None,
     end: Annotated[str | None, typer.Option(metavar="TIME", help="The last time; by default the newest.")] = None,
     url: Annotated[str | None, typer.Option(metavar="ROOT", help="A mirror, in place of the provider's root.")] = None,
 ) -> None:
