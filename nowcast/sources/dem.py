@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from nowcast.sources.http import Client, NotFound, Unavailable, shown
 
 from nowcast.core.errors import NowcastError, warn
 from nowcast.core.progress import log, track
@@ -18,6 +17,7 @@ from nowcast.io.files.remote import is_url
 from nowcast.io.terrain.dem import Box
 from nowcast.io.terrain.surroundings import box_around
 from nowcast.io.terrain.tiles import Corner, check_tile, join_tiles, joined_box
+from nowcast.sources.http import Client, NotFound, Unavailable, shown
 
 ROOT = "https://copernicus-dem-90m.s3.amazonaws.com"
 

@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from nowcast.sources.http import Client, NotFound, Span, Unavailable, shown
 
 from nowcast.core.errors import NowcastError, warn
 from nowcast.core.progress import log, track
@@ -22,6 +21,7 @@ from nowcast.io.fields.dataset import checked_box
 from nowcast.io.files.output import local_path, sole_writer
 from nowcast.io.files.remote import is_url
 from nowcast.io.nwp import kept
+from nowcast.sources.http import Client, NotFound, Span, Unavailable, shown
 
 PORTAL = "https://data.ecmwf.int/forecasts"
 ARCHIVE = "https://ecmwf-forecasts.s3.eu-central-1.amazonaws.com"

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import rasterio
-from tests.servers import serve
 
 import nowcast
 from nowcast import NowcastError, NowcastWarning
 from nowcast.sources import http
+from tests.servers import serve
 
 ROWS = 60
 BOX = (8.9, 49.9, 9.1, 50.1)

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from tests.servers import serve
 
 import nowcast
 from nowcast import NowcastError, NowcastWarning
 from nowcast.core.grid import Grid
 from nowcast.io.nwp import open_nwp
 from nowcast.sources import ecmwf, http
+from tests.servers import serve
 
 codes = pytest.importorskip("eccodes")
 

@@ -21,7 +21,7 @@ def fetch(
 
     Args:
         source: ``dwd`` (Europe and Africa), ``goes-east``, ``goes-west`` (the Americas and the Pacific) or ``jaxa``
-            (East Asia and Australia) for satellite frames; ``ecmwf`` for runs of its open ensemble; ``dem`` for terrain.
+            (East Asia and Australia) for satellite frames; ``ecmwf`` for its open ensemble; ``dem`` for terrain.
         out: The local Zarr archive that frames are added to, the folder of runs, or the GeoTIFF of terrain.
         bbox: West, south, east and north in degrees. An archive remembers its own.
         start: The first time to take, in UTC. By default two hours before ``end``, or the newest complete run.
