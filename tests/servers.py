@@ -100,6 +100,12 @@ class _Handler(BaseHTTPRequestHandler):
             self.end_headers()
             self.wfile.write(body[: len(body) // 2] if how == "cut" else body)
 
+    def do_HEAD(self):
+        body = self.server.site.body(unquote(self.path)[1:], {})
+        self.send_response(404 if body is None else 200)
+        self.send_header("Content-Length", str(len(body or b"")))
+        self.end_headers()
+
     def log_message(self, *_):
         pass
 

@@ -11,12 +11,15 @@ from nowcast.cli.app import command
 
 @command()
 def fetch(
-    source: Annotated[str, typer.Argument(help="dwd, goes-east, goes-west, jaxa, ecmwf or dem.")],
+    source: Annotated[
+        str, typer.Argument(help="dwd (dwd-europe, dwd-germany), goes-east, goes-west, jaxa, ecmwf or dem.")
+    ],
     out: Annotated[str, typer.Option(help="A Zarr archive; for ecmwf a folder; for dem a GeoTIFF.")],
     bbox: flags.Bbox = None,
     start: Annotated[str | None, typer.Option(metavar="TIME", help="By default 2 h back, or the newest run.")] = None,
     end: Annotated[str | None, typer.Option(metavar="TIME", help="The last time; by default the newest.")] = None,
     url: Annotated[str | None, typer.Option(metavar="ROOT", help="A mirror, in place of the provider's root.")] = None,
+    resolution: flags.Resolution = None,
 ) -> None:
     """Download open data for a region."""
-    nowcast.fetch(source, out, bbox=bbox, start=start, end=end, url=url)
+    nowcast.fetch(source, out, bbox=bbox, start=start, end=end, url=url, resolution=resolution)

@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 def track(items: Iterable[T], what: str, total: int) -> Iterator[T]:
-    if log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
+    if total > 1 and log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import track as bar
 

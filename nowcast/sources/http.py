@@ -4,6 +4,7 @@ import io
 import random
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import IO, Self, TypeVar
@@ -22,6 +23,7 @@ TIMEOUT = 30.0  # Seconds of silence.
 _LONGEST_PAUSE = 60.0
 _LONGEST_ABSENCE = 3600.0  # However long a server asks to be left alone.
 _BLOCK = 2**16
+_UNPACKED = {"Accept-Encoding": "identity"}
 
 Span = tuple[int, int]  # The first byte, and how many.
 T = TypeVar("T")
@@ -38,6 +40,10 @@ class NotFound(NowcastError):
     """The server answers, and has no such file."""
 
 
+class ErrorPage(Unavailable):
+    """The server claimed success, and sent something else."""
+
+
 class Stopped(Unavailable):
     """The caller asked to stop."""
 
@@ -47,14 +53,15 @@ class Client:
 
     def __init__(self, stop: Callable[[], bool] = lambda: False) -> None:
         self.stop = stop
-        self.session = requests.Session()
+        self.closing = ExitStack()
+        self.session = self.closing.enter_context(requests.Session())
         self.session.headers["User-Agent"] = f"solar-nowcast/{__version__}"
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.session.close()
+        self.closing.close()
 
     def text(self, url: str, query: Mapping[str, str] | None = None) -> str:
         return self.read(url, query=query).decode(errors="replace")
@@ -63,6 +70,14 @@ class Client:
         buffer = io.BytesIO()
         self.retrying(url, partial(self._copy, url, buffer, 0, span, query))
         return buffer.getvalue()
+
+    def size(self, url: str) -> int | None:
+        """A file's bytes, if the server tells without sending them."""
+        try:
+            answer = self.session.head(url, headers=_UNPACKED, allow_redirects=True, timeout=TIMEOUT)
+            return int(answer.headers["Content-Length"]) if answer.ok else None
+        except (requests.RequestException, KeyError, ValueError):
+            return None
 
     def download(self, url: str, path: Path, spans: Sequence[Span] | None = None) -> None:
         """Write a file, or some ``spans`` of it end to end. After a failure there is nothing at ``path``."""
@@ -74,8 +89,8 @@ class Client:
             path.unlink(missing_ok=True)
             raise
 
-    def retrying(self, url: str, attempt: Callable[[], T]) -> T:
-        """Repeat ``attempt`` while it raises :class:`Unavailable`, a few times."""
+    def retrying(self, url: str, attempt: Callable[[], T], only: type[Unavailable] = Unavailable) -> T:
+        """Repeat ``attempt`` a few times, while it raises the kind of error in ``only``."""
         host, pauses = _host(url), iter(PAUSES)
         while True:
             if (asked := _left_alone_until.get(host, 0) - time.monotonic()) > _LONGEST_PAUSE:
@@ -83,7 +98,7 @@ class Client:
             self._pause(asked)
             try:
                 return attempt()
-            except Unavailable as error:
+            except only as error:
                 if isinstance(error, Stopped) or (pause := next(pauses, None)) is None:
                     raise
                 log.debug("Retrying after: %s", error)
@@ -103,7 +118,7 @@ class Client:
     def _copy(self, url: str, file: IO[bytes], at: int, span: Span | None, query: Mapping[str, str] | None) -> None:
         file.seek(at)
         file.truncate()
-        headers = {"Range": f"bytes={span[0]}-{sum(span) - 1}", "Accept-Encoding": "identity"} if span else {}
+        headers = {"Range": f"bytes={span[0]}-{sum(span) - 1}"} | _UNPACKED if span else {}
         try:
             with self.session.get(url, params=query, headers=headers, stream=True, timeout=TIMEOUT) as response:
                 _check_answer(url, response, span)

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from nowcast.core.errors import NowcastError
+from nowcast.pipeline.fetch.frames import fetch_frames
+from nowcast.sources.choice import FRAME_SOURCES
 
 
 def fetch(
@@ -16,17 +18,21 @@ def fetch(
     start: Any = None,
     end: Any = None,
     url: str | None = None,
+    resolution: float | None = None,
 ) -> Path:
     """Download open data for a region. It is safe to stop and to repeat, and downloads nothing twice.
 
     Args:
         source: ``dwd`` (Europe and Africa), ``goes-east``, ``goes-west`` (the Americas and the Pacific) or ``jaxa``
             (East Asia and Australia) for satellite frames; ``ecmwf`` for its open ensemble; ``dem`` for terrain.
+            ``dwd`` is ``dwd-germany`` where that covers the box and ``dwd-europe`` elsewhere, unless the archive holds
+            the other. ``jaxa`` reads an account from ``JAXA_USER`` and ``JAXA_PASSWORD``.
         out: The local Zarr archive that frames are added to, the folder of runs, or the GeoTIFF of terrain.
         bbox: West, south, east and north in degrees. An archive remembers its own.
         start: The first time to take, in UTC. By default two hours before ``end``, or the newest complete run.
         end: The last time to take. By default the newest.
         url: A mirror, in place of the provider's root.
+        resolution: Regrid frames to pixels of this many degrees. An archive remembers its own.
 
     Returns:
         The path of ``out``.
@@ -36,6 +42,8 @@ def fetch(
         archive = nowcast.fetch("dwd", "alps.zarr", bbox=(5.5, 45.5, 11, 48))
         ```
     """
+    if resolution is not None and source in ("ecmwf", "dem"):
+        raise NowcastError(f"{source} keeps its own grid. Leave out --resolution.")
     if source == "ecmwf":
         from nowcast.sources.ecmwf import fetch_runs
 
@@ -48,4 +56,7 @@ def fetch(
             raise NowcastError("An elevation model has no time. Leave out --start and --end.")
         fetch_dem(out, bbox=bbox, url=url)
         return Path(out)
-    raise NowcastError(f"{source!r} is not a source.")
+    if source not in FRAME_SOURCES:
+        raise NowcastError(f"{source!r} is not a source. Choose from {', '.join(FRAME_SOURCES)}, ecmwf, dem.")
+    fetch_frames(source, out, bbox=bbox, start=start, end=end, url=url, resolution=resolution)
+    return Path(out).expanduser()

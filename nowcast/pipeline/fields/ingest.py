@@ -80,22 +80,38 @@ def ingest(
     options = gather(FieldOptions, locals())
     if append and not isinstance(path, Path):
         raise NowcastError(f"--append needs a local archive, and {out} is a URL. Append to a local one, and copy it.")
+    verb = "added" if append and Path(path).exists() else "written"
+    count = store_frames(
+        sources, out, options, append=append, overwrite=overwrite, workers=workers, scheduler=scheduler
+    )
+    log.info("Frames %s to %s: %d", verb, out, count)
+    return path
+
+
+def store_frames(
+    sources: list[Any],
+    out: str | os.PathLike[str],
+    options: FieldOptions,
+    *,
+    append: bool,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> int:
+    """The work of :func:`ingest`, without a word. Returns how many frames were written."""
+    path = as_given(out)
     if append and isinstance(path, Path) and path.exists():
         with sole_writer(path.resolve(), out), open_executor(workers, scheduler) as executor:
-            count = _append(sources, path, options, executor)
-        log.info("Frames added to %s: %d", out, count)
-        return path
-    with atomic_output(out, overwrite=overwrite, inputs=[sources, dem]) as partial:
+            return _append(sources, path, options, executor)
+    with atomic_output(out, overwrite=overwrite, inputs=[sources, options.dem]) as partial:
         frames = open_frames(sources, options)
         with open_executor(workers, scheduler) as executor:
-            count = create_archive(partial, frames, options, executor)
-    log.info("Frames written to %s: %d", out, count)
-    return path
+            return create_archive(partial, frames, options, executor)
 
 
 def _append(sources: list[Any], path: Path, asked: FieldOptions, executor: Executor) -> int:
     kept, archive = read_options(path), open_frames(path, FieldOptions())
-    _check_agree(asked, kept, archive, path)
+    check_agree(asked, kept, archive, path)
     # An archive may lie in the folder that it gathers.
     new = [container for container in find_sources(sources) if Path(container.name).resolve() != path.resolve()]
     if not new:
@@ -118,7 +134,7 @@ def _append(sources: list[Any], path: Path, asked: FieldOptions, executor: Execu
     return extend_archive(path, archive, frames, executor)
 
 
-def _check_agree(asked: FieldOptions, kept: FieldOptions, archive: Frames, path: Path) -> None:
+def check_agree(asked: FieldOptions, kept: FieldOptions, archive: Frames, path: Path) -> None:
     """The options that shape an archive may be left out or repeated, but not changed."""
     for flag, given, default, stored in (
         ("--bbox", asked.bbox, None, kept.bbox),
