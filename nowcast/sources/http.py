@@ -14,7 +14,6 @@ import requests
 from urllib3.exceptions import InvalidHeader
 from urllib3.util import Retry
 
-from nowcast import __version__
 from nowcast.core.errors import NowcastError
 from nowcast.core.progress import log
 
@@ -55,7 +54,7 @@ class Client:
         self.stop = stop
         self.closing = ExitStack()
         self.session = self.closing.enter_context(requests.Session())
-        self.session.headers["User-Agent"] = f"solar-nowcast/{__version__}"
+        self.session.headers["User-Agent"] = "solar-nowcast"
 
     def __enter__(self) -> Self:
         return self

@@ -86,7 +86,7 @@ class Himawari:
                 return request(self._ftp)
             except ftplib.error_perm:
                 fault = NotFound(f"{self.root} has no {_FOLDER}/{what}.")
-            except (*ftplib.all_errors, UnicodeError):
+            except (ftplib.Error, OSError, EOFError, UnicodeError):
                 fault = Unavailable(
                     f"{self.root} cannot be reached, or broke off. Check that the network allows FTP, or try again "
                     "later."
