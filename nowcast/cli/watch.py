@@ -4,7 +4,7 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,6 +17,23 @@ from nowcast.cli.forecasting import Forecasting
 from nowcast.cli.reading import Reading
 
 
+@dataclass(frozen=True, kw_only=True)
+class Fetching:
+    source: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Fetch frames into the archive FIELDS: dwd, goes-east, goes-west or jaxa."),
+    ] = None
+    url: Annotated[str | None, typer.Option(metavar="ROOT", help="A mirror of --source.")] = None
+    keep_frames: Annotated[
+        str, typer.Option(metavar="TIME", help="How long the frames that a watcher fetched are kept, or all.")
+    ] = "2d"
+    nwp_source: Annotated[str | None, typer.Option(metavar="NAME", help="Fetch runs into the folder --nwp: ecmwf.")] = (
+        None
+    )
+    nwp_url: Annotated[str | None, typer.Option(metavar="ROOT", help="A mirror of --nwp-source.")] = None
+    keep_runs: Annotated[int, typer.Option(help="How many of the runs that a watcher fetched are kept.")] = 4
+
+
 @command()
 def watch(
     fields: flags.Fields,
@@ -25,6 +42,7 @@ def watch(
     poll: Annotated[float, typer.Option(help="Seconds between looks at the fields.")] = 5.0,
     keep: Annotated[int, typer.Option(help="Init times whose forecasts are kept.")] = 96,
     once: Annotated[bool, typer.Option("--once", help="Publish what is due, then exit.")] = False,
+    fetching: Fetching,
     forecasting: Forecasting,
     reading: Reading,
     settings: dict[str, Any],
@@ -42,6 +60,7 @@ def watch(
             keep=keep,
             once=once,
             stop=stop,
+            **asdict(fetching),
             **asdict(forecasting),
             **asdict(reading),
         )

@@ -15,6 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from nowcast.core.errors import NowcastError, warn
+from nowcast.core.grid import Grid
 from nowcast.core.progress import track
 from nowcast.io.fields.containers import Container, Unreadable, ZarrStore
 from nowcast.io.fields.dataset import FieldOptions, as_dataset, join_parts
@@ -34,15 +35,20 @@ File = Path | Container
 
 
 class Inbox:
-    """What the files of a source hold, by name, and the ``faults`` of those that are set aside."""
+    """What the files of a source hold, by name, and the ``faults`` of those that are set aside.
 
-    def __init__(self, source: Any, find: Callable[[Any], Sequence[File]], read: Callable[[Any], Any]) -> None:
+    A source that is being ``fetched`` need not exist yet.
+    """
+
+    def __init__(
+        self, source: Any, find: Callable[[Any], Sequence[File]], read: Callable[[Any], Any], fetched: bool
+    ) -> None:
         self.items, self.name = as_list(source), describe_source(source)
         if not all(isinstance(item, str | os.PathLike) for item in self.items):
             raise NowcastError("A dataset in memory gets no new frames. Give the path of a folder, file or store.")
         self.held: dict[str, Any] = {}
         self.faults: dict[str, NowcastError] = {}
-        self._find, self._read = find, read
+        self._find, self._read, self.fetched = find, read, fetched
         self._revisions: dict[str, Any] = {}
         self._unlisted: dict[str, str] = {}
         self._retried = time.monotonic()
@@ -88,15 +94,16 @@ class Inbox:
             try:
                 yield from self._find(item)
             except NowcastError as error:  # Empty or out of reach, for now.
-                self._unlisted[str(item)] = str(error)
+                if self.held or not self.fetched:
+                    self._unlisted[str(item)] = str(error)
 
 
 class FieldInbox(Inbox):
     """The newest ``depth`` frames of a source, or more, read with ``options``."""
 
-    def __init__(self, source: Any, depth: int, options: FieldOptions) -> None:
-        super().__init__(source, find_sources, options.scan)
-        for item in map(os.fspath, self.items):
+    def __init__(self, source: Any, depth: int, options: FieldOptions, *, fetched: bool = False) -> None:
+        super().__init__(source, find_sources, options.scan, fetched)
+        for item in () if fetched else map(os.fspath, self.items):
             if not ("://" in item or glob.has_magic(item) or Path(item).expanduser().exists()):
                 raise NowcastError(f"{item} does not exist. Check the path, or make the folder first.")
         self._depth, self._options = depth, options
@@ -108,6 +115,11 @@ class FieldInbox(Inbox):
             raise unfit[0]
         if len(dwd_areas(self.held)) > 1:  # The commonest would change with the order in which they arrive.
             raise NowcastError(f"{self.name} holds frames on several grids. {one_grid_advice(self.held)}")
+
+    @property
+    def grid(self) -> Grid | None:
+        """That of the last :meth:`fields`."""
+        return self._frames.grid if self._frames else None
 
     def fields(self) -> xr.Dataset | None:
         """The frames as :func:`nowcast.open_fields` gives them, or None while there are none."""
@@ -163,8 +175,8 @@ class FieldInbox(Inbox):
 class NwpInbox(Inbox):
     """The runs of a weather model, as they arrive."""
 
-    def __init__(self, source: Any) -> None:
-        super().__init__(source, lambda item: list(find_nwp_files([item])), lambda file: find_parts(file)[1])
+    def __init__(self, source: Any, *, fetched: bool = False) -> None:
+        super().__init__(source, lambda item: list(find_nwp_files([item])), lambda file: find_parts(file)[1], fetched)
 
     def archive(self) -> NwpArchive | None:
         parts = [part for name in sorted(self.held) for part in self.held[name]]

@@ -49,8 +49,9 @@ def fetch_runs(
 ) -> list[Path]:
     """Add the runs that start from ``start`` to ``end`` to a folder; without ``start``, the newest that is complete.
 
-    ``lead`` is the longest lead time that they must serve, and ``keep`` how many fetched runs stay in the folder.
-    Returns the files that are new. Raises ``Stopped`` soon after ``stop`` is true; finished steps are kept.
+    ``lead`` is the longest lead time that they must serve, and ``keep`` how many stay of the runs that were
+    fetched with a ``keep`` and never without. Returns the files that are new.
+    Raises ``Stopped`` soon after ``stop`` is true; finished steps are kept.
     """
     box, runs, folder = checked_box(bbox), _runs(start, end), _folder(out)
     last = _HOURS_IN_USE + math.ceil(max(lead, _CYCLE) / pd.Timedelta(hours=1))
@@ -59,9 +60,12 @@ def fetch_runs(
     with Client(stop) as client, sole_writer(folder / ".fetch", out):
         for run in runs:
             try:
+                fresh = not kept.run_path(folder, run).exists()
                 if not kept.holds_run(folder, run, box, steps):
                     _fetch_run(client, url or _root(run), run, steps, box, folder)
                     added.append(kept.run_path(folder, run))
+                if fresh or keep is None:
+                    kept.set_prunable(folder, run, keep is not None)
             except NotFound as error:
                 absent[run] = error
             if start is None and run not in absent:

@@ -141,8 +141,11 @@ def test_past_runs_and_keeping_the_newest(tmp_path):
             nowcast.fetch("ecmwf", tmp_path, bbox=ALPS, start="2026-06-20T05:00", end=RUN - SIX, url=site.url)
         assert list(open_nwp(tmp_path).runs) == [RUN - 3 * SIX, RUN - SIX]
         xr.Dataset({"mine": 1}).to_netcdf(tmp_path / "ecmwf-ens-2026010100.nc")
-        ecmwf.fetch_runs(tmp_path, bbox=ALPS, url=site.url, keep=2)
-        assert [name[10:-3] for name in names(tmp_path)] == ["2026010100", "2026062018", "2026062100"]
+        site.files |= published(RUN - 2 * SIX)
+        for end in (RUN - 2 * SIX, RUN - SIX, RUN):  # Only the first and the last are a watcher's own.
+            ecmwf.fetch_runs(tmp_path, bbox=ALPS, url=site.url, end=end, keep=1)
+        held = [name[10:-3] for name in names(tmp_path) if name.endswith(".nc")]
+        assert held == ["2026010100", "2026062006", "2026062018", "2026062100"]
         with pytest.raises(NowcastError, match="another box"):
             ecmwf.fetch_runs(tmp_path, bbox=(100, 0, 110, 5), url=site.url)
         ecmwf.fetch_runs(tmp_path, bbox=ALPS, url=site.url, lead=pd.Timedelta("8h"))

@@ -20,6 +20,14 @@ from nowcast.io.files.output import sole_writer
 _PRUNABLE = "prunable_frames"  # Their places, as an attribute of `valid_pixels`.
 
 
+def held_times(path: Path) -> pd.DatetimeIndex:
+    """The stamps of the frames that are not pruned, ascending. Empty while there is no archive."""
+    if not (path / "valid_pixels").is_dir():
+        return pd.DatetimeIndex([])
+    stamps = _stamps(path)
+    return stamps[_counts(path)[: len(stamps)] != PRUNED].sort_values()
+
+
 def allow_pruning(path: Path, times: Iterable[Any]) -> None:
     """Let :func:`prune_archive` remove the frames at ``times``."""
     with sole_writer(path.resolve(), path):

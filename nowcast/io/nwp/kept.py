@@ -22,6 +22,7 @@ Box = Sequence[float] | None
 _FORMAT, _VERSION = "solar-nowcast fetched run", 1
 _NAME = "ecmwf-ens-%Y%m%d%H.nc"
 _DRAFT = f".{_NAME}.steps"  # Readers pass over hidden folders.
+_PRUNABLE = f".{_NAME}.prunable"
 _CREDIT = "ECMWF open data (www.ecmwf.int), CC BY 4.0; cut to a box"
 _MARGIN = 0.5  # Degrees, besides the pixels that interpolation needs.
 
@@ -91,11 +92,22 @@ def join_steps(folder: Path, run: pd.Timestamp, drafts: Sequence[Path]) -> None:
     shutil.rmtree(drafts[0].parent)
 
 
+def set_prunable(folder: Path, run: pd.Timestamp, prunable: bool) -> None:
+    """Say whether :func:`keep_newest` may delete a run."""
+    mark = folder / run.strftime(_PRUNABLE)
+    if prunable:
+        mark.touch()
+    else:
+        mark.unlink(missing_ok=True)
+
+
 def keep_newest(folder: Path, keep: int) -> None:
-    """Delete all but the newest fetched runs, and the drafts that those have overtaken. Other files stay."""
-    runs = [(run, path) for run, path in _named(folder, _NAME) if _ours(path) is not None]
-    for _, path in runs[: -max(keep, 1)]:
-        path.unlink()
+    """Delete all but the newest prunable runs, and the drafts that have been overtaken. Other files stay."""
+    for run, mark in _named(folder, _PRUNABLE)[: -max(keep, 1)]:
+        if _ours(path := run_path(folder, run)) is not None:
+            path.unlink()
+        mark.unlink()
+    runs = _named(folder, _NAME)
     for run, path in _named(folder, _DRAFT):
         if runs and run <= runs[-1][0]:
             shutil.rmtree(path)

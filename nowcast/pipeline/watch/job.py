@@ -3,8 +3,9 @@
 import math
 import os
 import threading
-import time as clock
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,8 @@ from nowcast.io.inbox import FieldInbox
 from nowcast.models.registry import Model
 from nowcast.pipeline.forecast.options import ForecastOptions
 from nowcast.pipeline.forecast.selection import Variables
+from nowcast.pipeline.watch.feed import running, sleep
+from nowcast.pipeline.watch.providers import FrameFeed, RunFeed
 from nowcast.pipeline.watch.watcher import Watcher
 
 _SPARE_FRAMES = 24  # Held beyond those to forecast: their context, even when --cadence thins them.
@@ -52,6 +55,12 @@ def watch(
     cadence: str | None = None,
     scan_delay: str = "auto",
     resolution: float | None = None,
+    source: str | None = None,
+    url: str | None = None,
+    keep_frames: str = "2d",
+    nwp_source: str | None = None,
+    nwp_url: str | None = None,
+    keep_runs: int = 4,
     poll: float = 5.0,
     keep: int = 96,
     once: bool = False,
@@ -60,7 +69,7 @@ def watch(
     """Forecast each frame as it arrives, and publish the newest forecast.
 
     Args:
-        fields: A folder, glob, growing file or archive, or a list of those.
+        fields: A folder, glob, growing file or archive, or a list of those. With ``source``, the archive to fill.
         out: The folder to publish to. ``out/latest`` links to the newest issue, which holds ``forecast.zarr`` and,
             with stations, ``quantiles.csv``.
         model: A built-in or installed model's name, a trained model's folder, ``package.module:Class``, or an
@@ -92,6 +101,12 @@ def watch(
         scan_delay: How long after its stamp a pixel was seen, such as ``11min``. ``auto`` knows the common products.
         resolution: Regrid to pixels of this many degrees. By default a regular grid is kept, and any other is
             regridded at its own resolution over the box.
+        source: Fetch frames from this provider into ``fields``: ``dwd``, ``goes-east``, ``goes-west`` or ``jaxa``.
+        url: A mirror, in place of that provider's root.
+        keep_frames: How long the frames that a watcher fetched stay in the archive, such as ``2d``, or ``all``.
+        nwp_source: Fetch runs from this provider into the folder ``nwp``: ``ecmwf``.
+        nwp_url: A mirror, in place of that provider's root.
+        keep_runs: How many of the runs that a watcher fetched stay in that folder.
         poll: Seconds between looks at ``fields``.
         keep: How many init times' issues stay in ``out/forecasts``.
         once: Publish what is due, then return.
@@ -111,30 +126,35 @@ def watch(
     if not isinstance(poll, Real) or not 0 < poll < math.inf:
         raise NowcastError(f"--poll is {poll!r}. Give a number of seconds above 0.")
     stopped = (stop or threading.Event()).is_set
-    inbox = FieldInbox(fields, keep + _SPARE_FRAMES, reading)
+    stored = reading if source is None else replace(reading, resolution=None)  # Fetching has regridded them.
+    inbox = FieldInbox(fields, keep + _SPARE_FRAMES, stored, fetched=source is not None)
     _check_apart(inbox.items, out)
-    watcher = Watcher(inbox, options, keep, stopped)
-    with open_outbox(out) as outbox:
+    for flag, address, provider in (("", url, source), ("nwp-", nwp_url, nwp_source)):
+        if address is not None and provider is None:
+            raise NowcastError(f"--{flag}url is a provider's address. Name the provider with --{flag}source.")
+    frames = None if source is None else FrameFeed(source, inbox.items, reading, url, keep_frames)
+    runs = None if nwp_source is None else RunFeed(nwp_source, options, inbox, reading.bbox, nwp_url, keep_runs)
+    watcher = Watcher(inbox, options, keep, stopped, frames, runs)
+    with open_outbox(out) as outbox, running(watcher.feeds, stopped, once):
         log.info("Watching %s, and publishing to %s.", inbox.name, out)
         try:
             while not stopped():
+                asked = [feed.asked for feed in watcher.feeds]
                 watcher.cycle(outbox, once=once)
-                if once:
+                if once and all(asked):
                     break
-                _sleep(poll, stopped)
+                sleep(poll, partial(_has_news, watcher, asked))
         finally:
             status = watcher.report(outbox, "stopped")
     return status
+
+
+def _has_news(watcher: Watcher, asked: list[Any]) -> bool:
+    """A download that ends does not wait for the next look."""
+    return watcher.stopped() or asked != [feed.asked for feed in watcher.feeds]
 
 
 def _check_apart(sources: list[Any], out: str | os.PathLike[str]) -> None:
     for source in sources:
         if Path(out).expanduser().resolve().is_relative_to(Path(source).expanduser().resolve()):
             raise NowcastError(f"{out} lies in {source}, so forecasts would be taken for frames. Choose another --out.")
-
-
-def _sleep(seconds: float, stopped: Callable[[], bool]) -> None:
-    """Not ``Event.wait``, whose lock a signal handler that sets the event could wait for for ever."""
-    end = clock.monotonic() + seconds
-    while not stopped() and (left := end - clock.monotonic()) > 0:
-        clock.sleep(min(left, 0.1))

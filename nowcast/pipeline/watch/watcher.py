@@ -21,6 +21,7 @@ from nowcast.pipeline.forecast.context import FEWEST_FRAMES
 from nowcast.pipeline.forecast.export import export
 from nowcast.pipeline.forecast.forecaster import Forecaster
 from nowcast.pipeline.forecast.options import ForecastOptions, Setup
+from nowcast.pipeline.watch.feed import Feed, now
 
 _CLOCK_ERROR = pd.Timedelta("1h")  # A frame from further in the future would hold `latest` there.
 _LISTED = 20  # Entries of each list in the status.
@@ -29,14 +30,23 @@ _LISTED = 20  # Entries of each list in the status.
 class Watcher:
     """What lasts from one look at the source to the next. A user's mistakes surface when it is made."""
 
-    def __init__(self, inbox: FieldInbox, options: ForecastOptions, keep: int, stopped: Callable[[], bool]) -> None:
+    def __init__(
+        self,
+        inbox: FieldInbox,
+        options: ForecastOptions,
+        keep: int,
+        stopped: Callable[[], bool],
+        frames: Feed | None = None,
+        runs: Feed | None = None,
+    ) -> None:
         self.inbox, self.setup, self.keep, self.stopped = inbox, Setup(options), keep, stopped
-        self.nwp = nwp = None if options.nwp is None else NwpInbox(options.nwp)
+        self.nwp = nwp = None if options.nwp is None else NwpInbox(options.nwp, fetched=runs is not None)
+        self.frames, self.feeds = frames, [feed for feed in (frames, runs) if feed]
         self.forecaster: Forecaster | None = None
         self.times = pd.DatetimeIndex([])
         self.skipped: dict[pd.Timestamp, str] = {}
         self.error: str | None = None
-        self.started, self.count = _now(), 0
+        self.started, self.count = now(), 0
         self.last: dict[str, Any] = {}
         self._first: pd.Timestamp | None = None
         self._told: set[str] = set()
@@ -49,14 +59,21 @@ class Watcher:
         if stopped():
             return
         inbox.check()
-        if nwp is not None and not nwp.held:
+        if nwp is not None and not nwp.held and not nwp.fetched:
             open_nwp(nwp.items)  # Says what is wrong with it.
         self._bind()
 
     def cycle(self, outbox: Outbox, *, once: bool = False) -> None:
         """Publish all that is due, the newest first. Whatever fails is tried again by a later cycle."""
         try:
-            while not self.stopped() and self._publish_next(outbox):
+            for feed in self.feeds:
+                feed.check()
+        except NowcastError as mistake:
+            self.error = str(mistake)
+            raise
+        arriving = self.frames and not self.frames.asked  # The first download's older frames are due no forecast.
+        try:
+            while not arriving and not self.stopped() and self._publish_next(outbox):
                 self.report(outbox)
             outbox.prune(self.keep)
             self.error = None
@@ -76,19 +93,21 @@ class Watcher:
         self._told = set(faults)
         latest = outbox.issues[-1] if outbox.issues else None
         behind = self.times.empty or self.times[-1] in self.skipped
+        error = self.error or (self.frames.error if self.frames else None)
         status = {
-            "state": state or ("failing" if self.error else "waiting" if behind or not latest else "ok"),
+            "state": state or ("failing" if error else "waiting" if behind or not latest else "ok"),
             "pid": os.getpid(),
             "started": show_time(self.started),
-            "checked": show_time(_now()),
+            "checked": show_time(now()),
             "newest_frame": show_time(self.times[-1]) if len(self.times) else None,
             "latest": show_time(latest.time) if latest else None,
-            "latest_age_seconds": (_now() - latest.time).total_seconds() if latest else None,
+            "latest_age_seconds": (now() - latest.time).total_seconds() if latest else None,
             "forecasts": self.count,
             "last_forecast": self.last or None,
             "skipped": {show_time(time): self.skipped[time] for time in sorted(self.skipped)[-_LISTED:]},
             "unreadable": dict(sorted(faults.items())[-_LISTED:]),
-            "error": self.error,
+            "fetching": {feed.source: feed.status() for feed in self.feeds},
+            "error": error,
         }
         return outbox.write_status(status)
 
@@ -129,7 +148,7 @@ class Watcher:
         """Give the forecaster the frames and runs of the moment."""
         fields = self.inbox.fields()
         self.times = pd.DatetimeIndex([] if fields is None else fields.indexes["time"])
-        self.times = self.times[self.times <= _now() + _CLOCK_ERROR]
+        self.times = self.times[self.times <= now() + _CLOCK_ERROR]
         if fields is None or (self.forecaster is None and len(self.times) < FEWEST_FRAMES):
             return
         runs = self.nwp.archive() if self.nwp else None
@@ -169,7 +188,3 @@ class Watcher:
         log.info("Published %s%s in %.1f s.", show_time(time), " again" * bool(earlier), seconds)
         outbox.prune(self.keep)
         return True
-
-
-def _now() -> pd.Timestamp:
-    return pd.Timestamp.now("UTC").tz_localize(None).floor("s")

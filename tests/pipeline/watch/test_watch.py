@@ -56,7 +56,7 @@ def run(monkeypatch, out):
 
     def run(source, story, **options):
         stop = threading.Event()
-        monkeypatch.setattr(job, "_sleep", lambda *_: next(story, "end") == "end" and stop.set())
+        monkeypatch.setattr(job, "sleep", lambda *_: next(story, "end") == "end" and stop.set())
         return nowcast.watch(source, out, stop=stop, **SMALL | options)
 
     return run
