@@ -72,7 +72,7 @@ def fetch_frames(
         job = _Download(source, client, path, options, Unusable(path), on_frame)
         job.run(slots.difference(held))
     had = int(slots.isin(held).sum())
-    if not (job.added or had):
+    if not (job.added or had or (follow and end)):  # A gap in the past may be the provider's own.
         raise job.cause or Unavailable(
             f"{source.name} lists no frames for {'those times' if start or end else 'the last two hours'}. Frames come "
             "20 to 30 min late. Check the times and the address, or try again later."

@@ -146,6 +146,8 @@ def watch(
                 sleep(poll, partial(_has_news, watcher, asked))
         finally:
             status = watcher.report(outbox, "stopped")
+    if once and status["error"] and not status["latest"]:
+        raise NowcastError(status["error"])
     return status
 
 

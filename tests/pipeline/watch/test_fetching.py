@@ -31,6 +31,15 @@ SKY = np.rint(500 * drifting_clouds(frames=40, shape=(20, 32))).astype("int16")
 pytestmark = pytest.mark.filterwarnings("ignore::nowcast.NowcastWarning")
 
 
+def run(line):
+    """The exit code."""
+    try:
+        main(line.split())
+    except SystemExit as end:
+        return end.code
+    return 0
+
+
 def slot(frame):
     """Frame 39 is the newest that a provider could have."""
     return NEWEST - (39 - frame) * STEP
@@ -68,14 +77,14 @@ def watching(monkeypatch, tmp_path):
         monkeypatch.setattr(command, "_stop_on_signal", lambda: nullcontext(stop))
 
         def until(condition):
-            status, path, end = None, tmp_path / "live/status.json", time.monotonic() + 60
+            status, path, end = None, tmp_path / "live/status.json", time.monotonic() + 25
             while not (path.exists() and condition(status := json.loads(path.read_text()))):
                 assert not exit_code.done() and time.monotonic() < end, status
                 time.sleep(0.02)
             return status
 
         with ThreadPoolExecutor() as pool:
-            exit_code = pool.submit(main, f"watch alps.zarr --out live {line}".split())
+            exit_code = pool.submit(run, f"watch alps.zarr --out live {line}")
             try:
                 yield until
             finally:
@@ -100,7 +109,7 @@ def test_the_first_example_with_faults():
         site.fail("", 503)
         site.fail(f"{slot(36):%H%M}EA", "cut")
         site.fail(f"{slot(37):%H%M}EA", "drop")
-        assert main(f"fetch dwd {BOX} --out alps.zarr --url {site.url}".split()) == 0
+        assert run(f"fetch dwd {BOX} --out alps.zarr --url {site.url}") == 0
     assert main(["forecast", "alps.zarr", "--out", "f.zarr"]) == 0
     assert_holds(range(35, 40))
     assert list(nowcast.open_forecast("f.zarr").indexes["init_time"]) == [slot(39)]
@@ -129,11 +138,11 @@ def test_a_long_outage_is_caught_up_and_only_the_watchers_frames_are_pruned(watc
     line = "--source dwd --model persistence --steps 1 --keep 1 --poll 0.05"
     with serve(published(0, 1, 10, 11, 12, 22, 35, 36, 37)) as site:
         fetch = f"fetch dwd {BOX} --out alps.zarr --url {site.url} --start {{:%FT%R}} --end {{:%FT%R}}"
-        assert main(fetch.format(slot(0), slot(1)).split()) == 0
+        assert run(fetch.format(slot(0), slot(1))) == 0
         with watching(f"{line} --url {site.url}") as until:
             until(lambda _: len(held_times(Path("alps.zarr"))) == 9)
-        assert main(fetch.format(slot(11), slot(11)).split()) == 0
-        assert main(f"watch alps.zarr --out live {line} --url {site.url} --keep-frames 3h --once".split()) == 0
+        assert run(fetch.format(slot(11), slot(11))) == 0
+        assert run(f"watch alps.zarr --out live {line} --url {site.url} --keep-frames 3h --once") == 0
     assert_holds([0, 1, 11, 22, 35, 36, 37])
 
 
@@ -142,8 +151,8 @@ def test_a_stalled_weather_model_holds_up_no_nowcast(watching, monkeypatch):
 
     release, fetch_runs = threading.Event(), providers.fetch_runs
     monkeypatch.setattr(providers, "fetch_runs", lambda *a, **k: release.wait(60) and fetch_runs(*a, **k))
-    run = (slot(39) - pd.Timedelta("10h")).floor("6h")
-    with serve(published(*range(35, 39))) as site, serve(run_files(run)) as ecmwf:
+    start = (slot(39) - pd.Timedelta("10h")).floor("6h")
+    with serve(published(*range(35, 39))) as site, serve(run_files(start)) as ecmwf:
         line = f"--source dwd {BOX} --url {site.url} --model blend --steps 2 --members 3 --poll 0.05"
         with watching(f"{line} --nwp runs --nwp-source ecmwf --nwp-url {ecmwf.url}") as until:
             assert until(is_from(38))["fetching"]["ecmwf"]["asked"] is None
@@ -151,7 +160,7 @@ def test_a_stalled_weather_model_holds_up_no_nowcast(watching, monkeypatch):
             until(lambda status: status["fetching"]["ecmwf"]["received"])
             site.files = published(*range(35, 40))
             until(is_from(39))
-    assert nowcast.open_forecast("live/latest/forecast.zarr")["nwp_run"].values[0] == run
+    assert nowcast.open_forecast("live/latest/forecast.zarr")["nwp_run"].values[0] == start
 
 
 def test_the_provider_is_asked_at_its_own_pace(watching, monkeypatch):
@@ -179,6 +188,13 @@ def test_a_mistake_stops_it_at_once(line, cause, capsys, monkeypatch):
     with serve({}) as site:
         url = site.url.replace("http", "ftp") if "jaxa" in line else site.url
         mirrors = f"--url {url}" + f" --nwp-url {site.url}" * ("--nwp-source" in line)
-        assert main(f"watch alps.zarr --out live {line} {mirrors}".split()) == 2
+        assert run(f"watch alps.zarr --out live {line} {mirrors}") == 2
         assert not site.requests
     assert cause in capsys.readouterr().err
+
+
+def test_once_with_nothing_to_forecast_from_gives_the_cause(capsys):
+    with serve({}) as site:
+        pass
+    assert run(f"watch alps.zarr --out live --source dwd {BOX} --url {site.url} --once") == 2
+    assert "cannot be reached" in capsys.readouterr().err
