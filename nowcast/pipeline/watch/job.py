@@ -132,7 +132,7 @@ def watch(
     for flag, address, provider in (("", url, source), ("nwp-", nwp_url, nwp_source)):
         if address is not None and provider is None:
             raise NowcastError(f"--{flag}url is a provider's address. Name the provider with --{flag}source.")
-    frames = None if source is None else FrameFeed(source, inbox.items, reading, url, keep_frames)
+    frames = None if source is None else FrameFeed(source, inbox.items, reading, url, keep_frames, once)
     runs = None if nwp_source is None else RunFeed(nwp_source, options, inbox, reading.bbox, nwp_url, keep_runs)
     watcher = Watcher(inbox, options, keep, stopped, frames, runs)
     with open_outbox(out) as outbox, running(watcher.feeds, stopped, once):

@@ -1,6 +1,7 @@
 """What a watcher fetches, and how much of it stays on disk."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -34,8 +35,11 @@ class FrameFeed(Feed):
 
     pause = 60.0
 
-    def __init__(self, source: str, fields: Sequence[Any], reading: FieldOptions, url: str | None, keep: str) -> None:
+    def __init__(
+        self, source: str, fields: Sequence[Any], reading: FieldOptions, url: str | None, keep: str, once: bool
+    ) -> None:
         super().__init__(source)
+        self._once = once
         if len(fields) != 1 or is_url(fields[0]):
             raise NowcastError("--source fills one local archive. Give its path alone, such as frames.zarr.")
         self._path, self._reading, self._url = local_path(fields[0]), reading, url
@@ -48,8 +52,10 @@ class FrameFeed(Feed):
 
     def fetch(self, stopped: Callable[[], bool]) -> None:
         start, held = now() - _WINDOW, held_times(self._path)
-        if len(held) and not self.asked:  # An earlier watcher may have been stopped in its backlog.
-            self._miss(held[0], start)
+        if not self.asked:  # An earlier watcher may have been stopped in its backlog.
+            for before, after in pairwise(held[held > start - (self._keep or _LONGEST_BACKLOG)]):
+                if after - before > _LONGEST_STEP:
+                    self._miss(before, min(after, start))
         try:
             added = self._take(None, _WINDOW, stopped)
         except Exception:
@@ -60,6 +66,8 @@ class FrameFeed(Feed):
         if added and len(held):
             self._miss(held[-1], start)
         self._catch_up(stopped)
+        while self._once and self._missed:
+            self._catch_up(stopped)
 
     def _miss(self, start: pd.Timestamp, end: pd.Timestamp) -> None:
         if start < end:

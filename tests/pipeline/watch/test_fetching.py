@@ -90,6 +90,7 @@ def watching(monkeypatch, tmp_path):
             finally:
                 stop.set()
         assert exit_code.result() == 0
+        stop.clear()
 
     return watching
 
@@ -110,7 +111,7 @@ def test_the_first_example_with_faults():
         site.fail(f"{slot(36):%H%M}EA", "cut")
         site.fail(f"{slot(37):%H%M}EA", "drop")
         assert run(f"fetch dwd {BOX} --out alps.zarr --url {site.url}") == 0
-    assert main(["forecast", "alps.zarr", "--out", "f.zarr"]) == 0
+    assert run("forecast alps.zarr --out f.zarr") == 0
     assert_holds(range(35, 40))
     assert list(nowcast.open_forecast("f.zarr").indexes["init_time"]) == [slot(39)]
 
@@ -144,6 +145,15 @@ def test_a_long_outage_is_caught_up_and_only_the_watchers_frames_are_pruned(watc
         assert run(fetch.format(slot(11), slot(11))) == 0
         assert run(f"watch alps.zarr --out live {line} --url {site.url} --keep-frames 3h --once") == 0
     assert_holds([0, 1, 11, 22, 35, 36, 37])
+
+
+def test_once_catches_up_in_one_go():
+    with serve(published(0, 1, 2)) as site:
+        line = f"watch alps.zarr --out live --source dwd {BOX} --url {site.url} --model persistence --keep 1 --once"
+        assert run(line) == 0
+        site.files = published(0, 1, 2, 3, 20, 37, 38, 39)
+        assert run(line) == 0
+    assert_holds([0, 1, 2, 3, 20, 37, 38, 39])
 
 
 def test_a_stalled_weather_model_holds_up_no_nowcast(watching, monkeypatch):
