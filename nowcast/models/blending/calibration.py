@@ -15,6 +15,7 @@ from nowcast.core.settings import Settings
 from nowcast.io.files.remote import local_copy
 from nowcast.io.stores.manifest import damaged
 from nowcast.models.base import Context, Nowcaster, Prediction
+from nowcast.models.blending.tails import with_tails
 from nowcast.models.blending.weights import Terms, combine
 from nowcast.models.checks import predict
 from nowcast.models.registry import BLEND_PARENTS, NOWCASTERS, is_named, load_model, model_name
@@ -37,6 +38,8 @@ class Learned(Settings):
     hours: list[PositiveFloat] = Field(min_length=1)  # Lead times, ascending.
     # By name, a value for each lead time. A blend has a second set, for where the satellite is blind.
     terms: list[dict[str, list[float]]]
+    # A calibration's dark and bright factors for the area, zones and pixels. Release 0.1.0 learned none.
+    tails: Annotated[list[tuple[PositiveFloat, PositiveFloat]], Field(min_length=3, max_length=3)] | None = None
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -104,7 +107,7 @@ class Fitted(Trained):
 
 
 class Calibrated(Fitted):
-    """Any model with its bias and spread mended. ``settings`` are the parent's."""
+    """Any model with its bias, spread and tails mended. ``settings`` are the parent's."""
 
     def __init__(self, path: str, settings: Mapping[str, Any] | None = None) -> None:
         super().__init__(path, parents=1)
@@ -118,7 +121,9 @@ class Calibrated(Fitted):
         self.warn_past_learned(context, "are corrected like the last")
         prediction = predict(self.parents[0], context, members, noise, device)
         for index, hours in zip(prediction.index, lead_hours(context), strict=True):
-            index.copy_(combine(index, index[:1], self.terms_at(hours, 0)))
+            terms, tails = self.terms_at(hours, 0), self.learned.tails
+            mended = combine(index, index[:1], terms)
+            index.copy_(with_tails(mended, tails, context.grid, terms.ceiling) if tails else mended)
         return prediction
 
     def _settings_json(self) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 import xarray as xr
 
 from nowcast.core.errors import NowcastError, warn
@@ -19,7 +20,8 @@ from nowcast.io.stores.models import ModelInfo, describe_times, local_folder, re
 from nowcast.models.blending.blend import blindness
 from nowcast.models.blending.calibration import Learned
 from nowcast.models.blending.fit import Sample, fit_blend, fit_calibration
-from nowcast.models.blending.weights import Terms
+from nowcast.models.blending.tails import by_scale, fit_tails
+from nowcast.models.blending.weights import Terms, combine
 from nowcast.pipeline.learn.parents import adopt, open_sources
 from nowcast.solar.scan import delay_of
 from nowcast.verify.cases import Cases
@@ -28,6 +30,7 @@ _POINTS = 12_000  # For each lead time, which has six numbers to learn.
 _MOST_TIMES = 1_000
 _FEWEST_POINTS = 100
 _FEW_DAYS = 5
+_SEEN_FOR_A_TOTAL = 0.9  # Of the pixels.
 
 
 def calibrate(
@@ -40,7 +43,7 @@ def calibrate(
     """Learn from past ``forecasts`` and the fields then observed, and write a model's folder to ``out``.
 
     One forecast gives a calibration of its model's bias and spread by lead time, member by member (Van Schaeybroeck
-    and Vannitsem 2015). Two give a blend.
+    and Vannitsem 2015), and of its tails for pixels, zones and the whole area. Two give a blend.
 
     Args:
         forecasts: One store or dataset, or two: a nowcast and an NWP forecast, in either order.
@@ -73,6 +76,9 @@ def calibrate(
             fit_blend(sample) if len(sources) == 2 else (fit_calibration(sample),)
             for sample in track(samples.values(), "Fitting lead times", len(samples))
         ]
+        terms = {lead: fit[0] for lead, fit in zip(samples, fits, strict=True)}
+        spreads = len(sources) == 1 and max(cases.sizes.values()) > 2
+        tails = _learn_tails(cases, times, terms) if spreads else None
         folder.mkdir()
         learned = Learned(
             parents=[adopt(source, folder) for source in sources],
@@ -80,6 +86,7 @@ def calibrate(
             terms=[
                 dict(zip(Terms._fields, np.transpose(table).tolist(), strict=True)) for table in zip(*fits, strict=True)
             ],
+            tails=tails,
         )
         info = ModelInfo(
             kind="blend" if len(sources) == 2 else "calibration",
@@ -135,3 +142,28 @@ def _sample(cases: Cases) -> tuple[dict[pd.Timedelta, Sample], pd.DatetimeIndex,
         )
     init_times, valid_times = (pd.DatetimeIndex(sorted(set(column))) for column in zip(*used, strict=True))
     return samples, init_times, valid_times
+
+
+def _learn_tails(
+    cases: Cases, times: pd.DatetimeIndex, terms: dict[pd.Timedelta, Terms]
+) -> list[tuple[float, float]] | None:
+    """From the errors that are left once ``terms`` are applied, at all lead times together: totals are few."""
+    random, quota, points = np.random.default_rng(0), -(-2 * _POINTS // (len(times) * len(terms))), []
+    for time in track(times, "Sampling totals", len(times)):
+        for field in cases.fields(time):
+            seen = np.isfinite(field.observed)
+            if field.lead not in terms or seen.mean() < _SEEN_FOR_A_TOTAL:
+                continue
+            stored = torch.tensor(*field.ensembles.values())
+            members = combine(stored, stored[:1], terms[field.lead])
+            anomalies = (torch.cat([members, torch.tensor(field.observed)[None]]) - members.mean(0)) * torch.tensor(
+                seen
+            )
+            at = random.choice(np.flatnonzero(seen), quota)
+            points.append(
+                torch.stack([part.flatten(1)[:, at] for part in by_scale(anomalies.nan_to_num(), cases.grid)])
+            )
+    if not points:
+        return None
+    sample = torch.cat(points, dim=2)
+    return fit_tails(sample[:, :-1], sample[:, -1], len(times))
