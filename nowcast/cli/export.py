@@ -17,7 +17,11 @@ def export(
     quantiles: Annotated[
         str | None, typer.Option(help="Fractions; by default the store's, or 0.05,0.25,0.5,0.75,0.95.")
     ] = None,
+    interval: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Write energy in kWh for each such period, as 15min or 1h.")
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Write station, zone and fleet quantiles as CSV."""
-    print(f"Wrote {nowcast.export(forecast, out, timezone=timezone, quantiles=quantiles, overwrite=overwrite)}")
+    path = nowcast.export(forecast, out, timezone=timezone, quantiles=quantiles, overwrite=overwrite, interval=interval)
+    print(f"Wrote {path}")

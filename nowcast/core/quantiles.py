@@ -1,13 +1,58 @@
-"""Quantile levels as users give them, their column names, and an ensemble's quantiles."""
+"""Quantile levels as users give them, their column names, and the outcome's quantiles from an ensemble."""
 
+import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from nowcast.core.errors import NowcastError
 
 Quantiles = str | float | Iterable[float]
+
+_RAREST = 1e-4  # Stands in for the levels 0 and 1, which no ensemble can place.
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How an ensemble's members stand to the outcome. By default they are independent draws of it.
+
+    Attributes:
+        balanced: The size of the sets of members within which the noise sums to zero.
+        freedom: The degrees of freedom in the spread of one such set.
+        stretch: How much further than the members suggest the outcome strays, below the median and above it.
+    """
+
+    balanced: int = 1
+    freedom: float = 1.0
+    stretch: tuple[float, float] = (1.0, 1.0)
+
+    @classmethod
+    def of(cls, forecast: Any, kind: Literal["point", "total", "ramp"]) -> Self:
+        """As a forecast's attribute ``sampling`` has it: for a pixel or a station, a sum of them, or a change in time.
+
+        Members that were picked out of an ensemble count as independent.
+        """
+        numbers = np.asarray(forecast["member"])
+        if not np.array_equal(numbers, np.arange(numbers.size)):
+            return cls()
+        try:
+            record = json.loads(forecast.attrs["sampling"])
+            terms = record.get(kind, record["point"])
+            return cls(terms["balanced"], terms["freedom"], tuple(terms["stretch"]))
+        except (KeyError, TypeError, ValueError, AttributeError):  # None, or another program's by that name.
+            return cls()
+
+    @staticmethod
+    def record(kinds: Mapping[str, "Sampling"]) -> dict[str, str]:
+        """The attribute that :meth:`of` reads. A kind that is left out is like ``point``."""
+        return {"sampling": json.dumps({kind: vars(terms) for kind, terms in kinds.items()})} if kinds else {}
+
+
+INDEPENDENT, TRIPLETS = Sampling(), Sampling(balanced=3, freedom=2)
 
 
 def listed(items: object) -> list:
@@ -32,13 +77,65 @@ def name_quantiles(quantiles: Quantiles, *, ends: bool = True) -> dict[str, floa
     return {re.sub(r"^q(?=\d\b)", "q0", f"q{100 * abs(level):g}"): level for level in levels}
 
 
-def member_quantiles(members: np.ndarray, levels: Sequence[float]) -> np.ndarray:
-    """``numpy.quantile`` over the first axis, by one sort, which is quicker for so short an axis."""
-    ordered = np.sort(members, axis=0)
-    quantiles = np.empty((len(levels), *members.shape[1:]), members.dtype)
+def member_quantiles(
+    members: np.ndarray,
+    levels: Sequence[float],
+    floor: np.ndarray | float | None = None,
+    ceiling: np.ndarray | float | None = None,
+    sampling: Sampling = INDEPENDENT,
+) -> np.ndarray:
+    """The values ``(level, ...)`` that the outcome falls below as often as ``levels`` say, from ``(member, ...)``.
+
+    Whatever the distribution, the outcome is below the k-th of M independent members k times in M + 1. Other levels
+    lie on straight lines against Student's t, which is exact for two normal members: from one member to the next, and
+    in each tail from the mean through the outer member, so that the tails follow the ensemble's skew.
+
+    ``floor`` and ``ceiling`` broadcast against one member, and give way to a member beyond them. A missing member
+    makes every level missing.
+    """
+    ordered = np.sort(members, axis=0)  # NaN sorts last.
+    lowest, highest = ordered[0], ordered[-1]
+    if len(members) == 1:
+        return ordered.repeat(len(levels), axis=0)
+    mean = lowest + (ordered - lowest).mean(axis=0)  # Exact where all members agree.
+    quantiles = np.empty((len(levels), *members.shape[1:]), mean.dtype)
     for row, level in enumerate(levels):
-        position = float(level) * (len(members) - 1)
-        below, above = ordered[int(position)], ordered[min(int(position) + 1, len(members) - 1)]
-        quantiles[row] = np.minimum(below + (position % 1) * (above - below), above)
-    quantiles[:, np.isnan(ordered[-1])] = np.nan  # NaN sorts last.
-    return quantiles
+        rank, reach, rarity = _place(float(level), len(members), sampling)
+        if not reach:
+            below, above = ordered[int(rank)], ordered[min(int(rank) + 1, len(members) - 1)]
+            quantiles[row] = np.minimum(below + (rank % 1) * (above - below), above)
+            continue
+        outer, bound, side = (highest, ceiling, 1) if rank else (lowest, floor, -1)
+        beyond = reach * abs(outer - mean)
+        if bound is not None:  # The tail is at least as short as one spread evenly from the outer member to the bound.
+            beyond = np.fmin(beyond, (1 - rarity) * (side * (bound - outer)).clip(min=0))
+        quantiles[row] = outer + side * beyond
+    return np.where(np.isnan(highest), np.nan, quantiles)
+
+
+@cache
+def _place(level: float, size: int, sampling: Sampling) -> tuple[float, float, float]:
+    """A level's fractional rank among the sorted members, from 0.
+
+    For a level in a tail, also how far it lies past the outer member, in that member's distances from the mean, and
+    the share of the tail that lies further out.
+    """
+    from scipy.special import stdtr, stdtrit
+
+    level = min(max(level, _RAREST), 1 - _RAREST)
+    freedom, scale = _balanced_t(size, sampling) if sampling.balanced > 1 else (size - 1, 1.0)
+    score = stdtrit(freedom, level) * scale * sampling.stretch[level > 0.5]
+    scores = stdtrit(size - 1, np.arange(1, size + 1) / (size + 1))
+    rank, reach = np.interp(score, scores, np.arange(size)), max(abs(score) / scores[-1] - 1, 0)
+    rarity = stdtr(freedom, -abs(score) / scale) / stdtr(freedom, -scores[-1] / scale)
+    return round(float(rank), 9), round(float(reach), 9), min(float(rarity), 1.0)
+
+
+def _balanced_t(size: int, sampling: Sampling) -> tuple[float, float]:
+    """The outcome's t given balanced members: its degrees of freedom, and its scale over that of independent ones."""
+    each, (sets, rest) = sampling.balanced, divmod(size, sampling.balanced)
+    freedom = sets * sampling.freedom + (sets > 0 and rest > 0)
+    if rest > 1:  # Part of a set is like a sample from it, drawn without replacement.
+        freedom += 1 / (1 / (rest - 1) - 1 / (each - 1) + 1 / sampling.freedom)
+    unsteady = rest * (each - rest) / (each - 1) / size**2  # The variance of the mean.
+    return freedom, ((1 + unsteady) / (1 - unsteady) * (size - 1) / (size + 1)) ** 0.5

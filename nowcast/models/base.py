@@ -14,6 +14,7 @@ import xarray as xr
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.grid import Grid
+from nowcast.core.quantiles import Sampling
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.settings import Settings
 from nowcast.core.times import centre_offset
@@ -161,6 +162,12 @@ class Nowcaster:
     def _parents(self) -> tuple["Nowcaster", ...]:
         """The models that a blend or a calibration wraps."""
         return ()
+
+    def _sampling(self) -> Mapping[str, Sampling]:
+        """How its members are drawn, for their quantiles. What it wraps may be balanced, but is corrected anew."""
+        if len(parents := self._parents()) != 1:
+            return {}
+        return {kind: Sampling(terms.balanced, terms.freedom) for kind, terms in parents[0]._sampling().items()}
 
     def _settings_json(self) -> str:
         """For the forecast's attributes, with defaults written out, so that a calibration can make the model again."""

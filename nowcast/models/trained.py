@@ -13,6 +13,7 @@ from torch import nn
 
 from nowcast.core.errors import NowcastError, warn
 from nowcast.core.grid import Grid
+from nowcast.core.quantiles import TRIPLETS, Sampling
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.times import to_duration
 from nowcast.io.stores.manifest import damaged
@@ -103,6 +104,9 @@ class TrainedNetwork(Trained):
 
     def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
         return self.network.to(device).predict(context, members, noise, self.sampling)
+
+    def _sampling(self) -> Mapping[str, Sampling]:
+        return {"point": TRIPLETS} if self.network.balanced else {}
 
     def _settings_json(self) -> str:
         return json.dumps(self.info.settings | self.sampling.model_dump(mode="json"))

@@ -7,15 +7,26 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, DateFormatter
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from nowcast.core.quantiles import Sampling, member_quantiles
+
 _BANDS = ((5, 95, 0.18), (25, 75, 0.32))  # Percentiles, and the band's opacity.
 _MOST_VECTOR_DOTS = 300
 
 
-def draw_fan(axes: Axes, times: Any, members: np.ndarray, colour: str, *, labelled: bool = True) -> None:
-    """The median and two central intervals of ``members``, which is ``(time, member)``."""
+def draw_fan(
+    axes: Axes,
+    times: Any,
+    members: np.ndarray,
+    sampling: Sampling,
+    ceiling: float | None,
+    colour: str,
+    *,
+    labelled: bool = True,
+) -> None:
+    """The median and two central intervals of power, from ``members``, which is ``(time, member)``."""
     for low, high, opacity in _BANDS:
         label = f"{low} to {high} %" if labelled else None
-        lower, upper = np.percentile(members, [low, high], axis=1)
+        lower, upper = member_quantiles(members.T, [low / 100, high / 100], 0, ceiling, sampling)
         axes.fill_between(times, lower, upper, color=colour, alpha=opacity, linewidth=0, label=label)
     axes.plot(times, np.median(members, axis=1), color=colour, linewidth=1.8, label="Median" if labelled else None)
 

@@ -12,6 +12,7 @@ from matplotlib.image import AxesImage
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from nowcast.core.grid import Grid
+from nowcast.core.quantiles import Sampling
 from nowcast.report.charts import clock_axis, draw_fan
 from nowcast.report.images import snapshot, to_gif, to_svg
 from nowcast.report.page import picture, write_page
@@ -156,7 +157,8 @@ def _draw_power(axes: Axes, forecasts: list[xr.Dataset], truth: xr.Dataset, wide
         start = observed.sel(time=init_time).item()
         times = np.append(init_time, forecast["valid_time"].values)
         colour = model_colours([model])[model]
-        draw_fan(axes, times, np.insert(members, 0, start, axis=0), colour, labelled=number == 0)
+        sampling, most = Sampling.of(forecast, "total"), forecast.attrs.get("fleet_limit", np.nan) / _KW_PER_MW
+        draw_fan(axes, times, np.insert(members, 0, start, axis=0), sampling, most, colour, labelled=number == 0)
         axes.plot(init_time, start, "o", color=colour, markersize=5, markeredgecolor="white", zorder=4)
     axes.set_ylabel("Fleet power (MW)")
     clock_axis(axes, most_ticks=12 if wide else 6)

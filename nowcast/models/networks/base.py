@@ -64,6 +64,7 @@ class Network(nn.Module):
     Shape: ClassVar[type[Settings]]
     Sampling: ClassVar[type[Settings]] = Settings
     deterministic: ClassVar[bool] = False  # It gives one member, however many are asked for.
+    balanced: ClassVar[bool] = False  # Its noise sums to zero over each three members.
 
     def __init__(self, shape: Any) -> None:
         super().__init__()

@@ -48,6 +48,7 @@ class CrpsNet(Network):
     """The U-Net runs once. It steers a narrow branch, which runs for each member on noise at every scale."""
 
     Shape = CrpsNetShape
+    balanced = True
 
     def __init__(self, shape: CrpsNetShape) -> None:
         super().__init__(shape)

@@ -3,21 +3,25 @@
 from collections.abc import Iterator
 from datetime import UTC, tzinfo
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from nowcast.core.energy import period_energy, period_weights
 from nowcast.core.errors import NowcastError, damage_explained
 from nowcast.core.names import ATTRS
 from nowcast.core.progress import track
 from nowcast.core.quantiles import Quantiles, member_quantiles, name_quantiles
-from nowcast.core.times import find_zone
+from nowcast.core.times import find_zone, show_duration, to_duration
 from nowcast.io.files.output import atomic_output
 from nowcast.io.files.remote import as_given
 from nowcast.io.files.text import StrPath
 from nowcast.io.forecast.store import ForecastSource, open_forecast
 from nowcast.io.tables.csv_out import write_csv
+from nowcast.pipeline.forecast.ceilings import ceiling, with_limits
+from nowcast.pipeline.forecast.selection import sampling_of
 
 # For each variable: its level, its name in the CSV, and the variable that counts its stations.
 _SERIES = {
@@ -28,6 +32,14 @@ _SERIES = {
 }
 _DECIMALS = 4
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+_SHORTEST_INTERVAL = pd.Timedelta("1min")
+
+
+class Periods(NamedTuple):
+    """As :func:`period_weights` gives them."""
+
+    ends: pd.DatetimeIndex
+    weights: np.ndarray
 
 
 def export(
@@ -37,11 +49,12 @@ def export(
     timezone: str | None = None,
     quantiles: Quantiles | None = None,
     overwrite: bool = False,
+    interval: Any = None,
 ) -> Path | str:
-    """Write the ensemble's mean and quantiles as CSV.
+    """Write the ensemble's mean and the outcome's quantiles as CSV.
 
     There is a row for each init time, lead time and series: the power (kW) of the fleet, of each zone and of each
-    station, and each station's irradiance (W m-2). A total's quantiles are those of the members' totals.
+    station, and each station's irradiance (W m-2). A total's quantiles come from the members' totals.
 
     Args:
         forecast: A forecast with stations, or the path of its store.
@@ -50,6 +63,8 @@ def export(
         quantiles: Levels between 0 and 1, by default 0.05, 0.25, 0.5, 0.75 and 0.95. A forecast that holds quantiles in
             place of members gives its own, or some of them, and leaves the mean empty.
         overwrite: Replace ``out`` if it exists.
+        interval: A duration such as ``15min`` or ``1h``. The rows are then the energy (kWh) in each such period of the
+            ``timezone``'s clock that the forecast covers whole, summed member by member and stamped at its end.
 
     Returns:
         The file's path or URL.
@@ -60,18 +75,20 @@ def export(
         stations = nowcast.synthetic_stations(fields, count=3)
         forecast = nowcast.forecast(fields, time="2026-06-21T10:00Z", stations=stations)
         nowcast.export(forecast, "power.csv", timezone="Europe/Paris")
+        nowcast.export(forecast, "energy.csv", interval="15min")
         ```
     """
     zone, columns = find_zone(timezone), name_quantiles(_QUANTILES if quantiles is None else quantiles)
     if (suffix := Path(out).suffix.lower()) in (".xlsx", ".xls", ".parquet", ".nc", ".zarr", ".json", ".gz", ".zip"):
         raise NowcastError(f"{out} would hold CSV, not {suffix}. Give --out a name that ends in .csv.")
-    dataset = open_forecast(forecast)
+    dataset = with_limits(open_forecast(forecast))
     source = "The forecast" if isinstance(forecast, xr.Dataset) else forecast
     if not any(name in dataset for name in _SERIES):
         raise NowcastError(
             f"{source} has no stations. Run `nowcast forecast` again with --stations FILE, and with stations among "
             "any --variables."
         )
+    periods = None if interval is None else _find_periods(dataset, to_duration(interval), zone, source)
     if "quantile" in dataset.coords:
         dataset = dataset if "quantile" in dataset.dims else dataset.expand_dims("quantile")
         held = name_quantiles(dataset["quantile"].to_numpy().tolist())
@@ -82,48 +99,95 @@ def export(
             )
         columns = held if quantiles is None else {column: held[column] for column in columns}
     with atomic_output(out, overwrite=overwrite, inputs=[forecast]) as partial:
-        write_csv(_tables(dataset, zone, columns), partial)
+        write_csv(_tables(dataset, zone, columns, periods), partial)
     return as_given(out)
 
 
-def _tables(forecast: xr.Dataset, zone: tzinfo, quantiles: dict[str, float]) -> Iterator[pd.DataFrame]:
+def _find_periods(forecast: xr.Dataset, interval: pd.Timedelta, zone: tzinfo, source: object) -> list[Periods]:
+    """For each init time."""
+    if interval < _SHORTEST_INTERVAL:
+        raise NowcastError("--interval is shorter than a minute. Give a period such as 15min or 1h.")
+    if "quantile" in forecast.coords:
+        raise NowcastError(
+            f"{source} holds quantiles, which cannot be summed over time: energy needs members. Run `nowcast forecast` "
+            "again without --quantiles, or leave out --interval."
+        )
+    if not any(name in forecast for name in _SERIES if name != "station_ghi"):
+        raise NowcastError(
+            f"{source} has no power to sum into energy. Run `nowcast forecast` again with --power FOLDER or with "
+            "capacities in --stations, and with stations among any --variables."
+        )
+    label, leads = forecast.attrs.get("label", "instant"), forecast.indexes["lead_time"]
+    if label != "instant" and "cadence" not in forecast.attrs:
+        raise NowcastError(f"{source} holds means, but does not say over how long. Give it the attribute cadence.")
+    step = to_duration(forecast.attrs.get("cadence", interval))
+    periods = [
+        Periods(*period_weights(time + leads, step, label, interval, zone)) for time in forecast.indexes["init_time"]
+    ]
+    if not any(len(ends) for ends, _ in periods):
+        raise NowcastError(
+            f"{source}: lead times of {show_duration(leads[0])} to {show_duration(leads[-1])} cover no whole period of "
+            f"{show_duration(interval)} on the clock. Give a shorter --interval, or run `nowcast forecast` again with "
+            "more --steps."
+        )
+    return periods
+
+
+def _tables(
+    forecast: xr.Dataset, zone: tzinfo, quantiles: dict[str, float], periods: list[Periods] | None
+) -> Iterator[pd.DataFrame]:
     count = forecast.sizes["init_time"]
+    names = [name for name in _SERIES if name in forecast and not (periods and name == "station_ghi")]
     for position in track(range(count), "Exporting", count):
-        one = forecast.isel(init_time=position)
-        yield pd.concat([_rows(one, name, zone, quantiles) for name in _SERIES if name in one], ignore_index=True)
+        one, own = forecast.isel(init_time=position), periods[position] if periods else None
+        if own is None or len(own.ends):
+            yield pd.concat([_rows(one, name, zone, quantiles, own) for name in names], ignore_index=True)
 
 
-def _rows(forecast: xr.Dataset, name: str, zone: tzinfo, quantiles: dict[str, float]) -> pd.DataFrame:
-    """One variable of one init time: each series in turn, by lead time."""
+def _rows(
+    forecast: xr.Dataset, name: str, zone: tzinfo, quantiles: dict[str, float], periods: Periods | None
+) -> pd.DataFrame:
+    """One variable of one init time: each series in turn, by lead time or by period."""
     level, variable, counter = _SERIES[name]
     places = ["fleet"] if level == "fleet" else [str(place) for place in forecast[level].to_numpy()]
-    leads = pd.TimedeltaIndex(forecast["lead_time"].to_numpy())
-    init_time = pd.Timestamp(forecast["init_time"].to_numpy()[()], tz=UTC)
-    counts = _read(forecast[counter]).transpose(..., "lead_time").values.ravel() if counter in forecast else np.nan
+    init_time = pd.Timestamp(forecast["init_time"].to_numpy()[()])
+    times = periods.ends if periods else init_time + forecast.indexes["lead_time"]
+    counts: Any = np.nan
+    if counter in forecast:
+        counts = _read(forecast[counter]).transpose("lead_time", ...).to_numpy()
+        counts = np.stack([counts[hours > 0].min(axis=0) for hours in periods.weights]) if periods else counts
+    statistics = _statistics(forecast, name, list(quantiles.values()), periods)
     rows = pd.DataFrame(
         {
-            "init_time": init_time.tz_convert(zone).isoformat(),
-            "valid_time": [stamp.isoformat() for stamp in (init_time + leads).tz_convert(zone)] * len(places),
-            "lead_minutes": [f"{minutes:g}" for minutes in leads.total_seconds() / 60] * len(places),
+            "init_time": init_time.tz_localize(UTC).tz_convert(zone).isoformat(),
+            "valid_time": [stamp.isoformat() for stamp in times.tz_localize(UTC).tz_convert(zone)] * len(places),
+            "lead_minutes": [f"{minutes:g}" for minutes in (times - init_time).total_seconds() / 60] * len(places),
             "level": level,
-            "name": np.repeat(np.array(places, dtype=object), len(leads)),
-            "variable": variable,
-            "units": ATTRS[name]["units"],
-            "stations": counts,
-            **{column: values.round(_DECIMALS) for column, values in _statistics(forecast[name], quantiles).items()},
+            "name": np.repeat(np.array(places, dtype=object), len(times)),
+            "variable": "energy" if periods else variable,
+            "units": "kWh" if periods else ATTRS[name]["units"],
+            "stations": counts.T.ravel() if counter in forecast else counts,
+            **{
+                column: values.T.ravel().round(_DECIMALS)
+                for column, values in zip(["mean", *quantiles], statistics, strict=True)
+            },
         }
     )
     return rows.astype({"stations": "Int64"})
 
 
-def _statistics(variable: xr.DataArray, quantiles: dict[str, float]) -> dict[str, np.ndarray]:
-    """The mean and the quantiles by column name, each flat."""
-    levels, stored = list(quantiles.values()), "quantile" in variable.dims
-    variable = _read(variable).sel(quantile=levels) if stored else _read(variable)
-    values = variable.transpose("quantile" if stored else "member", ..., "lead_time").to_numpy().astype(float)
-    values = values.reshape(len(values), -1)
-    mean = np.full(values.shape[1], np.nan) if stored else values.mean(axis=0)
-    return {"mean": mean, **dict(zip(quantiles, values if stored else member_quantiles(values, levels), strict=True))}
+def _statistics(forecast: xr.Dataset, name: str, levels: list[float], periods: Periods | None) -> list[np.ndarray]:
+    """The mean, then the quantiles, each ``(time, place)``."""
+    stored = "quantile" in forecast[name].dims
+    variable = _read(forecast[name]).sel(quantile=levels) if stored else _read(forecast[name])
+    values = variable.transpose("lead_time", "quantile" if stored else "member", ...).to_numpy().astype(float)
+    values = values.reshape(*values.shape[:2], -1)
+    if stored:
+        return [np.full_like(values[:, 0], np.nan), *values.swapaxes(0, 1)]
+    most = ceiling(forecast, name)
+    if periods:
+        values, most = period_energy(values, periods.weights), period_energy(most, periods.weights)
+    return [values.mean(axis=1), *member_quantiles(values.swapaxes(0, 1), levels, 0, most, sampling_of(forecast, name))]
 
 
 def _read(variable: xr.DataArray) -> xr.DataArray:

@@ -19,6 +19,7 @@ from nowcast.core.grid import Grid
 from nowcast.core.limits import check_grid, check_memory, forecast_memory
 from nowcast.core.names import ATTRS, GRID_DIMS, QUALITY_DTYPE, Quality
 from nowcast.core.progress import log
+from nowcast.core.quantiles import Sampling
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.threads import in_background, task_threads
 from nowcast.core.times import show_duration, to_duration, to_utc
@@ -77,7 +78,7 @@ class Forecaster:
             "scan_delay": self.scan_delay,
         }
         self.model.check(self.fields)
-        self.attrs |= self.model.forecast_attrs()
+        self.attrs |= Sampling.record(self.model._sampling()) | self.model.forecast_attrs()
 
     def with_newer(self, fields: xr.Dataset, nwp: Any) -> "Forecaster":
         """For the frames and runs of a later moment. It is made anew only for another kind of fields."""

@@ -1,7 +1,6 @@
 """What of a forecast is kept: which variables, and members or their quantiles."""
 
-import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import xarray as xr
@@ -9,7 +8,8 @@ import xarray as xr
 from nowcast.core.errors import NowcastError
 from nowcast.core.limits import show_bytes
 from nowcast.core.names import ATTRS, QUALITY_DTYPE
-from nowcast.core.quantiles import Quantiles, listed, member_quantiles, name_quantiles
+from nowcast.core.quantiles import Quantiles, Sampling, listed, member_quantiles, name_quantiles
+from nowcast.pipeline.forecast.ceilings import BRIGHTEST_INDEX, ceiling, with_limits
 
 Variables = str | Iterable[str]
 
@@ -56,13 +56,14 @@ class Selection:
         """The part that is kept. Totals are already summed by member, so their quantiles are the totals' own."""
         unwanted = [name for name in _PLACES if name not in self.names]
         unwanted += [count for total, count in _COUNTS.items() if total in unwanted]
-        forecast = forecast.drop_vars(unwanted + ["altitude"] * (not self.wants("fields")), errors="ignore")
+        whole = with_limits(forecast)
+        forecast = whole.drop_vars(unwanted + ["altitude"] * (not self.wants("fields")), errors="ignore")
         used = {dim for variable in forecast.data_vars.values() for dim in variable.dims}
         forecast = forecast.drop_dims({"station", "zone"} - used, errors="ignore")
         if self.levels is None:
             return forecast
         reduced = {
-            name: _quantiles(forecast.variables[name], self.levels) if "member" in variable.dims else variable.variable
+            name: _quantiles(whole, str(name), self.levels) if "member" in variable.dims else variable.variable
             for name, variable in forecast.data_vars.items()
         }
         coords = {name: forecast.variables[name] for name in forecast.coords if name != "member"}
@@ -109,12 +110,28 @@ def _choose(variables: Variables, offered: list[str]) -> list[str]:
     return [name for name in offered if name in chosen]
 
 
-def _quantiles(variable: xr.Variable, levels: list[float]) -> xr.Variable:
+def sampling_of(forecast: xr.Dataset, name: str) -> Sampling:
+    return Sampling.of(forecast, "total" if name in _COUNTS else "point")
+
+
+def _quantiles(forecast: xr.Dataset, name: str, levels: list[float]) -> xr.Variable:
     """One lead time at a time, so that no sorted copy of the whole ensemble is held."""
-    variable = variable.transpose("init_time", "lead_time", "member", ...)
-    members, places = variable.to_numpy(), variable.shape[3:]
-    values = np.empty((*members.shape[:2], len(levels), math.prod(places)), members.dtype)
-    for at in np.ndindex(members.shape[:2]):
-        values[at] = member_quantiles(members[at].reshape(members.shape[2], -1), levels)
-    dims = ["quantile" if dim == "member" else dim for dim in variable.dims]
-    return xr.Variable(dims, values.reshape(*values.shape[:3], *places), variable.attrs)
+    variable = forecast.variables[name].transpose("init_time", "lead_time", "member", ...)
+    members, sampling = variable.to_numpy(), sampling_of(forecast, name)
+    values = np.empty((*members.shape[:2], len(levels), *members.shape[3:]), members.dtype)
+    for time in range(len(members)):
+        for lead, most in enumerate(_ceilings(forecast.isel(init_time=time), name)):
+            quantiles = member_quantiles(members[time, lead].reshape(members.shape[2], -1), levels, 0, most, sampling)
+            values[time, lead] = quantiles.reshape(values.shape[2:])
+    return xr.Variable(["quantile" if dim == "member" else dim for dim in variable.dims], values, variable.attrs)
+
+
+def _ceilings(forecast: xr.Dataset, name: str) -> Iterator[np.ndarray | float]:
+    """For each lead time of one init time, flat."""
+    if name == "clearsky_index":
+        yield from [BRIGHTEST_INDEX] * forecast.sizes["lead_time"]
+    elif name == "ghi":
+        for ghi, index in zip(forecast["ghi"].to_numpy(), forecast["clearsky_index"].to_numpy(), strict=True):
+            yield BRIGHTEST_INDEX * (ghi.sum(axis=0) / np.maximum(index.sum(axis=0), 1e-12)).ravel()
+    else:
+        yield from ceiling(forecast, name)

@@ -7,7 +7,7 @@ import xarray as xr
 
 import nowcast
 from nowcast.core.limits import show_bytes
-from nowcast.core.quantiles import member_quantiles, name_quantiles
+from nowcast.core.quantiles import name_quantiles
 from nowcast.pipeline.forecast.forecaster import Forecaster
 from nowcast.pipeline.forecast.options import ForecastOptions, Setup
 from tests.skies import NOON, as_dataset, drifting_clouds
@@ -51,22 +51,36 @@ def test_chosen_variables_are_the_full_forecasts(full, variables, kept):
     assert ("station" in chosen.dims) == ("power" in chosen)
 
 
-def test_quantiles_are_xarrays_and_a_totals_are_not_summed(full):
-    result = run(quantiles="0.9,0.1,0.5")
+def test_quantiles_reach_past_the_members_within_bounds_and_a_totals_are_not_summed(full):
+    result = run(quantiles="0.98,0.02,0.5")
     assert "member" not in result.dims
     assert result.attrs["members"] == 6
-    for name in ("ghi", "clearsky_index", "power", "zone_power", "fleet_power"):
-        expected = full[name].quantile([0.1, 0.5, 0.9], "member").transpose(*result[name].dims)
-        np.testing.assert_allclose(result[name], expected, rtol=1e-5, atol=1e-4)
+    clear = (full.ghi / full.clearsky_index).max("member")
+    limits = {
+        "ghi": 1.25 * clear,
+        "clearsky_index": 1.25,
+        "power": 5,
+        "zone_power": full.zone_count * 5,
+        "fleet_power": 15,
+    }
+    for name, limit in limits.items():
+        low, median, high = result[name].transpose("quantile", ...)
+        np.testing.assert_allclose(median, full[name].median("member"), rtol=1e-5, atol=1e-4)
+        lowest, highest = full[name].min("member"), full[name].max("member")
+        assert ((low >= 0) & (low <= lowest) & (high >= highest) & (high <= np.maximum(highest, limit) + 1e-3)).all()
+        assert (low < lowest).mean() > 0.9
     assert not np.allclose(result.fleet_power, result.power.sum("station"), rtol=1e-3)
     xr.testing.assert_identical(result.quality, full.quality)
 
 
-@pytest.mark.parametrize("size", [1, 2, 11])
-def test_member_quantiles_are_numpys(size):
-    members, levels = np.random.default_rng(size).normal(size=(size, 50)), [0, 0.03, 0.5, 0.9, 1]
-    members[0, 3] = np.nan
-    np.testing.assert_allclose(member_quantiles(members, levels), np.quantile(members, levels, axis=0))
+@pytest.mark.parametrize("name", ["zone_power", "fleet_power"])
+def test_a_total_keeps_its_limit_without_its_stations(tmp_path, name):
+    path = store(tmp_path, variables=name, members=2)
+    table = pd.read_csv(nowcast.export(path, tmp_path / "a.csv", quantiles=1))
+    np.testing.assert_allclose(table.q100, 5 * table.stations, rtol=0.01)
+    np.testing.assert_allclose(
+        run(variables=name, members=2, quantiles=1)[name].values.T.ravel(), table.q100, atol=2e-4
+    )
 
 
 def test_column_names():

@@ -43,6 +43,7 @@ class Sampler(Settings):
 
 class ShadeCast(Network):
     Shape, Sampling = ShadeCastShape, Sampler
+    balanced = True
 
     def __init__(self, shape: ShadeCastShape) -> None:
         super().__init__(shape)
