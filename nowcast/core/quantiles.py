@@ -134,7 +134,7 @@ def _place(level: float, size: int, sampling: Sampling) -> tuple[float, float, f
 def _balanced_t(size: int, sampling: Sampling) -> tuple[float, float]:
     """The outcome's t given balanced members: its degrees of freedom, and its scale over that of independent ones."""
     each, (sets, rest) = sampling.balanced, divmod(size, sampling.balanced)
-    freedom = sets * sampling.freedom + (sets > 0 and rest > 0)
+    freedom = sets * sampling.freedom + (sets > 0 and rest > 0) * (each - rest) / (each - 1)
     if rest > 1:  # Part of a set is like a sample from it, drawn without replacement.
         freedom += 1 / (1 / (rest - 1) - 1 / (each - 1) + 1 / sampling.freedom)
     unsteady = rest * (each - rest) / (each - 1) / size**2  # The variance of the mean.

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, DateFormatter
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from nowcast.core.quantiles import Sampling, member_quantiles
+from nowcast.core.quantiles import INDEPENDENT, Sampling, member_quantiles
 
 _BANDS = ((5, 95, 0.18), (25, 75, 0.32))  # Percentiles, and the band's opacity.
 _MOST_VECTOR_DOTS = 300
@@ -17,11 +17,11 @@ def draw_fan(
     axes: Axes,
     times: Any,
     members: np.ndarray,
-    sampling: Sampling,
-    ceiling: float | None,
     colour: str,
     *,
     labelled: bool = True,
+    sampling: Sampling = INDEPENDENT,
+    ceiling: float | None = None,
 ) -> None:
     """The median and two central intervals of power, from ``members``, which is ``(time, member)``."""
     for low, high, opacity in _BANDS:

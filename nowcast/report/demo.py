@@ -158,7 +158,8 @@ def _draw_power(axes: Axes, forecasts: list[xr.Dataset], truth: xr.Dataset, wide
         times = np.append(init_time, forecast["valid_time"].values)
         colour = model_colours([model])[model]
         sampling, most = Sampling.of(forecast, "total"), forecast.attrs.get("fleet_limit", np.nan) / _KW_PER_MW
-        draw_fan(axes, times, np.insert(members, 0, start, axis=0), sampling, most, colour, labelled=number == 0)
+        members = np.insert(members, 0, start, axis=0)
+        draw_fan(axes, times, members, colour, labelled=number == 0, sampling=sampling, ceiling=most)
         axes.plot(init_time, start, "o", color=colour, markersize=5, markeredgecolor="white", zorder=4)
     axes.set_ylabel("Fleet power (MW)")
     clock_axis(axes, most_ticks=12 if wide else 6)

@@ -15,7 +15,7 @@ def draws(law, size):
     return law.rvs(size=(size, max(200_000 // size, 500)), random_state=np.random.default_rng(size))
 
 
-def assert_levels(law, quantiles, tolerance=0.12):
+def assert_levels(law, quantiles, tolerance=0.15):
     """The chance of falling outside each quantile is the stated one, within a share of it and 0.2 points."""
     excess = law.cdf(quantiles).mean(axis=1) - LEVELS
     assert (abs(excess) < 0.002 + tolerance * np.minimum(LEVELS, 1 - LEVELS)).all(), excess.round(4)

@@ -18,11 +18,11 @@ def test_a_model_keeps_its_colour_and_shares_it_with_no_other():
     assert len(model_colours(map(str, range(20)))) == 20
 
 
-def test_a_fan_shows_the_percentiles_of_the_members():
+def test_a_fan_shows_the_percentiles_of_the_outcome():
     with figure(4, 3) as canvas:
         axes = canvas.subplots()
-        draw_fan(axes, [0, 1], np.tile(np.arange(101.0), (2, 1)), "blue")
-    assert [set(band.get_paths()[0].vertices[:, 1]) for band in axes.collections] == [{5, 95}, {25, 75}]
+        draw_fan(axes, [0, 1], np.tile(np.arange(1.0, 100), (2, 1)), "blue")
+    assert [set(band.get_paths()[0].vertices[:, 1].round(6)) for band in axes.collections] == [{5, 95}, {25, 75}]
     assert list(axes.lines[0].get_ydata()) == [50, 50]
 
 
