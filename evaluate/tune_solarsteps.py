@@ -1,7 +1,7 @@
 """Fit the settings of solarsteps by gradient descent on Himawari's training days and on SEVIRI. About five minutes.
 
-The loss is the CRPS of pixels and of the area mean, with a pull towards the ideal coverage, a spread of the area mean
-equal to its error, and members as detailed as the observed clouds.
+The loss is the CRPS of pixels, zones, the area mean and changes between steps, with a pull towards 5 % of outcomes in
+each tail of each, and towards members as detailed as the observed clouds.
 """
 
 from dataclasses import dataclass
@@ -12,18 +12,22 @@ import pandas as pd
 import torch
 from reference import HIMAWARI_TRAIN, SEVIRI, require
 from torch import Tensor
+from torch.nn import functional
 
 import nowcast
-from nowcast.core.seeds import NoiseSource, triplets
+from nowcast.core.seeds import NoiseSource
 from nowcast.models.base import Context
-from nowcast.models.motion import estimate_motion
 from nowcast.models.solarsteps import SolarSteps
 from nowcast.models.solarsteps.transform import REACH, interpolate
+from nowcast.models.solarsteps.members import Mixer
+from nowcast.models.solarsteps.wind import estimate_wind
 from nowcast.pipeline.forecast.context import read_context
 
 ROUNDS, STEPS = 120, 8
-STREAMS, MIXING = triplets(range(10))
-FITTED = [name for name in SolarSteps.model_fields if name != "local_km"]  # It sets array sizes: no gradient.
+SCALES = ["pixel", "zone", "area", "pixel's change", "area's change"]
+WEIGHTS = torch.tensor([1, 0.1, 0.1, 0.05, 0.03])  # Of their CRPS.
+FIXED = ["local_km", "wide_search", "staying", "balance"]  # No gradient, or too little fog in the data.
+FITTED = [name for name in SolarSteps.model_fields if name not in FIXED]
 
 
 @dataclass
@@ -43,70 +47,93 @@ def read_cases(path: Path) -> list[Case]:
         window = stamps.get_indexer(time + step * np.arange(-3, STEPS + 1))
         if (window >= 0).all() and whole[window].all():
             context = read_context(fields, time, step, STEPS)
-            motion = estimate_motion(context.index, context.seen, context.grid)
+            motion = estimate_wind(context.index, context.seen, context.grid)
             future = [fields[name].to_numpy()[window[4:]] for name in ("clearsky_index", "ghi_clear")]
             cases.append(Case(context, *map(torch.from_numpy, [motion, *future])))
     return cases
 
 
-def statistics(model: SolarSteps, case: Case, seed: int) -> Tensor:
-    """CRPS, area CRPS, coverage, area variance, area squared error, contrast and observed contrast."""
+class CalmNoise(NoiseSource):
+    """Without the very fastest waves, whose gradients would drown all others."""
+
+    def uniform(self, members: range, purpose: str, shape: tuple[int, ...]) -> np.ndarray:
+        values = super().uniform(members, purpose, shape)
+        return values.clip(0.03, 0.97) if purpose == "wave speed" else values
+
+
+def irradiance(model: SolarSteps, case: Case, seed: int, size: int, part: tuple) -> Tensor:
+    """``(lead, member, lat, lon)`` at some pixels, as ``predict`` makes it but with gradients."""
     curve, cascade, clouds = model.prepare(case.context, case.motion)
-    moments = cascade.moments(range(STEPS))
+    moments, mixer = cascade.moments(range(STEPS)), Mixer(range(size), model, case.motion.device)
     amplitudes = clouds.amplitudes(range(STEPS), moments.drift_share)
-    part = np.s_[seed % 2 :: 3, ..., :: 1 + case.context.grid.shape[0] // 64, :]  # Some leads and rows are enough.
-    noise = torch.stack(list(clouds.fields(amplitudes, STREAMS, NoiseSource(seed, case.context.init_time))))[part]
-    noise = torch.einsum("ms,lsyx->lmyx", torch.from_numpy(MIXING), noise)
-    scores = moments.mean[part][:, None] + moments.spread[part][:, None] * noise
-    clear, observed = case.clear[part][:, None], case.observed[part][:, None]
-    members = interpolate(curve, (scores + REACH) / (2 * REACH) * (len(curve) - 1)).clamp(min=0) * clear
-    seen, observed = observed.isfinite(), observed.nan_to_num() * clear
-    error = ((members - observed) * seen).movedim(1, -1)
-    area = error.mean((1, 2))
-    ranked = error.sort().values
-    low, high = torch.lerp(ranked[..., 0], ranked[..., 1], 0.45), torch.lerp(ranked[..., -1], ranked[..., -2], 0.45)
-    place = -low / (high - low + 1e-6)
-    soft, hard = torch.sigmoid(25 * place) - torch.sigmoid(25 * (place - 1)), ((low <= 0) & (high >= 0)).float()
-    covered = (soft + (hard - soft).detach())[seen[:, 0]].mean()
-    contrasts = [(x.diff().abs() * (seen[..., 1:] & seen[..., :-1])).mean() for x in (members, observed)]
-    return torch.stack(
-        [crps(error), crps(area), covered, 1.1 * area.var(1).mean(), area.mean(1).square().mean(), *contrasts]
-    )
+    noise = clouds.fields(amplitudes, mixer.streams, CalmNoise(seed, case.context.init_time))
+    fields = torch.stack([field[part] for field in noise], 1)
+    scores = mixer.scores(fields, moments.mean[part], moments.spread[part]).view(size, *fields.shape[1:])
+    index = interpolate(curve, (scores + REACH) / (2 * REACH) * (len(curve) - 1))
+    return (index.clamp(0.01, max(1.2, case.context.index[-1].max())) * case.clear[part]).transpose(0, 1)
 
 
-def crps(error: Tensor) -> Tensor:
+def statistics(model: SolarSteps, case: Case, seed: int, size: int) -> Tensor:
+    """A row for each of ``SCALES``: the CRPS of ten members, and the shares below q05 and above q95. Then contrasts."""
+    stride = 5 * (1 + case.context.grid.shape[0] // 128)
+    part = np.s_[..., seed % stride :: stride, :]  # Some rows are enough.
+    members = irradiance(model, case, seed, size, part)
+    observed = (case.observed * case.clear)[part][:, None]
+    seen, observed = observed.isfinite().all(0, keepdim=True), observed.nan_to_num()
+    error = (members - observed) * seen
+    pixel, area = error[..., ::2][..., seen[0, 0, :, ::2]], error.mean((2, 3))
+    zone = functional.avg_pool2d(error, (2, 11))
+    rows = [judge(errors.movedim(1, -1)) for errors in (pixel, zone, area, pixel.diff(dim=0), area.diff(dim=0))]
+    contrasts = [(x.diff().abs() * (seen[..., 1:] & seen[..., :-1])).mean() for x in (members[:, :3], observed)]
+    return torch.stack([*rows, torch.stack([*contrasts, contrasts[1]])])
+
+
+def judge(error: Tensor) -> Tensor:
+    """From members' errors, on the last axis. The shares are counted, and take their gradients from a soft count."""
     size = error.shape[-1]
-    return error.abs().mean() - (error.sort().values @ torch.arange(1.0 - size, size, 2)).mean() / size**2
+    tens, ranked = error.unflatten(-1, (-1, 10)).sort().values, error.sort().values
+    crps = error.abs().mean() - (tens @ torch.arange(-9.0, 10, 2)).mean() / 100
+    below, share = divmod(max(0.05 * size - 0.65, 0), 1)
+    tails = torch.stack([ranked, -ranked.flip(-1)])
+    beyond = torch.lerp(tails[..., int(below)], tails[..., int(below) + 1], share) / (error.std(-1) + 1e-6)
+    soft, hard = torch.sigmoid(3 * beyond).flatten(1).mean(1), (beyond > 0).flatten(1).float().mean(1)
+    return torch.cat([crps[None], soft + (hard - soft).detach()])
 
 
-def loss(now: Tensor, usual: Tensor, area_pull: float) -> Tensor:
-    """Ratios are judged on the running mean, since one batch says little about them."""
+def loss(now: Tensor, usual: Tensor, pull: float) -> Tensor:
+    """Shares and ratios are judged on the running mean, since one batch says little about them."""
     relative = now / usual
-    pulls = 4 * (usual[2] - 0.765) * now[2] + area_pull * (usual[3] / usual[4]).log() * relative[3]
-    return relative[0] + 0.15 * relative[1] + pulls + (usual[5] / usual[6]).log() * relative[5]
+    tails = ((usual[:-1, 1:] + 0.01) / 0.06).log() * now[:-1, 1:]
+    detail = (usual[-1, 0] / usual[-1, 1]).log()
+    return WEIGHTS @ relative[:-1, 0] + pull * tails.sum() + 2 * functional.softshrink(detail, 0.12) * relative[-1, 0]
+
+
+def fit(start: SolarSteps, himawari: list[Case], seviri: list[Case], rounds: int, rate: float) -> SolarSteps:
+    rng = np.random.default_rng(0)
+    # Cases, how many in a batch, members, the pull on the tails, and rounds from one batch to the next.
+    sources = [(himawari, 10, 30, 0.25, 1), (seviri, 1, 10, 0.0, 4)]
+    logs = torch.tensor([getattr(start, name) for name in FITTED]).log().requires_grad_()
+    optimiser = torch.optim.Adam([logs], lr=rate, betas=(0.8, 0.95))
+    schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0.05, rounds)
+    usual: dict[int, Tensor] = {}
+    for round_ in range(rounds):
+        optimiser.zero_grad()
+        for source, (cases, batch, size, pull, every) in enumerate(sources):
+            if round_ % every == 0:
+                model = start.model_copy(update=dict(zip(FITTED, logs.exp(), strict=True)))
+                picks = zip(rng.integers(len(cases), size=batch), rng.integers(2**31, size=batch), strict=True)
+                now = torch.stack([statistics(model, cases[i], int(seed), size) for i, seed in picks]).mean(0)
+                usual[source] = torch.lerp(usual.get(source, now), now, 0.15).detach()
+                loss(now, usual[source] + 1e-9, pull).backward()
+        optimiser.step()
+        schedule.step()
+    return start.model_copy(update=dict(zip(FITTED, logs.exp().tolist(), strict=True)))
 
 
 def main() -> None:
-    rng = np.random.default_rng(0)
-    sources = [(read_cases(HIMAWARI_TRAIN), 16, 0.06, 1), (read_cases(SEVIRI), 1, 0.008, 2)]
-    start = SolarSteps()
-    logs = torch.tensor([getattr(start, name) for name in FITTED]).log().requires_grad_()
-    optimiser = torch.optim.Adam([logs], lr=0.04, betas=(0.8, 0.95))
-    schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0.05, ROUNDS)
-    usual: dict[int, Tensor] = {}
-    for round_ in range(ROUNDS):
-        optimiser.zero_grad()
-        for source, (cases, batch, area_pull, every) in enumerate(sources):
-            if round_ % every == 0:
-                model = start.model_copy(update=dict(zip(FITTED, logs.exp(), strict=True)))
-                picks = rng.integers(len(cases), size=batch)
-                now = torch.stack([statistics(model, cases[i], int(rng.integers(2**31))) for i in picks]).mean(0)
-                usual[source] = torch.lerp(usual.get(source, now), now, 0.15).detach()
-                loss(now, usual[source], area_pull).backward()
-        optimiser.step()
-        schedule.step()
-    for name, value in zip(FITTED, logs.exp().tolist(), strict=True):
-        print(f"{name}: {value:.2g}")
+    model = fit(SolarSteps(), read_cases(HIMAWARI_TRAIN), read_cases(SEVIRI), ROUNDS, 0.06)
+    for name in FITTED:
+        print(f"{name}: {getattr(model, name):.2g}")
 
 
 if __name__ == "__main__":

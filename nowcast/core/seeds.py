@@ -50,3 +50,19 @@ def triplets(members: range) -> tuple[range, np.ndarray]:
     streams = range(2 * group[0], 2 * group[-1] + 1 + (turn[-1] > 0))
     part, angle = np.array(streams) - 2 * group[:, None], 2 * np.pi / 3 * turn[:, None]
     return streams, ((part == 0) * np.cos(angle) + (part == 1) * np.sin(angle)).astype(np.float32)
+
+
+def tens(members: range) -> tuple[range, np.ndarray]:
+    """As :func:`triplets`, but ten members share five streams.
+
+    The weights are ten equiangular lines in five dimensions, from the Petersen graph: any two members correlate at
+    1/3 or -1/3. Their noise sums to zero, and its squares sum to twice those of the streams.
+    """
+    pairs = [{first, (first + gap) % 5} for gap in (1, 2) for first in range(5)]
+    correlation = np.array([[(1 / 3, -1 / 3, 1)[len(one & other)] for other in pairs] for one in pairs])
+    # The symmetric root of the first five, which unlike eigenvectors is the same on every machine.
+    values, vectors = np.linalg.eigh(correlation[:5, :5])
+    lines = correlation[:, :5] @ (vectors / np.sqrt(values)) @ vectors.T
+    first, last = members[0] // 10, members[-1] // 10
+    weights = np.kron(np.eye(last - first + 1), lines)[np.array(members) - 10 * first]
+    return range(5 * first, 5 * last + 5), weights.astype(np.float32)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,10 @@ from nowcast.models.advect import distance_outside, positions, resize, sample
 from nowcast.models.solarsteps.settings import StepsSettings
 
 _COARSEST_KM = 250.0  # Anything larger outlives a nowcast.
+_SURROUNDINGS_KM = 80.0  # Cloud stands still if it defies the wind of this much sky around it...
+_STANDING_RATIO = 4.0  # ...so that the frames differ this many times more along that wind than in place.
+_EVIDENCE_KM = 9.0
+_GROWTH_HOURS = 0.3  # How long a cloud's own growth lasts.
 
 
 class Moments(NamedTuple):
@@ -62,20 +67,50 @@ class Cascade:
         self.change = resize(sum(changes[2:], changes[1]), self.cells) / lags
         self.blind = 1 - _blur(resize(seen[None, None], self.cells), 1.0)
 
+        self.cell_km = km * self.shape[0] / self.cells[0]
+        coarse = resize(torch.stack(frames)[:, None], self.cells)
+        self.anchor = torch.lerp(last, sum(frames[1:], frames[0]) / len(frames), 0.5)
+        self.anchor_variance = _blur((coarse - coarse.mean(0)).square().mean(0, keepdim=True), 1.0)
+        self.usual = _blur(coarse.mean(0, keepdim=True), 1.0)
+        self.growing = (coarse[-1:] - self._along(coarse[-2:-1], shifts[:1])) / hours
+        # Cloud that stands still is a wall: what lies behind it does not come from before it either.
+        standing = self._standing(coarse) * (1 - self.blind) * model.staying
+        self.held = self._along(standing.expand(len(shifts), -1, -1, -1), shifts).maximum(standing)
+        self.held = torch.stack(list(accumulate(self.held, torch.maximum)))
+
+    def _along(self, fields: Tensor, shifts: Tensor) -> Tensor:
+        """Fields on the cells, moved along these paths."""
+        return sample(fields, positions(shifts, self.shape, self.cells), self.shape)
+
+    def _standing(self, coarse: Tensor) -> Tensor:
+        """From 0 to 1 on the cells: whether the sky kept its place while the wind went by, as fog and cap clouds do."""
+        earlier, last = coarse[:-1].flip(0), coarse[-1]
+        moved = self._along(earlier, _blur(self.shifts[: len(earlier)], _SURROUNDINGS_KM / self.cell_km))
+        misfits = torch.stack([(past - last).square().mean(0) for past in (earlier, moved)])
+        in_place, with_wind = _blur(misfits, _EVIDENCE_KM / self.cell_km) + 0.02
+        return torch.sigmoid(6 * (with_wind / in_place / _STANDING_RATIO).log())[None]
+
     def moments(self, leads: range) -> Moments:
         """For these lead times, counted from 0."""
         model, shifts = self.model, self.shifts[leads.start : leads.stop]
         hours = (torch.arange(leads.start, leads.stop, device=shifts.device) + 1).view(-1, 1, 1, 1) * self.hours
         kept = torch.exp(-((self.rates * hours.view(-1, 1)) ** model.decay_shape))
         faded, broad = self._fade(kept, hours)
-        variance, unknown = self._local_variance(kept, hours, positions(shifts, self.shape, self.cells))
+        variance, unknown = self._local_variance(kept, hours, shifts)
+        held = self.held[leads.start : leads.stop]
+        variance = torch.lerp(variance, self.anchor_variance, held)
         drift = (model.drift**2 + model.drift_weight * self.tendency.square().mean()) * hours**model.drift_growth
+        drift = drift + model.flicker**2
         variance = variance + drift
 
         # Past the edge, and deep in a gap, only the broad picture is known.
         origin = positions(shifts, self.shape)
+        spread, anchored = variance.sqrt(), -torch.expm1(-model.anchoring * hours)
+        grown = self._along(self.growing.expand_as(spread), shifts) * -torch.expm1(-hours / _GROWTH_HOURS)
+        added = anchored * self.usual + model.growth * _GROWTH_HOURS * grown * (1 - unknown) - model.darkening * spread
         mean = torch.lerp(sample(faded, origin), resize(broad, self.shape), resize(unknown, self.shape))
-        spread = resize(variance.sqrt(), self.shape)
+        mean = torch.addcmul(resize(added, self.shape), mean, 1 - anchored)
+        mean, spread = torch.lerp(mean, self.anchor, resize(held, self.shape)), resize(spread, self.shape)
         return Moments(mean[:, 0], spread[:, 0], drift.flatten() / variance.mean((1, 2, 3)), origin)
 
     def _fade(self, kept: Tensor, hours: Tensor) -> tuple[Tensor, Tensor]:
@@ -86,13 +121,14 @@ class Cascade:
             stages.append(resize(stages[-1], level.shape[-2:]).addcmul(kept[:, number, None, None, None], level))
         return stages[-1], stages[2]
 
-    def _local_variance(self, kept: Tensor, hours: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
+    def _local_variance(self, kept: Tensor, hours: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor]:
         """On the cells: the variance, and how far the cloud is one that was never seen, from 0 to 1."""
-        model = self.model
+        model, origin = self.model, positions(shifts, self.shape, self.cells)
         # What fades comes back as noise, most where the sky was patchy or changing.
         lost = (model.contrast_weight * (1 - kept.square()) @ self.energy).view(-1, 1, *self.cells)
         local = lost + self.change * (model.change_weight * hours / self.hours)
         variance = _blur(local, model.local_km / self.km * self.cells[0] / self.shape[0])
+        variance = (variance + 1e-9) ** model.patchiness
         variance, blind = sample(torch.cat([variance, self.blind.expand_as(variance)], 1), origin, self.shape).split(
             1, 1
         )

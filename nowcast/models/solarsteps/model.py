@@ -9,15 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nowcast.core.seeds import NoiseSource, triplets
+from nowcast.core.seeds import NoiseSource
 from nowcast.core.threads import Map, in_turn, task_threads
 from nowcast.models.advect import shifts_back
 from nowcast.models.base import Context, Prediction
 from nowcast.models.motion import estimate_motion
 from nowcast.models.solarsteps.cascade import Cascade
+from nowcast.models.solarsteps.members import Mixer
 from nowcast.models.solarsteps.noise import CloudNoise
 from nowcast.models.solarsteps.settings import StepsSettings
 from nowcast.models.solarsteps.transform import IndexTable, quantile_curve, to_scores
+from nowcast.models.solarsteps.wind import estimate_wind
 
 # Sets how many lead times or members go in a batch: what a CPU's cache holds, and what keeps a GPU busy.
 _BATCH_PIXELS = {"cpu": 2**18, "other": 2**25}
@@ -32,7 +34,7 @@ class SolarSteps(StepsSettings):
 
     def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
         steps, shape = context.steps, context.grid.shape
-        motion = estimate_motion(context.index, context.seen, context.grid)
+        motion = (estimate_wind if self.wide_search else estimate_motion)(context.index, context.seen, context.grid)
         at_once = _BATCH_PIXELS.get(device.type, _BATCH_PIXELS["other"])
         batch = max(1, at_once // math.prod(shape))
         index, origin = _empty((steps, members, *shape), device), _empty((steps, 2, *shape), device)
@@ -46,19 +48,18 @@ class SolarSteps(StepsSettings):
             return clouds.amplitudes(leads, moments.drift_share)
 
         def draw(some: range) -> None:
-            streams, weights = triplets(some)
-            mixing = torch.as_tensor(weights, device=device)
-            for lead, fields in enumerate(clouds.fields(amplitudes, streams, noise)):
-                scores = index[lead, some.start : some.stop].flatten(1)
-                torch.addmm(mean[lead].flatten(), mixing, (spread[lead] * fields).flatten(1), out=scores)
-                for part in scores.view(-1).split(3 * at_once):
-                    table.look_up(part)
+            mixer = Mixer(some, self, device)
+            for lead, fields in enumerate(clouds.fields(amplitudes, mixer.streams, noise)):
+                for rows in _batches(shape[0], max(1, at_once // (len(some) * shape[1]))):
+                    part = slice(rows.start, rows.stop)
+                    scores = mixer.scores(fields[:, part], mean[lead, part], spread[lead, part])
+                    table.look_up(scores, index[lead, some.start : some.stop, part].flatten(1))
 
         with task_threads(math.prod(shape)) if device.type == "cpu" else nullcontext(in_turn) as each:
             curve, cascade, clouds = self.prepare(context, torch.as_tensor(motion, device=device), each)
             table = IndexTable(curve, torch.as_tensor(context.index[-1].max(), device=device))
             amplitudes = list(chain(*each(store_moments, _batches(steps, 2 * batch))))
-            each(draw, _batches(members, 3 * batch))
+            each(draw, _batches(members, self.balance * max(1, 3 * batch // self.balance)))
         return Prediction(index, origin)
 
     def prepare(self, context: Context, motion: Tensor, each: Map = in_turn) -> tuple[Tensor, Cascade, CloudNoise]:
@@ -68,7 +69,8 @@ class SolarSteps(StepsSettings):
         seen = torch.as_tensor(ever_seen, device=motion.device).float()
         spacing, hours = context.grid.spacing_km, context.step.total_seconds() / 3600
         blindness = max(0.0, 1 - float(ever_seen.mean()) / _ENOUGH_SEEN)
-        curve = quantile_curve(index[-1], self.line_share, self.least_slope + blindness * _BLIND_SLOPE)
+        least_slope = self.least_slope + blindness * _BLIND_SLOPE
+        curve = quantile_curve(index[-1], self.line_share, least_slope, self.dark_reach, self.bright_slope)
         scores = each(partial(to_scores, curve=curve), index)
         shifts = shifts_back(motion, max(context.steps, len(index) - 1), context.grid.shape)
         cascade = Cascade(scores, seen, shifts, math.sqrt(math.prod(spacing)), hours, self, each)

@@ -39,7 +39,8 @@ class CloudNoise:
         squared = (down.square() + across.square()).clamp(min=1e-12)  # Of the frequency.
         log_frequency = squared.log() / 2
         log_rate = interpolate(rates.log(), log_frequency / -math.log(2) - 1.5)
-        self.turn, self.decay = log_rate.exp() * hours, (log_rate * model.decay_shape).exp()
+        self.turn = (log_rate.exp() * model.renewal + model.least_renewal) * hours
+        self.decay = (log_rate * model.decay_shape).exp()
         self.travel = down * (-2 * math.pi * wind[0]) + across * (-2 * math.pi * wind[1])
 
         taper = _taper(self.shape[0], device)[:, None] * _taper(self.shape[1], device)

@@ -11,18 +11,23 @@ _SAMPLE = 2**13  # Pixels that the quantiles are read from.
 _TABLE = 2**15  # Fine enough that the nearest entry is as good as interpolating.
 
 
-def quantile_curve(frame: Tensor, line_share: float, least_slope: float) -> Tensor:
+def quantile_curve(
+    frame: Tensor, line_share: float, least_slope: float, dark_reach: float = 0, bright_slope: float = 1
+) -> Tensor:
     """The index at evenly spaced scores: the frame's own quantiles, mixed with a normal line.
 
     Its quantiles alone would hold every member to today's darkest and brightest pixel. The line lets the sky become
-    what it is not yet, and makes the curve rise strictly even for a flat frame.
+    what it is not yet, and makes the curve rise strictly even for a flat frame. It bends down by ``dark_reach`` on
+    the dark side, since even a clear sky can cloud over, and ``bright_slope`` flattens the other.
     """
     stride = max(1, round((frame.numel() / _SAMPLE) ** 0.5))
     values = frame[::stride, ::stride].flatten().sort().values
     scores = torch.linspace(-REACH, REACH, _KNOTS, device=frame.device)
     quantiles = interpolate(values, torch.special.ndtr(scores) * (len(values) - 1))
     slope = (values.var() + least_slope**2).sqrt()
-    return (1 - line_share) * quantiles + line_share * (values.mean() + slope * scores)
+    dark, bright = scores.clamp(max=0), scores.clamp(min=0)
+    line = values.mean() + slope * (dark + bright_slope * bright) - dark_reach * dark.square()
+    return (1 - line_share) * quantiles + line_share * line
 
 
 def to_scores(index: Tensor, curve: Tensor) -> Tensor:
@@ -52,6 +57,7 @@ class IndexTable:
         fine = functional.interpolate(curve[None, None], _TABLE, mode="linear", align_corners=True)
         self.values = fine[0, 0].clamp(min=_DARKEST).minimum(brightest.clamp(min=_BRIGHTEST))
 
-    def look_up(self, scaled: Tensor) -> None:
-        """Turn a flat tensor of scaled scores into the index, in place."""
-        torch.index_select(self.values, 0, scaled.clamp_(0, _TABLE - 1).int(), out=scaled)
+    def look_up(self, scaled: Tensor, out: Tensor) -> None:
+        """Write the index for scaled scores ``(member, pixel)``, which are used up."""
+        for entries, member in zip(scaled.clamp_(0, _TABLE - 1).int(), out, strict=True):
+            torch.index_select(self.values, 0, entries, out=member)
