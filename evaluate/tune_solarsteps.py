@@ -18,8 +18,8 @@ import nowcast
 from nowcast.core.seeds import NoiseSource
 from nowcast.models.base import Context
 from nowcast.models.solarsteps import SolarSteps
-from nowcast.models.solarsteps.transform import REACH, interpolate
 from nowcast.models.solarsteps.members import Mixer
+from nowcast.models.solarsteps.transform import REACH, interpolate
 from nowcast.models.solarsteps.wind import estimate_wind
 from nowcast.pipeline.forecast.context import read_context
 
@@ -38,12 +38,12 @@ class Case:
     clear: Tensor
 
 
-def read_cases(path: Path) -> list[Case]:
-    """Every full hour whose twelve frames are nearly whole."""
+def read_cases(path: Path, minutes: int) -> list[Case]:
+    """Every so many minutes, where twelve frames are nearly whole."""
     fields = nowcast.open_fields(path).load()
     step, stamps, cases = pd.Timedelta(fields.attrs["cadence"]), fields.indexes["time"], []
     whole = fields["clearsky_index"].notnull().mean(["lat", "lon"]).to_numpy() > 0.95
-    for time in stamps[stamps.minute == 0]:
+    for time in stamps[stamps.minute % minutes == 0]:
         window = stamps.get_indexer(time + step * np.arange(-3, STEPS + 1))
         if (window >= 0).all() and whole[window].all():
             context = read_context(fields, time, step, STEPS)
@@ -74,7 +74,10 @@ def irradiance(model: SolarSteps, case: Case, seed: int, size: int, part: tuple)
 
 
 def statistics(model: SolarSteps, case: Case, seed: int, size: int) -> Tensor:
-    """A row for each of ``SCALES``: the CRPS of ten members, and the shares below q05 and above q95. Then contrasts."""
+    """The CRPS of ten members at each of ``SCALES``, the shares below q05, and the shares above q95.
+
+    Then the contrast of members and of observations, and the variance and squared error of the area mean.
+    """
     stride = 5 * (1 + case.context.grid.shape[0] // 128)
     part = np.s_[..., seed % stride :: stride, :]  # Some rows are enough.
     members = irradiance(model, case, seed, size, part)
@@ -85,7 +88,8 @@ def statistics(model: SolarSteps, case: Case, seed: int, size: int) -> Tensor:
     zone = functional.avg_pool2d(error, (2, 11))
     rows = [judge(errors.movedim(1, -1)) for errors in (pixel, zone, area, pixel.diff(dim=0), area.diff(dim=0))]
     contrasts = [(x.diff().abs() * (seen[..., 1:] & seen[..., :-1])).mean() for x in (members[:, :3], observed)]
-    return torch.stack([*rows, torch.stack([*contrasts, contrasts[1]])])
+    spread = [area[:, :10].var(1).mean(), area[:, :10].mean(1).square().mean()]
+    return torch.cat([torch.stack(rows).T.flatten(), torch.stack([*contrasts, *spread])])
 
 
 def judge(error: Tensor) -> Tensor:
@@ -102,16 +106,17 @@ def judge(error: Tensor) -> Tensor:
 
 def loss(now: Tensor, usual: Tensor, pull: float) -> Tensor:
     """Shares and ratios are judged on the running mean, since one batch says little about them."""
-    relative = now / usual
-    tails = ((usual[:-1, 1:] + 0.01) / 0.06).log() * now[:-1, 1:]
-    detail = (usual[-1, 0] / usual[-1, 1]).log()
-    return WEIGHTS @ relative[:-1, 0] + pull * tails.sum() + 2 * functional.softshrink(detail, 0.12) * relative[-1, 0]
+    relative, shares = now / usual, slice(len(SCALES), -4)
+    tails = ((usual[shares] + 0.01) / 0.06).log() @ now[shares]
+    detail = functional.softshrink((usual[-4] / usual[-3]).log(), 0.08) * relative[-4]
+    spread = functional.softshrink((usual[-2] / usual[-1] / 1.1).log(), 0.15) * relative[-2]
+    return WEIGHTS @ relative[: len(SCALES)] + pull * tails + 2 * detail + 0.08 * spread
 
 
 def fit(start: SolarSteps, himawari: list[Case], seviri: list[Case], rounds: int, rate: float) -> SolarSteps:
     rng = np.random.default_rng(0)
     # Cases, how many in a batch, members, the pull on the tails, and rounds from one batch to the next.
-    sources = [(himawari, 10, 30, 0.25, 1), (seviri, 1, 10, 0.0, 4)]
+    sources = [(himawari, 12, 30, 0.25, 1), (seviri, 1, 10, 0.0, 3)]
     logs = torch.tensor([getattr(start, name) for name in FITTED]).log().requires_grad_()
     optimiser = torch.optim.Adam([logs], lr=rate, betas=(0.8, 0.95))
     schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0.05, rounds)
@@ -131,7 +136,7 @@ def fit(start: SolarSteps, himawari: list[Case], seviri: list[Case], rounds: int
 
 
 def main() -> None:
-    model = fit(SolarSteps(), read_cases(HIMAWARI_TRAIN), read_cases(SEVIRI), ROUNDS, 0.06)
+    model = fit(SolarSteps(), read_cases(HIMAWARI_TRAIN, 60), read_cases(SEVIRI, 15), ROUNDS, 0.06)
     for name in FITTED:
         print(f"{name}: {getattr(model, name):.2g}")
 

@@ -17,7 +17,6 @@ _COARSEST_KM = 250.0  # Anything larger outlives a nowcast.
 _SURROUNDINGS_KM = 80.0  # Cloud stands still if it defies the wind of this much sky around it...
 _STANDING_RATIO = 4.0  # ...so that the frames differ this many times more along that wind than in place.
 _EVIDENCE_KM = 9.0
-_GROWTH_HOURS = 0.3  # How long a cloud's own growth lasts.
 
 
 class Moments(NamedTuple):
@@ -32,14 +31,15 @@ class Moments(NamedTuple):
 class Cascade:
     """The last frame, split into scales whose decay is measured on the earlier frames.
 
-    ``frames`` are normal scores ``(lat, lon)``, and ``seen`` is 1 where some frame saw the pixel. ``shifts`` are the
-    paths of the clouds, on the coarser cells that hold the local statistics too; they reach at least as far back as the
-    frames. A pixel is ``km`` and a step ``hours``.
+    ``frames`` are normal scores ``(lat, lon)``, one of which is ``slope`` in index, and ``seen`` is 1 where some frame
+    saw the pixel. ``shifts`` are the paths of the clouds, on the coarser cells that hold the local statistics too; they
+    reach at least as far back as the frames. A pixel is ``km`` and a step ``hours``.
     """
 
     def __init__(
         self,
         frames: list[Tensor],
+        slope: Tensor,
         seen: Tensor,
         shifts: Tensor,
         km: float,
@@ -61,13 +61,13 @@ class Cascade:
         lags = len(frames) - 1
         self.levels, self.base = pyramids[0], bases[0]
         self.tendency = (bases[0] - bases[-1]) / (lags * hours)
+        self.drift = model.drift**2 + (model.haze / slope) ** 2 + model.drift_weight * self.tendency.square().mean()
         # Per hour; level j holds features about 2**j pixels across.
         self.rates = _decay_rates(pyramids, hours, km, model)
         self.energy = torch.cat([resize(level.square(), self.cells) for level in self.levels]).flatten(1)
         self.change = resize(sum(changes[2:], changes[1]), self.cells) / lags
         self.blind = 1 - _blur(resize(seen[None, None], self.cells), 1.0)
 
-        self.cell_km = km * self.shape[0] / self.cells[0]
         coarse = resize(torch.stack(frames)[:, None], self.cells)
         self.anchor = torch.lerp(last, sum(frames[1:], frames[0]) / len(frames), 0.5)
         self.anchor_variance = _blur((coarse - coarse.mean(0)).square().mean(0, keepdim=True), 1.0)
@@ -84,10 +84,10 @@ class Cascade:
 
     def _standing(self, coarse: Tensor) -> Tensor:
         """From 0 to 1 on the cells: whether the sky kept its place while the wind went by, as fog and cap clouds do."""
-        earlier, last = coarse[:-1].flip(0), coarse[-1]
-        moved = self._along(earlier, _blur(self.shifts[: len(earlier)], _SURROUNDINGS_KM / self.cell_km))
+        earlier, last, cell_km = coarse[:-1].flip(0), coarse[-1], self.km * self.shape[0] / self.cells[0]
+        moved = self._along(earlier, _blur(self.shifts[: len(earlier)], _SURROUNDINGS_KM / cell_km))
         misfits = torch.stack([(past - last).square().mean(0) for past in (earlier, moved)])
-        in_place, with_wind = _blur(misfits, _EVIDENCE_KM / self.cell_km) + 0.02
+        in_place, with_wind = _blur(misfits, _EVIDENCE_KM / cell_km) + 0.02
         return torch.sigmoid(6 * (with_wind / in_place / _STANDING_RATIO).log())[None]
 
     def moments(self, leads: range) -> Moments:
@@ -99,15 +99,16 @@ class Cascade:
         variance, unknown = self._local_variance(kept, hours, shifts)
         held = self.held[leads.start : leads.stop]
         variance = torch.lerp(variance, self.anchor_variance, held)
-        drift = (model.drift**2 + model.drift_weight * self.tendency.square().mean()) * hours**model.drift_growth
-        drift = drift + model.flicker**2
+        drift = self.drift * hours**model.drift_growth + model.flicker**2
         variance = variance + drift
 
         # Past the edge, and deep in a gap, only the broad picture is known.
         origin = positions(shifts, self.shape)
         spread, anchored = variance.sqrt(), -torch.expm1(-model.anchoring * hours)
-        grown = self._along(self.growing.expand_as(spread), shifts) * -torch.expm1(-hours / _GROWTH_HOURS)
-        added = anchored * self.usual + model.growth * _GROWTH_HOURS * grown * (1 - unknown) - model.darkening * spread
+        grown = self._along(self.growing.expand_as(spread), shifts) * -torch.expm1(-hours / model.growth_hours)
+        added = (
+            anchored * self.usual + model.growth * model.growth_hours * grown * (1 - unknown) - model.darkening * spread
+        )
         mean = torch.lerp(sample(faded, origin), resize(broad, self.shape), resize(unknown, self.shape))
         mean = torch.addcmul(resize(added, self.shape), mean, 1 - anchored)
         mean, spread = torch.lerp(mean, self.anchor, resize(held, self.shape)), resize(spread, self.shape)
@@ -128,7 +129,6 @@ class Cascade:
         lost = (model.contrast_weight * (1 - kept.square()) @ self.energy).view(-1, 1, *self.cells)
         local = lost + self.change * (model.change_weight * hours / self.hours)
         variance = _blur(local, model.local_km / self.km * self.cells[0] / self.shape[0])
-        variance = (variance + 1e-9) ** model.patchiness
         variance, blind = sample(torch.cat([variance, self.blind.expand_as(variance)], 1), origin, self.shape).split(
             1, 1
         )

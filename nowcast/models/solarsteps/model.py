@@ -18,7 +18,7 @@ from nowcast.models.solarsteps.cascade import Cascade
 from nowcast.models.solarsteps.members import Mixer
 from nowcast.models.solarsteps.noise import CloudNoise
 from nowcast.models.solarsteps.settings import StepsSettings
-from nowcast.models.solarsteps.transform import IndexTable, quantile_curve, to_scores
+from nowcast.models.solarsteps.transform import IndexTable, curve_slope, quantile_curve, to_scores
 from nowcast.models.solarsteps.wind import estimate_wind
 
 # Sets how many lead times or members go in a batch: what a CPU's cache holds, and what keeps a GPU busy.
@@ -69,11 +69,10 @@ class SolarSteps(StepsSettings):
         seen = torch.as_tensor(ever_seen, device=motion.device).float()
         spacing, hours = context.grid.spacing_km, context.step.total_seconds() / 3600
         blindness = max(0.0, 1 - float(ever_seen.mean()) / _ENOUGH_SEEN)
-        least_slope = self.least_slope + blindness * _BLIND_SLOPE
-        curve = quantile_curve(index[-1], self.line_share, least_slope, self.dark_reach, self.bright_slope)
+        curve = quantile_curve(index[-1], self.line_share, self.least_slope + blindness * _BLIND_SLOPE)
         scores = each(partial(to_scores, curve=curve), index)
         shifts = shifts_back(motion, max(context.steps, len(index) - 1), context.grid.shape)
-        cascade = Cascade(scores, seen, shifts, math.sqrt(math.prod(spacing)), hours, self, each)
+        cascade = Cascade(scores, curve_slope(curve), seen, shifts, math.sqrt(math.prod(spacing)), hours, self, each)
         return curve, cascade, CloudNoise(scores[-1], cascade.rates, motion.mean((1, 2)), spacing, hours, self)
 
 

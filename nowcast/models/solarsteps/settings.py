@@ -17,10 +17,9 @@ _RELEASE_0_1 = {
     "staying": 0.0,
     "anchoring": 0.0,
     "growth": 0.0,
+    "growth_hours": 1.0,
+    "haze": 0.0,
     "darkening": 0.0,
-    "dark_reach": 0.0,
-    "bright_slope": 1.0,
-    "patchiness": 1.0,
     "flicker": 0.0,
     "renewal": 1.0,
     "least_renewal": 0.0,
@@ -30,40 +29,39 @@ _RELEASE_0_1 = {
 class StepsSettings(Configured):
     """Spreads are in normal scores and rates per hour. evaluate/tune_solarsteps.py fits the defaults."""
 
-    line_share: float = Field(default=0.41, gt=0, le=1)  # Of a normal line in the map between index and scores.
+    line_share: float = Field(default=0.34, gt=0, le=1)  # Of a normal line in the map between index and scores.
     # Smallest spread, in index per normal score, so that a uniform sky still gets an ensemble.
-    least_slope: PositiveFloat = 0.014
-    rate_at_10km: PositiveFloat = 1.6  # The usual decay of features of that size...
-    rate_slope: PositiveFloat = 0.39  # ...and its power law in size.
-    rate_trust: float = Field(default=0.71, ge=0, le=1)  # Weight of the measured decay against the usual one.
-    decay_shape: PositiveFloat = 1.7  # 1 is exponential decay.
-    trend: float = Field(default=0.39, ge=0)  # How much of the recent large-scale change goes on...
-    trend_hours: PositiveFloat = 1.4  # ...and for how long.
-    contrast_weight: PositiveFloat = 1.0  # Variance per unit of local contrast that has faded.
-    change_weight: PositiveFloat = 0.17  # Variance per unit of recent local change, each step.
+    least_slope: PositiveFloat = 0.0052
+    rate_at_10km: PositiveFloat = 1.4  # The usual decay of features of that size...
+    rate_slope: PositiveFloat = 0.35  # ...and its power law in size.
+    rate_trust: float = Field(default=0.86, ge=0, le=1)  # Weight of the measured decay against the usual one.
+    decay_shape: PositiveFloat = 1.5  # 1 is exponential decay.
+    trend: float = Field(default=0.26, ge=0)  # How much of the recent large-scale change goes on...
+    trend_hours: PositiveFloat = 2.4  # ...and for how long.
+    contrast_weight: PositiveFloat = 0.96  # Variance per unit of local contrast that has faded.
+    change_weight: PositiveFloat = 0.14  # Variance per unit of recent local change, each step.
     local_km: PositiveFloat = 8.0  # How local those two are.
-    inflow_km: PositiveFloat = 59.0  # How far past the edge the sky resembles the edge.
-    inflow_variance: PositiveFloat = 0.4  # Added where nothing was seen.
-    drift: PositiveFloat = 0.14  # Large-scale growth and decay after an hour, which is what makes totals uncertain...
-    drift_weight: PositiveFloat = 0.15  # ...what the recent large-scale change adds to its variance...
+    inflow_km: PositiveFloat = 36.0  # How far past the edge the sky resembles the edge.
+    inflow_variance: PositiveFloat = 0.66  # Added where nothing was seen.
+    drift: PositiveFloat = 0.099  # Large-scale growth and decay after an hour, which is what makes totals uncertain...
+    drift_weight: PositiveFloat = 0.12  # ...what the recent large-scale change adds to its variance...
     drift_growth: PositiveFloat = 1.7  # ...the power law of its variance in lead time...
-    drift_km: PositiveFloat = 150.0  # ...and its length scale.
-    softening: float = Field(default=1.1, ge=0)  # Tilts the noise to large scales: a wrong wind moves whole clouds.
+    drift_km: PositiveFloat = 120.0  # ...and its length scale.
+    softening: float = Field(default=0.93, ge=0)  # Tilts the noise to large scales: a wrong wind moves whole clouds.
     wide_search: bool = True  # Match whole frames too, to follow fast winds and cloud that moves over fog.
     staying: float = Field(default=1.0, ge=0, le=1)  # How firmly cloud that has stood against the wind is held.
-    anchoring: NonNegativeFloat = 0.072  # The rate at which any sky returns to the recent mean of its place.
-    growth: NonNegativeFloat = 0.97  # How much of a cloud's own last change goes on.
-    darkening: NonNegativeFloat = 0.034  # Fall of the mean per unit of spread: clouds form more often than they clear.
-    dark_reach: NonNegativeFloat = 0.0031  # Bends the normal line down, in index per squared score below 0...
-    bright_slope: PositiveFloat = 1.0  # ...and this multiplies its slope above 0.
-    patchiness: PositiveFloat = 1.0  # The power law of the variance in local contrast and change.
+    anchoring: NonNegativeFloat = 0.085  # The rate at which any sky returns to the recent mean of its place.
+    growth: NonNegativeFloat = 0.79  # How much of a cloud's own last change goes on...
+    growth_hours: PositiveFloat = 0.36  # ...and for how long.
+    haze: NonNegativeFloat = 0.018  # Large-scale spread after an hour that even a uniform sky has, in index.
+    darkening: NonNegativeFloat = 0.027  # Fall of the mean per unit of spread: clouds form more often than they clear.
     flicker: NonNegativeFloat = 0.013  # Large-scale spread that is there from the first step.
-    renewal: PositiveFloat = 1.4  # How fast the noise changes, against the decay of its scale...
-    least_renewal: NonNegativeFloat = 0.48  # ...and a rate added at every scale, which makes totals ramp.
+    renewal: PositiveFloat = 1.5  # How fast the noise changes, against the decay of its scale...
+    least_renewal: NonNegativeFloat = 0.41  # ...and a rate added at every scale, which makes totals ramp.
     balance: Literal[3, 10] = 10  # Members in a balanced set. Threes have Gaussian noise, and tens a cubic of...
     core: PositiveFloat = 1.6  # ...this slope,
-    skew: NonNegativeFloat = 0.66  # this bend towards the dark,
-    tails: NonNegativeFloat = 1.3  # and this cubic term.
+    skew: NonNegativeFloat = 0.5  # this bend towards the dark,
+    tails: NonNegativeFloat = 1.4  # and this cubic term.
 
     @model_validator(mode="before")
     @classmethod

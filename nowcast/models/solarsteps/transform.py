@@ -11,23 +11,24 @@ _SAMPLE = 2**13  # Pixels that the quantiles are read from.
 _TABLE = 2**15  # Fine enough that the nearest entry is as good as interpolating.
 
 
-def quantile_curve(
-    frame: Tensor, line_share: float, least_slope: float, dark_reach: float = 0, bright_slope: float = 1
-) -> Tensor:
+def quantile_curve(frame: Tensor, line_share: float, least_slope: float) -> Tensor:
     """The index at evenly spaced scores: the frame's own quantiles, mixed with a normal line.
 
     Its quantiles alone would hold every member to today's darkest and brightest pixel. The line lets the sky become
-    what it is not yet, and makes the curve rise strictly even for a flat frame. It bends down by ``dark_reach`` on
-    the dark side, since even a clear sky can cloud over, and ``bright_slope`` flattens the other.
+    what it is not yet, and makes the curve rise strictly even for a flat frame.
     """
     stride = max(1, round((frame.numel() / _SAMPLE) ** 0.5))
     values = frame[::stride, ::stride].flatten().sort().values
     scores = torch.linspace(-REACH, REACH, _KNOTS, device=frame.device)
     quantiles = interpolate(values, torch.special.ndtr(scores) * (len(values) - 1))
     slope = (values.var() + least_slope**2).sqrt()
-    dark, bright = scores.clamp(max=0), scores.clamp(min=0)
-    line = values.mean() + slope * (dark + bright_slope * bright) - dark_reach * dark.square()
-    return (1 - line_share) * quantiles + line_share * line
+    return (1 - line_share) * quantiles + line_share * (values.mean() + slope * scores)
+
+
+def curve_slope(curve: Tensor) -> Tensor:
+    """Index per score, between the scores -1 and 1."""
+    middle, one = _KNOTS // 2, round((_KNOTS - 1) / (2 * REACH))
+    return (curve[middle + one] - curve[middle - one]) / 2
 
 
 def to_scores(index: Tensor, curve: Tensor) -> Tensor:
