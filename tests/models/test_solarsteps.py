@@ -2,15 +2,19 @@ import numpy as np
 import pytest
 import torch
 from scipy.ndimage import map_coordinates
+from scipy.stats import skew
 
 from nowcast.core.grid import Grid
-from nowcast.core.seeds import NoiseSource
+from nowcast.core.seeds import NoiseSource, tens
 from nowcast.models.advect import resize, sample, trace_back
 from nowcast.models.base import Context
 from nowcast.models.motion import estimate_motion
+from nowcast.models.registry import load_model
 from nowcast.models.solarsteps import SolarSteps
 from nowcast.models.solarsteps import model as model_module
+from nowcast.models.solarsteps.members import Mixer
 from nowcast.models.solarsteps.transform import REACH, interpolate, quantile_curve, to_scores
+from nowcast.models.solarsteps.wind import estimate_wind
 from tests.skies import NOON, STEP, as_dataset, drifting_clouds
 
 CPU = torch.device("cpu")
@@ -27,6 +31,58 @@ def test_motion_is_recovered(wind):
     context = context_of(drifting_clouds(wind, shape=(96, 128)))
     motion = estimate_motion(context.index, context.seen, context.grid)
     np.testing.assert_allclose(np.median(motion, axis=(1, 2)), wind, atol=0.15)
+
+
+@pytest.mark.parametrize("wind", [(0, 22), (-15, 18)])
+def test_a_wind_that_crosses_a_third_of_the_grid_in_a_step_is_followed(wind):
+    context = context_of(drifting_clouds(wind, shape=(64, 64)))
+    np.testing.assert_allclose(estimate_wind(context.index, context.seen, context.grid).mean((1, 2)), wind, atol=0.5)
+
+
+@pytest.mark.parametrize(("wind", "size"), [((0, 3), 7), ((-2, 2), 14)])
+def test_fog_stays_while_the_cloud_above_it_moves_on(wind, size):
+    row, column = np.mgrid[:64, :96]
+    fog = np.hypot(row - 30, column - 45) < size
+    sky = (np.where(fog, 0.3, 1) * (0.6 + 0.4 * drifting_clouds(wind, shape=fog.shape))).astype(np.float32)
+    error = abs(SolarSteps().predict(context_of(sky, 8), 10, NOISE, CPU).index[-1].mean(0).numpy() - sky[-1])
+    assert error[fog].mean() < 0.1
+    assert error[~fog].mean() < abs(sky[3] - sky[-1])[~fog].mean()
+
+
+def test_ten_members_are_equiangular_and_cancel():
+    streams, weights = tens(range(10, 20))
+    assert streams == range(5, 10)
+    np.testing.assert_allclose(abs(weights @ weights.T), (1 + 2 * np.eye(10)) / 3, atol=1e-6)
+    np.testing.assert_allclose(weights.sum(0), 0, atol=1e-6)
+
+
+def perfect_members(size):
+    mixer = Mixer(range(size), SolarSteps(), CPU)
+    fields = torch.from_numpy(NOISE.normal(mixer.streams, "a", (200, 500)))
+    return mixer.scores(fields, torch.zeros(200, 500), torch.ones(200, 500)).numpy()
+
+
+def test_every_member_has_the_same_dark_skew_and_no_bias():
+    members = perfect_members(10)
+    np.testing.assert_allclose(members.mean(1), 0, atol=0.015)
+    np.testing.assert_allclose(members.std(1), members.std(), rtol=0.01)
+    assert skew(members, axis=1).max() < -0.15
+
+
+# All that release 0.1.0 recorded of solarsteps, and members 0 and 4 that it gave at one pixel.
+RECORDED = {
+    "line_share": 0.42, "least_slope": 0.028, "rate_at_10km": 0.76, "rate_slope": 0.32, "rate_trust": 0.89,
+    "decay_shape": 1.5, "trend": 0.74, "trend_hours": 1.9, "contrast_weight": 0.79, "change_weight": 0.16,
+    "local_km": 8.0, "inflow_km": 58.0, "inflow_variance": 0.51, "drift": 0.079, "drift_weight": 0.3,
+    "drift_growth": 1.5, "drift_km": 120.0, "softening": 0.6,
+}  # fmt: skip
+GIVEN = [[0.245, 0.3363, 0.5251, 0.8808], [0.2487, 0.5016, 0.595, 0.5801]]
+
+
+def test_settings_recorded_by_the_first_release_keep_their_numbers():
+    index = load_model("solarsteps", RECORDED).predict(context_of(drifting_clouds()), 5, NOISE, CPU).index
+    np.testing.assert_allclose(index[:, ::4, 20, 5].T, GIVEN, atol=1e-3)
+    assert load_model("solarsteps", {"drift": 0.079}).balance == 10
 
 
 def test_paths_follow_a_rotation(device):
@@ -53,7 +109,7 @@ def test_scores_map_back_to_the_index(seed):
 
 
 def test_noise_has_unit_variance_and_an_exponential_memory():
-    model = SolarSteps(rate_trust=0, rate_slope=1e-6, rate_at_10km=1.2, decay_shape=1, drift=1e-6, drift_weight=1e-9)
+    model = SolarSteps(rate_trust=0, rate_slope=1e-6, rate_at_10km=0.5, decay_shape=1, renewal=2, least_renewal=0.2)
     clouds = model.prepare(context_of(drifting_clouds()), torch.zeros(2, 8, 8))[2]
     fields = torch.stack(list(clouds.fields(clouds.amplitudes(range(4), torch.zeros(4)), range(300), NOISE)))
     np.testing.assert_allclose(fields.var((1, 2, 3)), 1, atol=0.05)
@@ -68,9 +124,10 @@ def test_members_disagree_on_the_area_mean_and_more_so_later():
 
 def test_batching_changes_nothing(monkeypatch):
     context = context_of(drifting_clouds())
-    whole = SolarSteps().predict(context, 7, NOISE, CPU).index
+    whole = SolarSteps().predict(context, 23, NOISE, CPU).index
     monkeypatch.setitem(model_module._BATCH_PIXELS, "cpu", 100)
-    np.testing.assert_allclose(SolarSteps().predict(context, 7, NOISE, CPU).index, whole, atol=3e-4)
+    np.testing.assert_allclose(SolarSteps().predict(context, 23, NOISE, CPU).index, whole, atol=3e-4)
+    np.testing.assert_allclose(SolarSteps().predict(context, 4, NOISE, CPU).index, whole[:, :4], atol=3e-4)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
@@ -82,8 +139,6 @@ def test_cuda_agrees_with_the_cpu():
 
 @pytest.mark.parametrize(("name", "members"), [("solarsteps", 5), ("advection", 1), ("persistence", 1)])
 def test_no_tensor_strays_from_the_device(name, members):
-    from nowcast.models.registry import load_model
-
     index = load_model(name).predict(context_of(drifting_clouds()), 5, NOISE, torch.device("meta")).index
     assert (index.device.type, index.shape, index.dtype) == ("meta", (4, members, 48, 64), torch.float32)
 

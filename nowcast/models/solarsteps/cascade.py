@@ -15,7 +15,7 @@ from nowcast.models.solarsteps.settings import StepsSettings
 
 _COARSEST_KM = 250.0  # Anything larger outlives a nowcast.
 _SURROUNDINGS_KM = 80.0  # Cloud stands still if it defies the wind of this much sky around it...
-_STANDING_RATIO = 4.0  # ...so that the frames differ this many times more along that wind than in place.
+_STANDING_RATIO = 3.0  # ...so that the frames differ this many times more along that wind than in place.
 _EVIDENCE_KM = 9.0
 
 
@@ -105,10 +105,9 @@ class Cascade:
         # Past the edge, and deep in a gap, only the broad picture is known.
         origin = positions(shifts, self.shape)
         spread, anchored = variance.sqrt(), -torch.expm1(-model.anchoring * hours)
-        grown = self._along(self.growing.expand_as(spread), shifts) * -torch.expm1(-hours / model.growth_hours)
-        added = (
-            anchored * self.usual + model.growth * model.growth_hours * grown * (1 - unknown) - model.darkening * spread
-        )
+        lasting = model.growth * model.growth_hours * -torch.expm1(-hours / model.growth_hours)
+        grown = self._along(self.growing.expand_as(spread), shifts) * lasting * (1 - unknown)
+        added = anchored * self.usual + grown - model.darkening * spread
         mean = torch.lerp(sample(faded, origin), resize(broad, self.shape), resize(unknown, self.shape))
         mean = torch.addcmul(resize(added, self.shape), mean, 1 - anchored)
         mean, spread = torch.lerp(mean, self.anchor, resize(held, self.shape)), resize(spread, self.shape)

@@ -10,6 +10,8 @@ from nowcast.models.motion import estimate_motion
 _SIDE = 48  # Frames are matched as wholes at this many pixels a side.
 _LEAST_OVERLAP = 0.35
 _CLEARLY_BETTER = 0.3  # The gain in correlation for which the flow is searched again.
+# Within this many of those pixels, the flow forecasts better than the best match does, unless that is nearly perfect.
+_FAR, _RIGID = 3, 0.85
 
 
 def estimate_wind(index: np.ndarray, seen: np.ndarray, grid: Grid) -> np.ndarray:
@@ -27,7 +29,8 @@ def estimate_wind(index: np.ndarray, seen: np.ndarray, grid: Grid) -> np.ndarray
     for changes in (False, True):
         match = _correlations(np.diff(detail, axis=0) if changes else detail)
         best = np.array(np.unravel_index(match.argmax(), match.shape))
-        if match.max() > _CLEARLY_BETTER + max(match[*found], 0.2):
+        trusted = abs(best - found).max() >= _FAR or match.max() > _RIGID
+        if trusted and match.max() > _CLEARLY_BETTER + max(match[*found], 0.2):
             frames, known = (np.diff(index, axis=0), seen[1:] & seen[:-1]) if changes else (index, seen)
             return estimate_motion(frames, known, grid, guess=(best - _SIDE) * pixel)
     return motion
