@@ -1,6 +1,7 @@
 """SolarSTEPS, rebuilt for skill, calibration and speed."""
 
 import math
+from collections.abc import Mapping
 from contextlib import nullcontext
 from functools import partial
 from itertools import chain
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nowcast.core.quantiles import TRIPLETS, Sampling
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.threads import Map, in_turn, task_threads
 from nowcast.models.advect import shifts_back
@@ -27,6 +29,14 @@ _BATCH_PIXELS = {"cpu": 2**18, "other": 2**25}
 # Until this share of the sky has been seen, as before sunrise, the frame's narrow histogram says nothing, and the
 # normal line steepens until members range from overcast to clear.
 _ENOUGH_SEEN, _BLIND_SLOPE = 0.1, 0.9
+
+# A set of ten mixes five fields, and has a nearly fixed spread at a pixel. The stretches were chosen on Himawari's
+# training days, with evaluate/quantile_levels.py.
+_SAMPLING = {
+    "point": Sampling(balanced=10, freedom=15, stretch=(1.1, 0.95)),
+    "total": Sampling(balanced=10, freedom=5, stretch=(1.1, 0.87)),
+    "ramp": Sampling(balanced=10, freedom=5, stretch=(0.9, 0.85)),
+}
 
 
 class SolarSteps(StepsSettings):
@@ -74,6 +84,9 @@ class SolarSteps(StepsSettings):
         shifts = shifts_back(motion, max(context.steps, len(index) - 1), context.grid.shape)
         cascade = Cascade(scores, curve_slope(curve), seen, shifts, math.sqrt(math.prod(spacing)), hours, self, each)
         return curve, cascade, CloudNoise(scores[-1], cascade.rates, motion.mean((1, 2)), spacing, hours, self)
+
+    def _sampling(self) -> Mapping[str, Sampling]:
+        return _SAMPLING if self.balance == 10 else {"point": TRIPLETS}
 
 
 def _batches(count: int, size: int) -> list[range]:

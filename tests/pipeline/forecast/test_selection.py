@@ -7,7 +7,7 @@ import xarray as xr
 
 import nowcast
 from nowcast.core.limits import show_bytes
-from nowcast.core.quantiles import name_quantiles
+from nowcast.core.quantiles import TRIPLETS, Sampling, name_quantiles
 from nowcast.pipeline.forecast.forecaster import Forecaster
 from nowcast.pipeline.forecast.options import ForecastOptions, Setup
 from tests.skies import NOON, as_dataset, drifting_clouds
@@ -81,6 +81,12 @@ def test_a_total_keeps_its_limit_without_its_stations(tmp_path, name):
     np.testing.assert_allclose(
         run(variables=name, members=2, quantiles=1)[name].values.T.ravel(), table.q100, atol=2e-4
     )
+
+
+def test_a_forecast_records_how_its_members_are_drawn(full):
+    assert Sampling.of(full, "total").balanced == 10
+    assert Sampling.of(run(settings={"balance": 3}), "total") == TRIPLETS
+    assert "sampling" not in run(model="persistence").attrs
 
 
 def test_column_names():
