@@ -17,6 +17,9 @@ def evaluate(
     truth: Annotated[list[str], typer.Option(metavar="FIELDS", help="The observed fields; repeatable.")],
     out: Annotated[str, typer.Option(metavar="DIR", help="The folder to write.")],
     production: Annotated[str | None, typer.Option(metavar="PATH", help="Meter readings, to score power.")] = None,
+    stations: Annotated[
+        str | None, typer.Option(metavar="FILE", help="The stations of a store of totals that does not list them.")
+    ] = None,
     reference: Annotated[
         str | None, typer.Option(metavar="MODEL", help="What skill is measured against; by default persistence.")
     ] = None,
@@ -52,6 +55,7 @@ def evaluate(
         forecasts,
         reading.open(truth),
         production=production,
+        stations=stations,
         out=out,
         reference=reference,
         bbox=reading.bbox,

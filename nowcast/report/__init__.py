@@ -11,6 +11,7 @@ if TYPE_CHECKING:
         plot_diurnal_error,
         plot_error_maps,
         plot_rank_histograms,
+        plot_reliability,
         plot_scores,
     )
 
@@ -19,6 +20,7 @@ __all__ = [
     "plot_diurnal_error",
     "plot_error_maps",
     "plot_rank_histograms",
+    "plot_reliability",
     "plot_scores",
     "write_report",
 ]

@@ -7,8 +7,10 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from nowcast.core.quantiles import member_quantiles
 from nowcast.core.splits import solar_day
-from nowcast.verify.cases import Cases
+from nowcast.verify.cases import Cases, Field
+from nowcast.verify.reliability import QuantileSums, quantile_sums
 from nowcast.verify.days import index_moments
 from nowcast.verify.running_sums import RunningSums, add_to
 
@@ -23,6 +25,7 @@ class CaseResults:
     dropped: Counter[str] = field(default_factory=Counter)  # Pixels of the init times scored, by reason.
     gaps: Counter[str] = field(default_factory=Counter)  # Observed daylight pixels that each model lacked.
     empty: Counter[str] = field(default_factory=Counter)  # Init times without a pixel to score, by reason.
+    quantiles: QuantileSums = field(default_factory=dict)  # Only if a store of quantiles has grids.
 
     @classmethod
     def zero(cls, cases: Cases) -> Self:
@@ -32,6 +35,7 @@ class CaseResults:
         self.sums += other.sums
         self.scored |= other.scored
         add_to(self.moments, other.moments)
+        add_to(self.quantiles, other.quantiles)
         self.dropped += other.dropped
         self.gaps += other.gaps
         self.empty += other.empty
@@ -41,8 +45,10 @@ class CaseResults:
 def score_init_time(cases: Cases, init_time: pd.Timestamp) -> CaseResults:
     results, pixels, total = CaseResults.zero(cases), 0, 0.0
     for paired in cases.fields(init_time):
-        if paired.ensembles:
-            results.sums.record(init_time, paired.lead, paired.ensembles, paired.observed)
+        if ensembles := {name: paired.ensembles[name] for name in cases.sizes}:
+            results.sums.record(init_time, paired.lead, ensembles, paired.observed)
+        if len(ensembles) < len(paired.ensembles):
+            results.quantiles |= _quantile_sums(cases, paired)
         results.dropped += paired.dropped
         results.gaps += paired.gaps
         pixels += int(np.isfinite(paired.observed).sum())
@@ -55,3 +61,13 @@ def score_init_time(cases: Cases, init_time: pd.Timestamp) -> CaseResults:
         results.empty[reason] += 1
         results.dropped.clear()
     return results
+
+
+def _quantile_sums(cases: Cases, paired: Field) -> QuantileSums:
+    sums = {}
+    for name, values in paired.ensembles.items():
+        levels = cases.levels[name]
+        quantiles = member_quantiles(values, levels) if name in cases.sizes else values
+        key = ("irradiance", "value", name, paired.lead / pd.Timedelta("1min"))
+        sums[key] = quantile_sums(quantiles, levels, paired.observed)
+    return sums

@@ -16,6 +16,7 @@ from nowcast.core.names import GRID_DIMS
 from nowcast.core.times import show_time, to_duration
 from nowcast.verify.days import is_paper_time
 from nowcast.verify.leads import hourly_leads, shared_leads, shared_times, span
+from nowcast.verify.reliability import scored_levels, stored_levels
 
 COUNTERPART = {"ghi": "clearsky_index", "clearsky_index": "ghi"}  # Either field gives the other, with the clear sky.
 ClearSky = Callable[[pd.Timestamp, pd.TimedeltaIndex], np.ndarray]  # From an init time and leads to (lead, lat, lon).
@@ -28,7 +29,7 @@ class Field(NamedTuple):
     """One lead time of one init time."""
 
     lead: pd.Timedelta
-    ensembles: dict[str, np.ndarray]  # Each model's (member, lat, lon).
+    ensembles: dict[str, np.ndarray]  # Each model's (member, lat, lon), with any quantiles in place of members.
     observed: np.ndarray  # NaN at pixels not to be scored.
     dropped: Counter[str]  # How many those are, by reason; a pixel has one.
     gaps: Counter[str]  # Observed daylight pixels that each model lacks.
@@ -42,7 +43,9 @@ class Cases:
     ``nowcast.evaluate``. ``dropped`` counts the init and lead times left out, by what they are and why.
 
     The models in ``without_fields`` have a say in the times, but no ensembles and no entry in ``sizes``. Those in
-    ``clear_skies`` hold the variable's counterpart, from which it is derived.
+    ``clear_skies`` hold the variable's counterpart, from which it is derived. Those with quantiles on their ``member``
+    dimension have no entry in ``sizes`` either; ``gridded`` has every model with fields, and ``levels`` the levels at
+    which each model's quantiles are scored.
     """
 
     def __init__(
@@ -62,25 +65,29 @@ class Cases:
         self.forecasts, self._clear_skies = dict(forecasts), dict(clear_skies or {})
         for name, forecast in forecasts.items():
             _check_members(forecast.encoding.get("source", name), forecast)
-        self._gridded = {name: forecast for name, forecast in forecasts.items() if name not in without_fields}
-        for name in self._gridded:
+        self.levels = scored_levels(forecasts)
+        self.gridded = {name: forecast for name, forecast in forecasts.items() if name not in without_fields}
+        for name in self.gridded:
             self._check_field(name, same_grid=not regridded)
-        self.sizes = {name: forecast.sizes["member"] for name, forecast in self._gridded.items()}
+        self.sizes = {name: f.sizes["member"] for name, f in self.gridded.items() if stored_levels(f) is None}
 
         # A store without fields keeps its axes, and so its regimes and elevation bands stay those of a full one.
         grids = {
-            name: Grid.of(f) for name, f in forecasts.items() if name in self._gridded or {"lat", "lon"} <= set(f.dims)
+            name: Grid.of(f) for name, f in forecasts.items() if name in self.gridded or {"lat", "lon"} <= set(f.dims)
         }
         self.grid = Grid.of(truth)
         if regridded:  # Sorted, since the first of equally coarse grids is the one kept.
             self.grid = regrid.common_grid([self.grid, *sorted(grids.values(), key=str)], grid_spacing)
         self._truth_to_grid = regrid.Regridder(Grid.of(truth), self.grid)
-        self._to_grid = {name: regrid.Regridder(grids[name], self.grid) for name in self._gridded}
+        self._to_grid = {name: regrid.Regridder(grids[name], self.grid) for name in self.gridded}
         self.longitude = float(self.grid.lon.mean())
         self.altitude = self._truth_to_grid(truth["altitude"].transpose("lat", "lon").values)
         self.elevation_split = float(np.median(np.nan_to_num(self.altitude)))
 
         self.leads = hourly_leads(forecasts, truth) if hourly else shared_leads(forecasts)
+        for name, forecast in forecasts.items():
+            if stored_levels(forecast) is not None:
+                self._check_not_averaged(name)
         unused = {
             lead
             for name, forecast in forecasts.items()
@@ -93,14 +100,14 @@ class Cases:
 
     def fields(self, init_time: pd.Timestamp) -> Iterator[Field]:
         per_lead = [
-            self.sizes[name] * f.sizes["lat"] * f.sizes["lon"] * self.leads.models[name].shape[1]
-            for name, f in self._gridded.items()
+            f.sizes["member"] * f.sizes["lat"] * f.sizes["lon"] * self.leads.models[name].shape[1]
+            for name, f in self.gridded.items()
         ]
         largest = max(per_lead, default=self.truth.sizes["lat"] * self.truth.sizes["lon"] * self.leads.truth.shape[1])
         together = max(_READ_BYTES // (4 * largest), 1)
         for start in range(0, len(self.leads.scored), together):
             rows = slice(start, start + together)
-            ensembles = {name: self._members(name, init_time, rows) for name in self._gridded}
+            ensembles = {name: self._members(name, init_time, rows) for name in self.gridded}
             values, clear = (self._observed(name, init_time, rows) for name in (self.variable, "ghi_clear"))
             for at, lead in enumerate(self.leads.scored[rows]):
                 yield _paired(lead, {name: members[at] for name, members in ensembles.items()}, values[at], clear[at])
@@ -154,6 +161,19 @@ class Cases:
                 "with the same --bbox and --coarsen."
             )
 
+    def _check_not_averaged(self, model: str) -> None:
+        forecast = self.forecasts[model]
+        if self.leads.models[model].shape[1] > 1:
+            over, flags = "an hour", "--hourly"
+        elif model in self.gridded and not Grid.of(forecast).matches(self.grid):
+            over, flags = "another grid's pixels", "--common-grid and --grid-spacing"
+        else:
+            return
+        raise NowcastError(
+            f"{forecast.encoding.get('source', model)} holds quantiles, which cannot be averaged over {over}. Leave out "
+            f"{flags}, or run `nowcast forecast` again without --quantiles."
+        )
+
     def _choose_init_times(self, paper_times: bool) -> pd.DatetimeIndex:
         shared = pd.DatetimeIndex(shared_times(self.forecasts, "init_time"))
         offered = reduce(pd.Index.union, (forecast.indexes["init_time"] for forecast in self.forecasts.values()))
@@ -181,10 +201,9 @@ class Cases:
 
 
 def _check_members(name: str, forecast: xr.Dataset) -> None:
-    if "quantile" in forecast.coords:
+    if "quantile" in forecast.coords and forecast["quantile"].dims != ("member",):
         raise NowcastError(
-            f"{name} holds quantiles, but scores and calibration need members. Run `nowcast forecast` again "
-            "without --quantiles."
+            f"{name} holds quantiles, but calibration needs members. Run `nowcast forecast` again without --quantiles."
         )
 
 

@@ -13,13 +13,14 @@ from nowcast.verify.case_results import CaseResults
 from nowcast.verify.cases import Cases
 from nowcast.verify.days import FEWEST_REGIME_DAYS, MIDDAY
 from nowcast.verify.leads import has_truth_step, label_of, span, step_of
+from nowcast.verify.reliability import shared_levels, stored_levels
 
 
 def dropped_table(cases: Cases, results: CaseResults) -> pd.DataFrame:
     """Nothing is counted twice: the pixels are those of the init and lead times that remain."""
     rows = [(*key, count) for key, count in (+cases.dropped).items()]
     rows += [("init times", f"no pixel to score ({why})", count) for why, count in results.empty.items()]
-    rows += [("pixels", why, count) for why, count in results.dropped.items() if cases.sizes]
+    rows += [("pixels", why, count) for why, count in results.dropped.items() if cases.gridded]
     return pd.DataFrame(sorted(rows), columns=["what", "reason", "count"])
 
 
@@ -32,7 +33,7 @@ def facts(cases: Cases, results: CaseResults, day_groups: pd.DataFrame, referenc
         "Lead times": span(cases.leads.scored) + (", as hourly means" if cases.hourly else ""),
         "Grid": str(cases.grid),
         "Pixels scored": f"{sum(pixels for pixels, _ in results.scored.values()):,}, over all init and lead times",
-        "Members": ", ".join(f"{name}: {forecast.sizes['member']}" for name, forecast in cases.forecasts.items()),
+        "Members": ", ".join(f"{name}: {_depth(forecast)}" for name, forecast in cases.forecasts.items()),
         "Reference": reference or "none",
         "Elevation split": f"{cases.elevation_split:.0f} m, the pixels' median; high is above it",
         "Time of day": f"By the init time in local solar time; midday is {MIDDAY[0]}:00 to {MIDDAY[1]}:00",
@@ -41,9 +42,16 @@ def facts(cases: Cases, results: CaseResults, day_groups: pd.DataFrame, referenc
         else f"None: they need the frames at the init times of {FEWEST_REGIME_DAYS} days",
         "PINAW of irradiance": "The 5-95 % interval's mean width over the mean observation",
     }
+    if not cases.gridded:
+        del stated["Pixels scored"]
     if not cases.sizes:
-        del stated["Pixels scored"], stated["PINAW of irradiance"]
+        del stated["PINAW of irradiance"]
     return stated
+
+
+def _depth(forecast: xr.Dataset) -> str:
+    size = forecast.sizes["member"]
+    return _count(size, "quantile") if stored_levels(forecast) else str(size)
 
 
 def cautions(cases: Cases, results: CaseResults, *, power: bool) -> list[str]:
@@ -63,14 +71,21 @@ def cautions(cases: Cases, results: CaseResults, *, power: bool) -> list[str]:
         if (total := forecast.sizes["lead_time"]) > (used := cases.leads.models[name].size):
             which = "make up whole hours in every model" if cases.hourly else "all models have"
             found.append(f"{name} is scored on the {used} of its {total} lead times that {which}.")
-        if name in cases.sizes:
+        if stored_levels(forecast):
+            found.append(
+                f"{name} holds quantiles, so only their reliability and pinball loss are scored. The other scores, "
+                "energy and ramps need members."
+            )
+        if name in cases.gridded:
             found += _unlike_stamps(name, forecast, cases)
-        elif cases.sizes:
+        elif cases.gridded:
             found.append(f"{name} holds no grids, so it is scored on power only.")
         valid = scored.to_numpy()[:, None] + cases.leads.models[name].ravel()
         found += _in_training(name, forecast.attrs, valid)
         if power:
             found += _in_training(f"The power conversion of {name}", forecast.attrs, valid, prefix="power_")
+    if not shared_levels(cases.levels):
+        found.append("The stores of quantiles share no level, so their losses are given by level, without a mean.")
     return found
 
 

@@ -39,14 +39,14 @@ def choose_case(results: CaseResults, day_groups: pd.DataFrame) -> pd.Timestamp:
 def read_case(cases: Cases, init_time: pd.Timestamp) -> xr.Dataset:
     """``observed(lead_time, lat, lon)``, and each model's ``mean`` and first ``member``, thinned for a page.
 
-    Those of a model without fields are NaN.
+    Those of a model without members on the grid are NaN.
     """
     stride = math.ceil(max(cases.grid.shape) / _CASE_SIDE)
     thin = (..., slice(None, None, stride), slice(None, None, stride))
     absent = np.full((1, *cases.grid.shape), np.nan, np.float32)
     observed, means, members = [], [], []
     for paired in cases.fields(init_time):
-        ensembles = [paired.ensembles.get(name, absent)[thin] for name in cases.forecasts]
+        ensembles = [(paired.ensembles[name] if name in cases.sizes else absent)[thin] for name in cases.forecasts]
         observed.append(paired.observed[thin].copy())
         means.append(np.stack([ensemble.mean(axis=0) for ensemble in ensembles]))
         members.append(np.stack([ensemble[0] for ensemble in ensembles]))

@@ -33,14 +33,19 @@ class Evaluation:
             difference is ``model`` minus ``other``; ``low`` and ``high`` bound 95 % of a bootstrap over days, and are
             NaN with too few.
         ranks: Rank histograms of the ensembles: ``quantity, model, rank, share``.
+        reliability: Of the quantiles that the product exports, and of stores of quantiles: ``quantity, aspect, model,
+            lead_minutes, level, below, tied, share, pinball, units, count``; reliability.csv. ``quantity`` may also be
+            ``zone``, and ``aspect`` is ``value``, ``energy`` (hourly) or ``ramp``. ``share`` is how often the outcome
+            fell below the quantile, allowing for ties, and should equal ``level``. A row without a level has the mean
+            pinball loss over the levels that all the models share.
         diurnal: The irradiance MAE through the day: ``model, season, init_hour, lead_minutes, mae``, hours in UTC.
         daily: The fleet's energy by day: ``model, day, season, lead_minutes, predicted, measured, relative_error``, in
             kWh.
         pixels: ``crps``, ``rmse``, ``mae`` and ``mbe`` on ``(model, lat, lon)``, with the coordinate ``altitude``; None
             if no model has grids.
         stations: Indexed by station: ``latitude, longitude, altitude, p95``.
-        dropped: What was not scored: ``what`` (init times, lead times, pixels, stations, readings), ``reason``,
-            ``count``.
+        dropped: What was not scored: ``what`` (init times, lead times, pixels, stations, readings, totals),
+            ``reason``, ``count``.
         warnings: Sentences that a reader of the scores must see.
     """
 
@@ -54,6 +59,7 @@ class Evaluation:
     stations: pd.DataFrame = field(default_factory=pd.DataFrame)
     dropped: pd.DataFrame = field(default_factory=pd.DataFrame)
     warnings: tuple[str, ...] = ()
+    reliability: pd.DataFrame = field(default_factory=pd.DataFrame)
     # For the report alone: the forecast in its viewer (see ``maps.read_case``), and its account of what was scored.
     _case: xr.Dataset | None = None
     _facts: dict[str, str] = field(default_factory=dict)
@@ -66,6 +72,8 @@ class Evaluation:
             if len(rows := overall[overall["quantity"] == quantity]):
                 table = rows.pivot_table("value", "model", "metric", sort=False).filter(metrics)
                 parts.append(f"{title}\n{_as_text(table.reset_index())}")
+        if len(losses := self.summary.filter(regex="^model$|pinball$").set_index("model").dropna(how="all")):
+            parts.append(f"Mean pinball loss of the quantiles\n{_as_text(losses.reset_index())}")
         return "\n\n".join(parts)
 
 

@@ -25,11 +25,13 @@ from nowcast.io.forecast.store import ForecastSource, open_forecast_as_stored
 from nowcast.io.series import ReadOptions
 from nowcast.io.tables.csv_out import write_csv
 from nowcast.io.tables.naming import ColumnNames
-from nowcast.pipeline.evaluate.kept import clear_skies, without_fields
+from nowcast.io.tables.stations import read_stations
+from nowcast.pipeline.evaluate.kept import clear_skies, levels_as_members, with_stations, without_fields
 from nowcast.verify import caveats, maps, tables
 from nowcast.verify.case_results import CaseResults, score_init_time
 from nowcast.verify.cases import Cases
 from nowcast.verify.days import day_groups
+from nowcast.verify.reliability import reliability_table, with_pinball
 from nowcast.verify.result import SCORE_COLUMNS, Evaluation
 from nowcast.verify.tidy import every_number
 
@@ -60,15 +62,18 @@ def evaluate(
     column: str | None = None,
     time_column: str | None = None,
     columns: str | Mapping[str, str] | None = None,
+    stations: str | os.PathLike[str] | pd.DataFrame | None = None,
 ) -> Evaluation:
     """Compare forecasts as Lanzilao and Meyer (2026) do, on the daylight pixels and times that all of them have.
 
     Args:
-        forecasts: A Dataset or the path of a store, or a list with one for each model.
+        forecasts: A Dataset or the path of a store, or a list with one for each model. One that holds quantiles is
+            scored on their reliability and pinball loss alone.
         truth: What :func:`nowcast.open_fields` returns or takes.
         production: Meter readings, to score the forecasts' power too, as :func:`nowcast.power.fit` takes them. A
             forecast without grids is scored on its power alone.
-        out: A folder for ``report.html``, ``summary.csv``, ``scores.csv`` and, of grids, ``pixels.nc``.
+        out: A folder for ``report.html``, ``summary.csv``, ``scores.csv``, of quantiles ``reliability.csv``, and of
+            grids ``pixels.nc``.
         reference: The model that skill is measured against, or its store; by default persistence, if it is among them.
         bbox: West, south, east and north in degrees. Only what lies inside is scored.
         paper_times: Keep the init times that are full hours from 1 h after sunrise to 3 h before sunset.
@@ -86,6 +91,7 @@ def evaluate(
         column: Production's column of readings, if its header does not tell.
         time_column: Its column of times, likewise.
         columns: Any of its columns, with any unit: ``station=ss_id,power=yield:Wh``.
+        stations: The table that a store of totals alone was forecast with, if the store does not list its stations.
 
     Returns:
         An :class:`~nowcast.verify.Evaluation`, whose ``summary`` has a row for each model. Errors are forecast minus
@@ -114,11 +120,14 @@ def evaluate(
         time_column=time_column,
         columns=ColumnNames.parse(columns),
     )
-    inputs = [sources, truth, production]
+    inputs = [sources, truth, production, stations]
     with ExitStack() as stack:
         folder = None if out is None else stack.enter_context(atomic_output(out, overwrite=overwrite, inputs=inputs))
-        opened = [open_forecast_as_stored(source) for source in sources]
+        opened = [levels_as_members(open_forecast_as_stored(source)) for source in sources]
         models = dict(zip(_model_names(opened), opened, strict=True))
+        if production is not None:
+            table = None if stations is None else read_stations(stations)
+            models = {name: with_stations(name, forecast, table) for name, forecast in models.items()}
         reference, fields = _reference(models, reference), screened(open_fields(truth))
         if bbox is not None:
             fields = _inside(fields, bbox, fields.attrs["source"])
@@ -148,6 +157,8 @@ def evaluate(
             evaluation = add_power(
                 evaluation, cases, metered, pd.DatetimeIndex(sorted(results.scored)), days, reference
             )
+        if len(evaluation.reliability):
+            evaluation = replace(evaluation, summary=with_pinball(evaluation.summary, evaluation.reliability))
         if folder is not None:
             _write(folder, evaluation)
     return evaluation
@@ -214,6 +225,7 @@ def _irradiance(cases: Cases, results: CaseResults, days: pd.DataFrame, referenc
     evaluation = Evaluation(
         summary=summary.assign(cases=len(results.scored), units=units),
         scores=pd.DataFrame(columns=list(SCORE_COLUMNS)),
+        reliability=reliability_table(results.quantiles, cases.levels, {("irradiance", "value"): units}),
         dropped=caveats.dropped_table(cases, results),
         _case=maps.read_case(cases, maps.choose_case(results, days)),
         _facts=caveats.facts(cases, results, days, reference),
@@ -236,6 +248,8 @@ def _write(folder: Path, evaluation: Evaluation) -> None:
     folder.mkdir()
     write_csv(evaluation.summary, folder / "summary.csv", float_format="%.6g")
     write_csv(every_number(evaluation), folder / "scores.csv", float_format="%.6g")
+    if len(evaluation.reliability):
+        write_csv(evaluation.reliability, folder / "reliability.csv", float_format="%.6g")
     if evaluation.pixels is not None:
         evaluation.pixels.assign_attrs(_PIXELS_FORMAT).to_netcdf(folder / "pixels.nc")
     write_report(evaluation, folder / "report.html")

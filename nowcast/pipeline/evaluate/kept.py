@@ -1,16 +1,49 @@
-"""What can be scored of forecasts that were stored with ``--variables``."""
+"""What can be scored of forecasts that were stored with ``--variables`` or ``--quantiles``."""
 
 from collections.abc import Mapping
 from functools import partial
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.grid import Grid
+from nowcast.io.forecast.summed import with_summed_stations
+from nowcast.pipeline.evaluate.stations import POWER_VARIABLES
 from nowcast.solar.scan import delay_of
 from nowcast.verify.cases import COUNTERPART, ClearSky
 
 _SETTING = ("clear_sky", "cadence", "label")
+
+
+def levels_as_members(forecast: xr.Dataset) -> xr.Dataset:
+    """Quantiles on the ``member`` dimension, so that they are read as members are. They keep their coordinate."""
+    if "quantile" not in forecast.coords:
+        return forecast
+    levels = np.atleast_1d(forecast["quantile"].to_numpy())
+    if levels.dtype.kind not in "fi" or not np.all((levels >= 0) & (levels <= 1)) or "member" in forecast.dims:
+        raise NowcastError(
+            f"The quantiles of {forecast.encoding.get('source', 'a forecast')} are not levels from 0 to 1 in place of "
+            "members. Give a store written by `nowcast forecast`."
+        )
+    if "quantile" in forecast.dims:
+        return forecast.swap_dims(quantile="member")
+    names = [name for name in (*COUNTERPART, *POWER_VARIABLES) if name in forecast]  # One level was selected.
+    widened = {name: forecast[name].expand_dims("member").variable for name in names}
+    return forecast.assign(widened).assign_coords(quantile=("member", levels))
+
+
+def with_stations(name: str, forecast: xr.Dataset, stations: pd.DataFrame | None) -> xr.Dataset:
+    """A store of totals alone with the coordinates of the stations in them: as it lists them, or else ``stations``."""
+    if "station" in forecast.dims or not set(POWER_VARIABLES) & set(forecast):
+        return forecast
+    if (placed := with_summed_stations(forecast, stations)) is None:
+        raise NowcastError(
+            f"{forecast.encoding.get('source', name)} does not say which stations its totals sum. Give --stations the "
+            "table that it was forecast with."
+        )
+    return placed
 
 
 def without_fields(forecasts: Mapping[str, xr.Dataset], *, metered: bool) -> list[str]:
@@ -19,12 +52,10 @@ def without_fields(forecasts: Mapping[str, xr.Dataset], *, metered: bool) -> lis
     for name in names:
         forecast = forecasts[name]
         shown = forecast.encoding.get("source", name)
-        if "quantile" in forecast.coords:
-            continue  # Refused, with the reason, when it is paired with the truth.
-        if "power" not in forecast:
+        if not set(POWER_VARIABLES) & set(forecast):
             raise NowcastError(
                 f"{shown} holds only {', '.join(map(str, forecast.data_vars))}, but scores need ghi, clearsky_index or "
-                "each station's power. Run `nowcast forecast` again without --variables, or with one of those."
+                "power. Run `nowcast forecast` again without --variables, or with one of those."
             )
         if not metered:
             raise NowcastError(

@@ -17,6 +17,7 @@ from nowcast.core.progress import track
 from nowcast.core.times import show_duration, to_utc
 from nowcast.io.series import ReadOptions, Records, SeriesSource, spool_series
 from nowcast.pipeline.evaluate.meters import Meters
+from nowcast.pipeline.evaluate.quantiles import PowerQuantiles
 from nowcast.pipeline.evaluate.stations import (
     UNUSABLE,
     Dropped,
@@ -25,10 +26,12 @@ from nowcast.pipeline.evaluate.stations import (
     shared_stations,
     with_power,
 )
+from nowcast.pipeline.evaluate.totals import Totals
 from nowcast.verify import tables
 from nowcast.verify.cases import Cases
 from nowcast.verify.fleet_days import daily_energy, daily_scores
 from nowcast.verify.leads import HOUR
+from nowcast.verify.reliability import stored_levels
 from nowcast.verify.result import Evaluation
 from nowcast.verify.running_sums import RunningSums
 from nowcast.verify.stations import POWER_METRICS, StationSums
@@ -91,16 +94,23 @@ def add_power(
     folder = min((f.attrs["power_model"] for f in powered.values() if "power_model" in f.attrs), default=None)
     meters = Meters(records, stations, times, power.timing, scratch, models=folder, truth=cases.truth)
 
-    sizes = {name: forecast.sizes["member"] for name, forecast in powered.items()}
+    metered = ~stations.index.isin(list(meters.unscored))
+    zones, total = Totals("zone", power, metered), Totals("fleet", power, metered)
+    quantiles = PowerQuantiles(power, cases.levels, meters.p95, [zones, total])
+    sizes = {name: f.sizes["member"] for name, f in powered.items() if stored_levels(f) is None}
     high = stations["altitude"] > cases.elevation_split
     with (scratch / "days").open("w+b") as days:
-        running = StationSums(sizes, high.to_numpy(), cases.longitude, day_groups, days)
-        fleet = RunningSums(sizes, np.zeros(1, bool), cases.longitude)
-        dropped.update(_score(power, meters, init_times, running, fleet))
-        differences = [running.differences(), tables.differences(fleet, quantity="fleet")]
-    case = _with_power_case(evaluation._case, power, meters)
+        at_stations = {name: size for name, size in sizes.items() if "power" in powered[name]}
+        running = StationSums(at_stations, high.to_numpy(), cases.longitude, day_groups, days)
+        fleet = RunningSums({n: sizes[n] for n in total.models if n in sizes}, np.zeros(1, bool), cases.longitude)
+        scored = _score(power, meters, init_times, running, fleet, total, quantiles, dropped)
+        differences = [running.differences()] if at_stations else []
+    case = _with_power_case(evaluation._case, power, meters, list(at_stations))
+    reliability = quantiles.table()
+    cautions = [*zones.warnings, *total.warnings, *_total_warnings(dropped, reliability)]
+    if reliability.empty:
+        raise NowcastError(f"Nothing to score. {' '.join(cautions)} Run `nowcast forecast` with --variables stations.")
 
-    scored = running.places[0, 0] > 0
     dropped.update(("stations", meters.unscored.get(s, "no forecast of power")) for s in stations.index[~scored])
     absent = dropped.pop(UNUSABLE, 0)
     dropped["readings", "missing at a daylight valid time"] = absent - meters.faulty.total()
@@ -108,26 +118,38 @@ def add_power(
     left_out = pd.DataFrame([(*key, count) for key, count in (+dropped).items()], columns=["what", "reason", "count"])
     unpowered = [name for name in cases.forecasts if name not in powered]
     warnings = [f"{name} has no power, so it is scored on irradiance only." for name in unpowered]
-    warnings += [*meters.warnings(), *_station_warnings(dropped, scored)]
+    warnings += [
+        f"{name} holds no power of stations, so only its totals are scored."
+        for name, f in powered.items()
+        if "power" not in f
+    ]
+    warnings += [*cautions, *meters.warnings(), *_station_warnings(dropped, scored)]
     for sentence in warnings:
         warn(sentence)
 
     stands_for = _time_per_case(init_times, HOUR if cases.hourly else power.timing.step)
-    daily = daily_energy(fleet, stands_for / HOUR)
-    scores = [
-        running.mean_scores(reference),
-        tables.station_scores(
-            running, list(stations.index), quantity="power", units="1", reference=reference, metrics=POWER_METRICS
-        ),
-        tables.grouped_scores(
-            fleet, day_groups, quantity="fleet", units="kW", reference=reference, metrics=_FLEET_METRICS
-        ),
-        daily_scores(daily),
-    ]
+    scores, daily = [evaluation.scores[:0]], evaluation.daily
+    if at_stations:
+        scores += [
+            running.mean_scores(reference),
+            tables.station_scores(
+                running, list(stations.index), quantity="power", units="1", reference=reference, metrics=POWER_METRICS
+            ),
+        ]
+    if fleet.cells:
+        daily = daily_energy(fleet, stands_for / HOUR)
+        differences.append(tables.differences(fleet, quantity="fleet"))
+        scores += [
+            tables.grouped_scores(
+                fleet, day_groups, quantity="fleet", units="kW", reference=reference, metrics=_FLEET_METRICS
+            ),
+            daily_scores(daily),
+        ]
     ranks = [tables.rank_shares(running, quantity="power"), tables.rank_shares(fleet, quantity="fleet")]
     facts = {
         "Production": f"{meters.source}, {scored.sum():,} stations, label {meters.label}",
         "Daily energy": f"Each scored time stands for {show_duration(stands_for)}",
+        "Hourly energy": quantiles.describe_hours(),
     }
     return replace(
         evaluation,
@@ -135,6 +157,7 @@ def add_power(
         scores=_joined(evaluation.scores, *scores),
         differences=_joined(evaluation.differences, *differences),
         ranks=_joined(evaluation.ranks, *ranks),
+        reliability=_joined(evaluation.reliability, reliability),
         daily=daily,
         stations=stations.assign(p95=meters.p95).loc[scored, ["latitude", "longitude", "altitude", "p95"]],
         dropped=_joined(evaluation.dropped, left_out),
@@ -145,28 +168,36 @@ def add_power(
 
 
 def _score(
-    cases: PowerCases, meters: Meters, init_times: pd.DatetimeIndex, stations: StationSums, fleet: RunningSums
-) -> Dropped:
-    """Add to both sums, and count the readings left out."""
-    dropped: Dropped = Counter()
+    cases: PowerCases,
+    meters: Meters,
+    init_times: pd.DatetimeIndex,
+    stations: StationSums,
+    fleet: RunningSums,
+    total: Totals,
+    quantiles: PowerQuantiles,
+    dropped: Dropped,
+) -> np.ndarray:
+    """Add to all the sums and to ``dropped``, and tell which stations had a reading to score."""
+    scored = np.zeros(len(cases.stations), bool)
     scale = np.where(meters.p95 > 0, meters.p95, np.nan).astype(np.float32)
     for init_time in track(init_times, "Scoring power", len(init_times)):
         ensembles, observed, left_out = cases.read(init_time, meters)
         dropped.update(left_out)
-        totals = {name: _total(members, observed) for name, members in ensembles.items()}
-        measured = _total(observed[:, None], observed)
+        scored |= np.isfinite(observed).any(axis=0)
+        stored = {totals.quantity: totals.stored(init_time) for totals in quantiles.totals}
+        dropped.update(quantiles.record(init_time, ensembles, stored, observed))
+        totals, measured, _ = total.pair(ensembles, stored["fleet"], observed)
         for step, lead in enumerate(cases.leads):
-            shares = {name: members[step] / scale for name, members in ensembles.items()}
-            stations.record(init_time, lead, shares, observed[step] / scale)
-            fleet.record(
-                init_time, lead, {name: total[step, :, None] for name, total in totals.items()}, measured[step]
-            )
-    if not fleet.cells:
+            if shares := {name: ensembles[name][step] / scale for name in stations.sizes}:
+                stations.record(init_time, lead, shares, observed[step] / scale)
+            if fleet.sizes:
+                fleet.record(init_time, lead, {name: totals[name][step] for name in fleet.sizes}, measured[step])
+    if not scored.any():
         raise NowcastError(
             f"Nothing to score: wherever {meters.source} has a daylight reading, a model has no power. Run "
             "`nowcast forecast` with --power, or give the stations a capacity."
         )
-    return dropped
+    return scored
 
 
 def _total(members: np.ndarray, observed: np.ndarray) -> np.ndarray:
@@ -187,11 +218,14 @@ def _with_power_columns(summary: pd.DataFrame, scores: pd.DataFrame) -> pd.DataF
     return summary.assign(**columns)
 
 
-def _with_power_case(case: xr.Dataset | None, cases: PowerCases, meters: Meters) -> xr.Dataset | None:
+def _with_power_case(
+    case: xr.Dataset | None, cases: PowerCases, meters: Meters, models: list[str]
+) -> xr.Dataset | None:
     """The viewer's forecast with the stations' mean power over P95, and the fleet's quantiles in kW."""
-    if case is None:
-        return None
+    if case is None or not models:
+        return case
     ensembles, observed, _ = cases.read(to_utc(case.attrs["init_time"]), meters)
+    ensembles = {name: ensembles[name] for name in models}
     if np.isnan(observed).all():
         return case
     scale = np.where(meters.p95 > 0, meters.p95, np.nan)
@@ -223,6 +257,18 @@ def _station_warnings(dropped: Dropped, scored: np.ndarray) -> list[str]:
     causes = "; ".join(f"{why}: {count:,}" for why, count in lost.items())
     total = scored.sum() + sum(lost.values())
     return [f"Power is scored at {scored.sum():,} of {total:,} stations ({causes})."] if lost else []
+
+
+def _total_warnings(dropped: Dropped, reliability: pd.DataFrame) -> list[str]:
+    overall = reliability[reliability["lead_minutes"].isna() & (reliability["aspect"] == "value")]
+    kept, sentences = dict(zip(overall["quantity"], overall["count"], strict=True)), []
+    for quantity in ("zone", "fleet"):
+        if lost := sum(count for (what, _), count in dropped.items() if what == f"{quantity} totals"):
+            sentences.append(
+                f"{lost:,} of {lost + kept.get(quantity, 0):,} {quantity} totals are left out for every model: a stored "
+                "total is scored only when each of its stations has a sound reading in daylight."
+            )
+    return sentences
 
 
 def _joined(*parts: pd.DataFrame) -> pd.DataFrame:

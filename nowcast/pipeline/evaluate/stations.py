@@ -21,6 +21,8 @@ from nowcast.verify.readings import Timing
 Dropped = Counter[tuple[str, str]]  # Counts of what was left out, by what it is and why.
 UNUSABLE = ("readings", "missing or faulty at a daylight valid time")
 
+POWER_VARIABLES = ("power", "zone_power", "fleet_power")
+
 _COORDINATES = {"station_altitude": "altitude"} | {name: name for name in ("latitude", "longitude", "capacity", "p95")}
 
 
@@ -32,6 +34,9 @@ class PowerCases:
 
     def __init__(self, cases: Cases, forecasts: Mapping[str, xr.Dataset], stations: pd.DataFrame) -> None:
         self.forecasts, self.stations, self.leads = forecasts, stations, cases.leads.scored
+        self._rated = {
+            name: has_power(f)[stations.index].to_numpy() for name, f in forecasts.items() if "power" not in f
+        }
         self._steps = cases.leads.models
         self._columns = {name: _ids(forecast).get_indexer(stations.index) for name, forecast in forecasts.items()}
         name = min(sorted(forecasts), key=lambda name: step_of(forecasts[name]))
@@ -40,29 +45,36 @@ class PowerCases:
         self.timing = Timing(step_of(forecasts[name]), label, cases.hourly, parts)
 
     def read(self, init_time: pd.Timestamp, meters: Meters) -> tuple[dict[str, np.ndarray], np.ndarray, Dropped]:
-        """kW on ``(lead, member, station)`` by model, the readings to score on ``(lead, station)``, and the others."""
-        ensembles, times = {name: self._members(name, init_time) for name in self.forecasts}, init_time + self.leads
+        """kW on ``(lead, member, station)`` by model, the readings to score on ``(lead, station)``, and the others.
+
+        Quantiles stand in place of members. A model of totals alone has no entry.
+        """
+        times, powered = init_time + self.leads, [name for name in self.forecasts if name not in self._rated]
+        ensembles = {name: self.values(name, "power", init_time)[..., self._columns[name]] for name in powered}
         day = cos_zenith(self.timing.centres(times), self.stations["latitude"], self.stations["longitude"]) > 0
         observed = np.where(day, meters.at(times), np.float32("nan"))
         missing = day & np.isnan(observed) & ~self.stations.index.isin(list(meters.unscored))
         left_out = Counter({UNUSABLE: int(missing.sum())})
-        for name in sorted(ensembles):
-            lacking = np.isfinite(observed) & ~np.isfinite(ensembles[name]).all(axis=1)
+        for name in sorted(self.forecasts):
+            known = np.isfinite(ensembles[name]).all(axis=1) if name in ensembles else self._rated[name]
+            lacking = np.isfinite(observed) & ~known
             left_out["readings", f"{name} has no forecast of power"] = int(lacking.sum())
             observed[lacking] = np.nan
         return ensembles, observed, left_out
 
-    def _members(self, name: str, init_time: pd.Timestamp) -> np.ndarray:
+    def values(self, name: str, variable: str, init_time: pd.Timestamp) -> np.ndarray:
+        """A model's variable at the scored leads, on ``(lead, member, place)``; an axis that it lacks has length 1."""
         forecast, steps = self.forecasts[name], self._steps[name]
-        power = forecast["power"].variable.isel(init_time=forecast.indexes["init_time"].get_loc(init_time))
+        power = forecast[variable].variable.isel(init_time=forecast.indexes["init_time"].get_loc(init_time))
         with damage_explained(f"The power of {name} is damaged at {show_time(init_time)}", "Copy the store again."):
             power = power.compute()
-        values = power.transpose(*STATION_DIMS[1:]).to_numpy()[..., self._columns[name]].astype(np.float32)
+        values = power.transpose("lead_time", "member", ..., missing_dims="ignore").to_numpy().astype(np.float32)
+        values = values.reshape(len(values), power.sizes.get("member", 1), -1)
         return values[forecast.indexes["lead_time"].get_indexer(steps.ravel()).reshape(steps.shape)].mean(axis=1)
 
 
 def with_power(forecasts: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    powered = {name: forecast for name, forecast in forecasts.items() if "power" in forecast}
+    powered = {name: forecast for name, forecast in forecasts.items() if set(POWER_VARIABLES) & set(forecast)}
     if not powered:
         raise NowcastError(
             f"--production has nothing to verify: there is no power in {', '.join(forecasts)}. "
@@ -70,7 +82,8 @@ def with_power(forecasts: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
         )
     for name, forecast in powered.items():
         placed = all(axis in forecast.variables for axis in ("station", "latitude", "longitude"))
-        if set(forecast["power"].dims) != set(STATION_DIMS) or not placed or _ids(forecast).has_duplicates:
+        misshapen = "power" in forecast and set(forecast["power"].dims) != set(STATION_DIMS)
+        if misshapen or not placed or _ids(forecast).has_duplicates:
             raise NowcastError(
                 f"The power of {name} is not on ({', '.join(STATION_DIMS)}) with one id, latitude and longitude for "
                 "each station. Give a store written by `nowcast forecast`."
@@ -82,22 +95,31 @@ def _ids(forecast: xr.Dataset) -> pd.Index:
     return pd.Index(forecast["station"].to_numpy().astype(str), name="station")
 
 
-def _stations_of(forecast: xr.Dataset) -> pd.DataFrame:
+def stations_of(forecast: xr.Dataset) -> pd.DataFrame:
     columns = {column: forecast[name].to_numpy() for name, column in _COORDINATES.items() if name in forecast}
-    return pd.DataFrame(columns, _ids(forecast))
+    zones = forecast["station_zone"].to_numpy().astype(str) if "station_zone" in forecast else ""
+    return pd.DataFrame(columns, _ids(forecast)).assign(zone=zones)
+
+
+def has_power(forecast: xr.Dataset) -> pd.Series:
+    """By station, whether it had a power model or a capacity, and so is part of the totals."""
+    if "power_method" in forecast:
+        return pd.Series(forecast["power_method"].to_numpy() != "none", _ids(forecast))
+    return pd.Series(forecast["capacity"].notnull().to_numpy() if "capacity" in forecast else True, _ids(forecast))
 
 
 def shared_stations(
     forecasts: Mapping[str, xr.Dataset], bbox: Sequence[float] | None, dropped: Dropped
 ) -> pd.DataFrame:
     """Those that every model has, inside the box. Each fact about one is from the first model by name that gives it."""
-    listed = [_stations_of(forecasts[name]) for name in sorted(forecasts)]
+    listed = [stations_of(forecasts[name]) for name in sorted(forecasts)]
     shared = reduce(pd.Index.intersection, (table.index for table in listed))
     if shared.empty:
         raise NowcastError(f"{' and '.join(forecasts)} share no station. Forecast the same stations with each model.")
     known = reduce(pd.DataFrame.combine_first, listed).reindex(columns=list(_COORDINATES.values())).astype(float)
     dropped["stations", "missing from a model"] = len(known) - len(shared)
-    stations = known.loc[shared]
+    zones = reduce(lambda first, other: first.where(first != "", other), (t.loc[shared, "zone"] for t in listed))
+    stations = known.loc[shared].assign(zone=zones)
     if bbox is not None:
         west, south, east, north = map(float, bbox)
         width = 360 if east - west >= 360 else (east - west) % 360

@@ -9,6 +9,7 @@ from nowcast.core.errors import NowcastError
 from nowcast.core.limits import show_bytes
 from nowcast.core.names import ATTRS, QUALITY_DTYPE
 from nowcast.core.quantiles import Quantiles, Sampling, listed, member_quantiles, name_quantiles
+from nowcast.io.forecast.summed import summed_stations_attrs
 from nowcast.pipeline.forecast.ceilings import BRIGHTEST_INDEX, ceiling, with_limits
 
 Variables = str | Iterable[str]
@@ -59,6 +60,8 @@ class Selection:
         whole = with_limits(forecast)
         forecast = whole.drop_vars(unwanted + ["altitude"] * (not self.wants("fields")), errors="ignore")
         used = {dim for variable in forecast.data_vars.values() for dim in variable.dims}
+        if "station" not in used and any(total in forecast for total in _COUNTS):
+            forecast = forecast.assign_attrs(summed_stations_attrs(forecast))
         forecast = forecast.drop_dims({"station", "zone"} - used, errors="ignore")
         if self.levels is None:
             return forecast

@@ -6,6 +6,7 @@ from nowcast.io.files.output import atomic_output
 from nowcast.io.files.text import StrPath
 from nowcast.report.evaluation import curves, maps, tables, verdict
 from nowcast.report.evaluation.panels import Chart, as_images
+from nowcast.report.evaluation.reliability import Reliability
 from nowcast.report.evaluation.scores import RATIOS, Scores, lead_text
 from nowcast.report.page import write_page
 from nowcast.report.viewer import viewer_html
@@ -33,16 +34,18 @@ def write_report(evaluation: Evaluation, out: StrPath, *, overwrite: bool = Fals
         ```
     """
     irradiance, power, fleet = (Scores(evaluation, quantity) for quantity in ("irradiance", "power", "fleet"))
+    reliability = Reliability(evaluation)
     with atomic_output(out, overwrite=overwrite) as path:
         write_page(
             path,
             "evaluation.html",
-            headline=verdict.headline(power if len(power.models) > len(irradiance.models) else irradiance),
-            findings=verdict.findings(irradiance, power, fleet),
+            headline=verdict.headline([irradiance, power, fleet], reliability.losses()[1]),
+            findings=verdict.findings(irradiance, power, fleet, reliability.sentences()),
             colours=irradiance.colours,
             warnings=evaluation.warnings,
             parts=[_part(scores) for scores in (irradiance, power) if scores.models],
             fleet=_fleet(fleet) if fleet.models else None,
+            quantiles=_quantiles(reliability) if reliability.models else None,
             viewer=_viewer(evaluation, irradiance.colours),
             dropped=[row for row in evaluation.dropped.to_dict("records") if row["count"]],
             facts=evaluation._facts,
@@ -96,6 +99,10 @@ def _fleet(scores: Scores) -> dict[str, Any]:
         "daily": _shown(curves.daily_errors(scores)),
         "ranks": _shown(curves.rank_histograms(scores)),
     }
+
+
+def _quantiles(reliability: Reliability) -> dict[str, Any]:
+    return {"models": reliability.models, "diagrams": _shown(reliability.diagrams()), "tables": reliability.tables()}
 
 
 def _shown(chart: Chart) -> dict[str, Any] | None:

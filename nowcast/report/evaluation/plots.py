@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from nowcast.core.errors import NowcastError
 from nowcast.report.evaluation import curves, maps
 from nowcast.report.evaluation.panels import Chart, as_figure
+from nowcast.report.evaluation.reliability import Reliability
 from nowcast.report.evaluation.scores import GROUPS, Scores
 from nowcast.verify.result import Evaluation
 from nowcast.verify.sums import IN_UNITS
@@ -86,6 +87,26 @@ def plot_rank_histograms(evaluation: Evaluation, *, quantity: str = "irradiance"
         ```
     """
     return _figure(curves.rank_histograms(_scores(evaluation, quantity)), f"ensemble with ranks of {quantity}")
+
+
+def plot_reliability(evaluation: Evaluation) -> Figure:
+    """Plot how often the outcome falls below each exported quantile (Gneiting et al. 2023).
+
+    Args:
+        evaluation: What :func:`nowcast.evaluate` returns when it is given ``production`` or a store of quantiles.
+
+    Returns:
+        A matplotlib figure, with a panel for the power, hourly energy and ramps of stations, zones and the fleet.
+        Reliable quantiles lie on the diagonal.
+
+    Example:
+        ```python
+        fields = nowcast.synthetic_fields()
+        forecast = nowcast.forecast(fields, time="2026-06-21T10:00Z", quantiles=[0.1, 0.5, 0.9])
+        nowcast.report.plot_reliability(nowcast.evaluate(forecast, fields)).savefig("reliability.png")
+        ```
+    """
+    return _figure(Reliability(evaluation).diagrams(), "scores of quantiles, which need measured production")
 
 
 def plot_diurnal_error(evaluation: Evaluation, *, lead_minutes: float | None = None) -> Figure:

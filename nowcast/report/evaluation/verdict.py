@@ -16,27 +16,32 @@ def leaders(values: dict[str, float]) -> list[str]:
     return [model for model, value in values.items() if math.isclose(value, min(values.values()), rel_tol=1e-6)]
 
 
-def headline(scores: Scores) -> str:
-    best, ranking = leaders(scores.at("crps")), scores.ranking()
+def headline(quantities: Sequence[Scores], pinball: dict[str, float]) -> str:
+    """By the CRPS of the first quantity of those that most models have, unless more have a ``pinball`` loss."""
+    scores = max(quantities, key=lambda scores: len(scores.models))
+    by_crps = len(scores.models) >= len(pinball)
+    ranking = scores.at("crps") if by_crps else pinball
+    best = leaders(ranking)
     if not best:
         return "Nothing could be scored"
     if len(ranking) == 1:
         return f"How {best[0]} scores"
     if len(best) > 1:
         return f"{_listed(best)} tie"
-    if all(_significantly_better(scores, best[0], other) for other in ranking[1:]):
-        return f"{best[0]} forecasts {scores.quantity} best"
+    if by_crps and all(_significantly_better(scores, best[0], other) for other in ranking if other != best[0]):
+        return f"{best[0]} forecasts {scores.quantity.replace('fleet', 'the fleet')} best"
     return f"{best[0]} leads on these cases"
 
 
-def findings(irradiance: Scores, power: Scores, fleet: Scores) -> list[tuple[str, str]]:
+def findings(irradiance: Scores, power: Scores, fleet: Scores, quantiles: list[str]) -> list[tuple[str, str]]:
     """A few short paragraphs, each under its topic."""
-    main = irradiance if irradiance.models else power
+    main = next((scores for scores in (irradiance, power, fleet) if scores.models), power)
     paragraphs = {
         "Accuracy": [*_accuracy(main), *_exceptions(main)],
         "Calibration": _calibration(main),
         "Power": [] if main is power else [*_accuracy(power), *_coverage(power)],
         "Totals": [*_daily_energy(fleet), *(_spread_of_totals(fleet) or _spread_of_totals(irradiance))],
+        "Quantiles": quantiles,
     }
     return [(topic, " ".join(sentences)) for topic, sentences in paragraphs.items() if sentences]
 

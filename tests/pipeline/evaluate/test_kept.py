@@ -95,8 +95,8 @@ def test_either_field_scores_as_both_do(observed, stored, clear_sky):
     ("options", "production", "cause"),
     [
         ({"variables": "stations"}, None, "Give --production"),
-        ({"variables": "fleet_power"}, PRODUCTION, "holds only fleet_.* each station's power"),
-        ({"variables": "stations", "quantiles": 0.5}, PRODUCTION, "without --quantiles"),
+        ({"variables": "fleet_power"}, None, "Give --production"),
+        ({"variables": "station_ghi"}, PRODUCTION, "holds only station_ghi"),
     ],
 )
 def test_what_cannot_be_scored_is_refused(options, production, cause):
