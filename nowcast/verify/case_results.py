@@ -7,11 +7,11 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from nowcast.core.quantiles import member_quantiles
+from nowcast.core.quantiles import Sampling, member_quantiles
 from nowcast.core.splits import solar_day
 from nowcast.verify.cases import Cases, Field
-from nowcast.verify.reliability import QuantileSums, quantile_sums
 from nowcast.verify.days import index_moments
+from nowcast.verify.reliability import QuantileSums, quantile_sums
 from nowcast.verify.running_sums import RunningSums, add_to
 
 
@@ -42,13 +42,14 @@ class CaseResults:
         return self
 
 
-def score_init_time(cases: Cases, init_time: pd.Timestamp) -> CaseResults:
+def score_init_time(cases: Cases, init_time: pd.Timestamp, brightest: float) -> CaseResults:
+    """``brightest`` is the clear-sky index that the quantiles of an ensemble keep below."""
     results, pixels, total = CaseResults.zero(cases), 0, 0.0
     for paired in cases.fields(init_time):
         if ensembles := {name: paired.ensembles[name] for name in cases.sizes}:
             results.sums.record(init_time, paired.lead, ensembles, paired.observed)
         if len(ensembles) < len(paired.ensembles):
-            results.quantiles |= _quantile_sums(cases, paired)
+            results.quantiles |= _quantile_sums(cases, paired, brightest)
         results.dropped += paired.dropped
         results.gaps += paired.gaps
         pixels += int(np.isfinite(paired.observed).sum())
@@ -63,11 +64,12 @@ def score_init_time(cases: Cases, init_time: pd.Timestamp) -> CaseResults:
     return results
 
 
-def _quantile_sums(cases: Cases, paired: Field) -> QuantileSums:
-    sums = {}
-    for name, values in paired.ensembles.items():
+def _quantile_sums(cases: Cases, paired: Field, brightest: float) -> QuantileSums:
+    sums, ceiling = {}, brightest * paired.clear if cases.variable == "ghi" else brightest
+    for name, quantiles in paired.ensembles.items():
         levels = cases.levels[name]
-        quantiles = member_quantiles(values, levels) if name in cases.sizes else values
+        if name in cases.sizes:
+            quantiles = member_quantiles(quantiles, levels, 0, ceiling, Sampling.of(cases.forecasts[name], "point"))
         key = ("irradiance", "value", name, paired.lead / pd.Timedelta("1min"))
         sums[key] = quantile_sums(quantiles, levels, paired.observed)
     return sums

@@ -33,6 +33,7 @@ class Field(NamedTuple):
     observed: np.ndarray  # NaN at pixels not to be scored.
     dropped: Counter[str]  # How many those are, by reason; a pixel has one.
     gaps: Counter[str]  # Observed daylight pixels that each model lacks.
+    clear: np.ndarray  # The truth's clear-sky irradiance.
 
 
 class Cases:
@@ -170,8 +171,8 @@ class Cases:
         else:
             return
         raise NowcastError(
-            f"{forecast.encoding.get('source', model)} holds quantiles, which cannot be averaged over {over}. Leave out "
-            f"{flags}, or run `nowcast forecast` again without --quantiles."
+            f"{forecast.encoding.get('source', model)} holds quantiles, which cannot be averaged over {over}. Leave "
+            f"out {flags}, or run `nowcast forecast` again without --quantiles."
         )
 
     def _choose_init_times(self, paper_times: bool) -> pd.DatetimeIndex:
@@ -219,4 +220,4 @@ def _paired(lead: pd.Timedelta, ensembles: dict[str, np.ndarray], observed: np.n
     scored = seen & ~np.any(list(lacking.values()), axis=0)
     reasons = {"night": night, "not observed": ~seen & ~night, "missing from a model": seen & ~scored}
     dropped, gaps = (Counter({key: int(np.count_nonzero(mask)) for key, mask in m.items()}) for m in (reasons, lacking))
-    return Field(lead, ensembles, np.where(scored, observed, np.float32("nan")), dropped, gaps)
+    return Field(lead, ensembles, np.where(scored, observed, np.float32("nan")), dropped, gaps, clear)

@@ -10,9 +10,10 @@ import xarray as xr
 from nowcast.core.errors import NowcastError
 from nowcast.core.grid import Grid
 from nowcast.io.forecast.summed import with_summed_stations
-from nowcast.pipeline.evaluate.stations import POWER_VARIABLES
 from nowcast.solar.scan import delay_of
 from nowcast.verify.cases import COUNTERPART, ClearSky
+
+POWER_VARIABLES = ("power", "zone_power", "fleet_power")
 
 _SETTING = ("clear_sky", "cadence", "label")
 

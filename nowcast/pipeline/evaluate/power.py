@@ -14,6 +14,7 @@ import xarray as xr
 
 from nowcast.core.errors import NowcastError, warn
 from nowcast.core.progress import track
+from nowcast.core.quantiles import Sampling, member_quantiles
 from nowcast.core.times import show_duration, to_utc
 from nowcast.io.series import ReadOptions, Records, SeriesSource, spool_series
 from nowcast.pipeline.evaluate.meters import Meters
@@ -229,7 +230,13 @@ def _with_power_case(
     if np.isnan(observed).all():
         return case
     scale = np.where(meters.p95 > 0, meters.p95, np.nan)
-    quantiles = [np.quantile(_total(members, observed), _LEVELS, axis=1).T for members in ensembles.values()]
+    quantiles = []
+    for name, members in ensembles.items():
+        most, sampling = (
+            _total(cases.limits(name)[:, None], observed)[:, 0],
+            Sampling.of(cases.forecasts[name], "total"),
+        )
+        quantiles.append(member_quantiles(_total(members, observed).T, _LEVELS, 0, most, sampling).T)
     power = xr.Dataset(
         {
             "observed_power": (("lead_time", "station"), observed / scale),
@@ -265,8 +272,8 @@ def _total_warnings(dropped: Dropped, reliability: pd.DataFrame) -> list[str]:
     for quantity in ("zone", "fleet"):
         if lost := sum(count for (what, _), count in dropped.items() if what == f"{quantity} totals"):
             sentences.append(
-                f"{lost:,} of {lost + kept.get(quantity, 0):,} {quantity} totals are left out for every model: a stored "
-                "total is scored only when each of its stations has a sound reading in daylight."
+                f"{lost:,} of {lost + kept.get(quantity, 0):,} {quantity} totals are left out for every model: a "
+                "stored total is scored only when each of its stations has a sound reading in daylight."
             )
     return sentences
 

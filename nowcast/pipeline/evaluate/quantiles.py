@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nowcast.core.energy import period_energy, period_weights
-from nowcast.core.quantiles import member_quantiles
+from nowcast.core.quantiles import Sampling, member_quantiles
 from nowcast.core.times import centre_offset, show_duration
 from nowcast.pipeline.evaluate.stations import Dropped, PowerCases
 from nowcast.pipeline.evaluate.totals import Totals
@@ -29,6 +29,7 @@ class PowerQuantiles:
         self.totals = totals
         self._cases, self._levels, self._scale = cases, levels, np.where(p95 > 0, p95, np.nan)
         self._ensembles = [name for name, forecast in cases.forecasts.items() if stored_levels(forecast) is None]
+        self._limits = {name: cases.limits(name)[:, None] for name in self._ensembles}
         self._aspects = _aspects(cases)
         self._sums: QuantileSums = {}
 
@@ -39,11 +40,13 @@ class PowerQuantiles:
         dropped: Dropped = Counter()
         for aspect in self._aspects:
             own, outcome = self._derived(aspect, stations), self._aspects[aspect][1](observed)
-            self._add("power", aspect, own, outcome)
+            limits = self._derived(aspect, self._limits)
+            self._add("power", aspect, own, limits, outcome)
             for totals in self.totals:
                 if totals.models:
                     sums, measured, left_out = totals.pair(own, self._derived(aspect, stored[totals.quantity]), outcome)
-                    self._add(totals.quantity, aspect, sums, measured)
+                    most = {name: totals.sum(limit, outcome) for name, limit in limits.items()}
+                    self._add(totals.quantity, aspect, sums, most, measured)
                     dropped.update(left_out if aspect == "value" else ())
         return dropped
 
@@ -54,18 +57,23 @@ class PowerQuantiles:
     def describe_hours(self) -> str:
         if "energy" not in self._aspects:
             return "None: the lead times do not span an hour"
-        return f"Of each whole hour within the lead times; the first ends at {show_duration(self._aspects['energy'][0][0])}"
+        ends, _ = self._aspects["energy"]
+        return f"Of each whole hour within the lead times; the first ends at {show_duration(ends[0])}"
 
     def _derived(self, aspect: str, forecasts: Arrays) -> Arrays:
         """Quantiles can be neither summed nor subtracted, so their stores have power alone."""
         derive = self._aspects[aspect][1]
         return {name: derive(own) for name, own in forecasts.items() if aspect == "value" or name in self._ensembles}
 
-    def _add(self, quantity: str, aspect: str, forecasts: Arrays, observed: np.ndarray) -> None:
+    def _add(self, quantity: str, aspect: str, forecasts: Arrays, limits: Arrays, observed: np.ndarray) -> None:
         scale = self._scale if quantity == "power" else 1
         for name, values in forecasts.items():
-            levels, values = self._levels[name], values.swapaxes(0, 1)
-            quantiles = member_quantiles(values, levels) if name in self._ensembles else values
+            levels, quantiles, forecast = self._levels[name], values.swapaxes(0, 1), self._cases.forecasts[name]
+            if aspect == "ramp":
+                quantiles = member_quantiles(quantiles, levels, sampling=Sampling.of(forecast, "ramp"))
+            elif name in self._ensembles:
+                sampling = Sampling.of(forecast, "point" if quantity == "power" else "total")
+                quantiles = member_quantiles(quantiles, levels, 0, limits[name][:, 0], sampling)
             for step, minutes in enumerate(self._aspects[aspect][0] / pd.Timedelta("1min")):
                 sums = quantile_sums(quantiles[:, step] / scale, levels, observed[step] / scale)
                 add_to(self._sums, {(quantity, aspect, name, minutes): sums})

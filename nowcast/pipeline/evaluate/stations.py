@@ -11,7 +11,9 @@ import xarray as xr
 from nowcast.core.errors import NowcastError, damage_explained, some_stations
 from nowcast.core.names import STATION_DIMS
 from nowcast.core.times import show_time
+from nowcast.pipeline.evaluate.kept import POWER_VARIABLES
 from nowcast.pipeline.evaluate.meters import Meters
+from nowcast.pipeline.forecast.ceilings import ceiling
 from nowcast.power.fleet import with_altitude
 from nowcast.solar.position import cos_zenith
 from nowcast.verify.cases import Cases
@@ -20,8 +22,6 @@ from nowcast.verify.readings import Timing
 
 Dropped = Counter[tuple[str, str]]  # Counts of what was left out, by what it is and why.
 UNUSABLE = ("readings", "missing or faulty at a daylight valid time")
-
-POWER_VARIABLES = ("power", "zone_power", "fleet_power")
 
 _COORDINATES = {"station_altitude": "altitude"} | {name: name for name in ("latitude", "longitude", "capacity", "p95")}
 
@@ -61,6 +61,11 @@ class PowerCases:
             left_out["readings", f"{name} has no forecast of power"] = int(lacking.sum())
             observed[lacking] = np.nan
         return ensembles, observed, left_out
+
+    def limits(self, name: str) -> np.ndarray:
+        """The most kW that a model allows each station, on ``(lead, station)``; NaN where it is not known."""
+        most = ceiling(self.forecasts[name], "power")[0] * np.ones(self.forecasts[name].sizes["station"])
+        return np.tile(most[self._columns[name]], (len(self.leads), 1))
 
     def values(self, name: str, variable: str, init_time: pd.Timestamp) -> np.ndarray:
         """A model's variable at the scored leads, on ``(lead, member, place)``; an axis that it lacks has length 1."""

@@ -46,7 +46,7 @@ class Totals:
         self, stations: Mapping[str, np.ndarray], stored: Mapping[str, np.ndarray], observed: np.ndarray
     ) -> tuple[dict[str, np.ndarray], np.ndarray, Dropped]:
         """Each model's totals on ``(lead, member, place)``, those to score on ``(lead, place)``, and the others."""
-        measured, count = self._sum(observed[:, None], observed)[:, 0], self._add_up(np.isfinite(observed))
+        measured, count = self.sum(observed[:, None], observed)[:, 0], self._add_up(np.isfinite(observed))
         left_out: Dropped = Counter()
         for name in sorted(stored):
             whole = (count == self._sizes[name]) & np.isfinite(stored[name]).all(axis=1)
@@ -54,13 +54,14 @@ class Totals:
             left_out[f"{self.quantity} totals", why] = int((np.isfinite(measured) & ~whole).sum())
             measured[~whole] = np.nan
         totals = {
-            name: stored[name] if name in self._sizes else self._sum(stations[name], observed)
+            name: stored[name] if name in self._sizes else self.sum(stations[name], observed)
             for name in self.models
             if name in (stored if name in self._sizes else stations)
         }
         return totals, measured, left_out
 
-    def _sum(self, members: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    def sum(self, members: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        """From stations to places, over exactly the stations that were measured; NaN where none was."""
         seen = np.isfinite(observed)[:, None]
         return np.where(self._add_up(seen) > 0, self._add_up(np.where(seen, members, 0)), np.nan)
 

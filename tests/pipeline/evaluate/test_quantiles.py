@@ -12,7 +12,7 @@ from nowcast.core.quantiles import member_quantiles
 from nowcast.pipeline.forecast.selection import Selection
 from nowcast.power.totals import sum_power
 from tests.pipeline.evaluate.test_kept import PLACES
-from tests.pipeline.evaluate.test_power import INITS, POWER, SIZES, at_valid_times, dropped, model, scored
+from tests.pipeline.evaluate.test_power import INITS, POWER, SIZES, at_valid_times, dropped, fields, model, scored
 
 pytestmark = pytest.mark.filterwarnings("ignore::nowcast.NowcastWarning")
 
@@ -24,7 +24,10 @@ GAPPY.loc["2021-01-02", "alp"] = np.nan
 
 def full(label="instant"):
     forecast = model(10, 0.3, inits=FEW).assign_coords(station_zone=("station", ["low", "low", "high"]))
-    forecast["ghi"] = forecast["ghi"] + xr.DataArray(np.arange(10, dtype="f4") * 30 - 200, dims="member")
+    forecast = forecast.assign_coords(capacity=("station", 5 * SIZES.to_numpy()))
+    forecast["clearsky_index"] = xr.ones_like(forecast["ghi"]) * xr.DataArray(np.linspace(0.2, 1, 10), dims="member")
+    clear = at_valid_times(fields()["ghi_clear"][:, 0, 0].to_pandas().to_frame(), FEW).isel(station=0, drop=True)
+    forecast["ghi"] = forecast["clearsky_index"] * clear
     return forecast.assign(sum_power(forecast["power"]).data_vars).assign_attrs(label=label)
 
 
@@ -82,7 +85,9 @@ def test_a_store_of_quantiles_scores_as_its_members_do(tmp_path):
     assert "Reliability diagram: Zones, ramps" in (tmp_path / "out/report.html").read_text()
 
 
-@pytest.mark.parametrize("forecast", [kept(TOTALS), kept(TOTALS, 0.5), kept("ghi,power", "0.1,0.5").sel(quantile=0.5)])
+@pytest.mark.parametrize(
+    "forecast", [kept(TOTALS), kept(TOTALS, 0.5), kept("fields,power", "0.1,0.5").sel(quantile=0.5)]
+)
 def test_each_kind_of_store_gets_a_report_alone(forecast, tmp_path):
     result = scored({"a": forecast}, out=tmp_path / "out")
     assert "pinball" in repr(result)
@@ -112,7 +117,7 @@ def test_totals_that_do_not_list_their_stations_take_a_table():
     with pytest.raises(NowcastError, match="Give --stations"):
         scored({"t": bare})
     table = pd.DataFrame({"station": SIZES.index, "latitude": 47, "longitude": 8, "zone": ["low", "low", "high"]})
-    ours = scored({"t": bare}, stations=table.assign(capacity=10 * SIZES.to_numpy()))
+    ours = scored({"t": bare}, stations=table.assign(capacity=5 * SIZES.to_numpy()))
     pd.testing.assert_frame_equal(ours.reliability, scored({"t": kept(TOTALS)}).reliability)
 
 
