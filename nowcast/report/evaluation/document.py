@@ -39,7 +39,7 @@ def write_report(evaluation: Evaluation, out: StrPath, *, overwrite: bool = Fals
         write_page(
             path,
             "evaluation.html",
-            headline=verdict.headline([irradiance, power, fleet], reliability.losses()[1]),
+            headline=verdict.headline(irradiance, power, fleet, pinball=reliability.losses()[1]),
             findings=verdict.findings(irradiance, power, fleet, reliability.sentences()),
             colours=irradiance.colours,
             warnings=evaluation.warnings,

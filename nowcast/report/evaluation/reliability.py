@@ -97,7 +97,7 @@ def _block(quantity: str, aspect: str, rows: pd.DataFrame) -> Block:
     """The mean loss, and the shares beyond the outermost levels that most models have."""
     losses, columns = _losses(rows), []
     if losses:
-        cells = {model: number(loss, decimals(losses.values())) for model, loss in losses.items()}
+        cells = {model: number(loss, decimals([min(losses.values())])) for model, loss in losses.items()}
         columns.append(Column("Pinball", cells, best if len(best := leaders(losses)) < len(losses) else []))
     shares = 100 * rows.pivot_table("share", "model", "level")
     shares = shares.loc[:, shares.count() == shares.count().max()]
@@ -116,5 +116,5 @@ def _diagram(rows: pd.DataFrame, styles: dict[str, dict[str, Any]], axes: Axes) 
         level, share, below, tied = 100 * np.transpose(own[["level", "share", "below", "tied"]].to_numpy(float))
         axes.vlines(level, below, below + tied, color=style["color"], linewidth=4, alpha=0.25)
         axes.plot(level, share, label=model, clip_on=False, **style)
-    axes.set(xlim=(0, 100), ylim=(0, 100), xticks=_TICKS, yticks=_TICKS)
+    axes.set(xlim=(0, 103), ylim=(0, 100), xticks=_TICKS, yticks=_TICKS)
     axes.set(xlabel="Level of the quantile (%)", ylabel="Outcomes below it (%)")

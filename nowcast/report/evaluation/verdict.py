@@ -16,11 +16,11 @@ def leaders(values: dict[str, float]) -> list[str]:
     return [model for model, value in values.items() if math.isclose(value, min(values.values()), rel_tol=1e-6)]
 
 
-def headline(quantities: Sequence[Scores], pinball: dict[str, float]) -> str:
+def headline(*quantities: Scores, pinball: dict[str, float] | None = None) -> str:
     """By the CRPS of the first quantity of those that most models have, unless more have a ``pinball`` loss."""
     scores = max(quantities, key=lambda scores: len(scores.models))
-    by_crps = len(scores.models) >= len(pinball)
-    ranking = scores.at("crps") if by_crps else pinball
+    ranking = max(scores.at("crps"), pinball or {}, key=len)
+    by_crps = len(ranking) == len(scores.models)
     best = leaders(ranking)
     if not best:
         return "Nothing could be scored"
@@ -33,7 +33,7 @@ def headline(quantities: Sequence[Scores], pinball: dict[str, float]) -> str:
     return f"{best[0]} leads on these cases"
 
 
-def findings(irradiance: Scores, power: Scores, fleet: Scores, quantiles: list[str]) -> list[tuple[str, str]]:
+def findings(irradiance: Scores, power: Scores, fleet: Scores, quantiles: Sequence[str] = ()) -> list[tuple[str, str]]:
     """A few short paragraphs, each under its topic."""
     main = next((scores for scores in (irradiance, power, fleet) if scores.models), power)
     paragraphs = {
