@@ -13,6 +13,7 @@ from nowcast.core.times import centre_offset, to_duration
 from nowcast.io.files.text import StrPath
 from nowcast.power.interpolation import Bilinear
 from nowcast.power.physical import physical_power
+from nowcast.power.readings import Recent
 from nowcast.power.totals import sum_power
 from nowcast.solar.position import solar_position
 from nowcast.solar.scan import NO_DELAY, delay_seconds, warn_of_other_delay
@@ -55,7 +56,9 @@ class Fleet:
             lack = "no capacity" if power is None else "no power model"
             warn(f"{source}: {lack} for {some_stations(unrated)}. Power there is NaN, and is left out of the totals.")
 
-    def add_to(self, forecast: xr.Dataset, values: np.ndarray | None = None) -> xr.Dataset:
+    def add_to(
+        self, forecast: xr.Dataset, values: np.ndarray | None = None, recent: Recent | None = None
+    ) -> xr.Dataset:
         """The forecast with ``station_ghi`` (W m-2) and, given models or capacities, ``power`` and its totals (kW).
 
         With fitted models, an ensemble's members also carry the conversion's error, drawn with the forecast's seed.
