@@ -20,6 +20,10 @@ class Forecasting:
     stations: Annotated[str | None, typer.Option(metavar="FILE", help="Table of stations to forecast for.")] = None
     columns: flags.Columns = None
     power: Annotated[str | None, typer.Option(metavar="DIR", help="Models from `nowcast power fit`.")] = None
+    readings: Annotated[str | None, typer.Option(metavar="PATH", help="Meter readings, to correct the power.")] = None
+    readings_format: Annotated[
+        str | None, typer.Option(metavar="KEY=VALUE,...", help="Such as timezone=Europe/Zurich,units=W,label=end.")
+    ] = None
     nwp: Annotated[str | None, typer.Option(metavar="PATH", help="Weather-model runs, for ifs-ens and blend.")] = None
     nwp_means: flags.NwpMeans = None
     variables: Annotated[str | None, typer.Option(metavar="A,B", help="Store only these, such as ghi,power.")] = None

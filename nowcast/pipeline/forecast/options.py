@@ -32,6 +32,9 @@ class ForecastOptions:
     variables: Variables | None = None
     quantiles: Quantiles | None = None
     columns: str | Mapping[str, str] | None = None
+    readings: Any = None
+    readings_format: str | Mapping[str, str] | None = None
+    readings_delay: str = "0min"
 
     def __post_init__(self) -> None:
         vars(self).update(

@@ -27,6 +27,9 @@ def forecast(
     stations: Any = None,
     columns: str | Mapping[str, str] | None = None,
     power: str | os.PathLike[str] | None = None,
+    readings: Any = None,
+    readings_format: str | Mapping[str, str] | None = None,
+    readings_delay: str = "0min",
     nwp: Any = None,
     nwp_means: str | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -48,6 +51,10 @@ def forecast(
         columns: Its columns, where the header does not tell, with any unit: ``station=ss_id,capacity=size:W``.
         power: A folder from :func:`nowcast.power.fit`. Its models give the power, with their own error in the
             members, and its stations are the default.
+        readings: The stations' meter readings, which correct the power: a file, folder, glob or DataFrame.
+        readings_format: What their table leaves open, such as ``timezone=Europe/Zurich,units=W,label=end``; also
+            ``date_order``, ``decimal``, ``column`` and ``time_column``. By default as ``power`` was fitted.
+        readings_delay: How long a reading takes to arrive. Those that ended later before the init time are not used.
         nwp: The path of a weather model's runs, for ``ifs-ens``, ``blend`` and models made from them.
         nwp_means: What the runs' means in W m-2 cover, if that cannot be found: ``step``, ``6h`` or ``run``.
         settings: The model's settings, by name.

@@ -40,6 +40,8 @@ def watch(
     stations: Any = None,
     columns: str | Mapping[str, str] | None = None,
     power: str | os.PathLike[str] | None = None,
+    readings: Any = None,
+    readings_format: str | Mapping[str, str] | None = None,
     nwp: Any = None,
     nwp_means: str | None = None,
     variables: Variables | None = None,
@@ -82,6 +84,9 @@ def watch(
         columns: Its columns, where the header does not tell, with any unit: ``station=ss_id,capacity=size:W``.
         power: A folder from :func:`nowcast.power.fit`. Its models give the power, with their own error in the
             members, and its stations are the default.
+        readings: The stations' meter readings, which correct the power: a growing file, a folder or a glob.
+        readings_format: What their table leaves open, such as ``timezone=Europe/Zurich,units=W,label=end``; also
+            ``date_order``, ``decimal``, ``column`` and ``time_column``. By default as ``power`` was fitted.
         nwp: The path of a weather model's runs, for ``ifs-ens``, ``blend`` and models made from them.
         nwp_means: What the runs' means in W m-2 cover, if that cannot be found: ``step``, ``6h`` or ``run``.
         variables: Keep only these. ``fields`` stands for all on the grid, and ``stations`` for all of stations, zones
@@ -121,7 +126,7 @@ def watch(
         status = nowcast.watch("frames.nc", "live", once=True)
         ```
     """
-    options, reading = gather(ForecastOptions, locals()), gather(FieldOptions, locals())
+    options, reading = gather(ForecastOptions, locals() | {"readings_delay": "0min"}), gather(FieldOptions, locals())
     keep = whole_number("keep", keep, 1)
     if not isinstance(poll, Real) or not 0 < poll < math.inf:
         raise NowcastError(f"--poll is {poll!r}. Give a number of seconds above 0.")
