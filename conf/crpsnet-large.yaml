@@ -4,6 +4,12 @@ network:
   widths: [64, 96, 128, 192, 256]
   member_widths: [32, 48, 64, 96, 128]
   blocks: 2
+  steps: 24
+  head: mixing
+  region_cells: 128
+loss:
+  energy: 0.1
+  ramp: 0.1
 samples:
   crop: [128, 128]
   batch: 16

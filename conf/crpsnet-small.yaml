@@ -1,14 +1,24 @@
 # For a laptop: under a quarter of an hour on two cores.
 kind: crpsnet
 network:
-  widths: [32, 48, 64, 96]
+  widths: [32, 40, 56, 80]
   member_widths: [16, 24, 32, 48]
+  steps: 24
+  head: mixing
+  region_cells: 32
+loss:
+  area: 0.1
+  total: 0.25
+  contrast: 0.1
+  energy: 0.1
+  ramp: 0.1
 samples:
   crop: [48, 64]
-  batch: 8
+  batch: 4
   flips: true
 fit:
   steps: 10000
   minutes: 14
-  learning_rate: 3e-3
+  learning_rate: 2.5e-3
   weight_decay: 0.1
+  validate_every: 1000

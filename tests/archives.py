@@ -8,7 +8,7 @@ from safetensors.torch import load_file
 from tests.skies import NOON, as_dataset, drifting_clouds
 
 TINY = {
-    "crpsnet": {"widths": [12, 12], "member_widths": [8, 8]},
+    "crpsnet": {"widths": [12, 12], "member_widths": [8, 8], "region_cells": 4},
     "irradiancenet": {"widths": [4, 4, 4], "kernel": 3, "patch": 2},
 }
 

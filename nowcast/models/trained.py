@@ -102,6 +102,14 @@ class TrainedNetwork(Trained):
         for name, part in self.network.parts().items():
             load_part(part, path, self.info, name)
 
+    def check(self, fields: xr.Dataset) -> None:
+        super().check(fields)
+        if share := self.network.share_unknown(Grid.of(fields)):
+            warn(
+                f"{max(share, 0.01):.0%} of {fields.attrs['source']} lies outside the region that {self.path} learned. "
+                "There it forecasts without knowing the place, so its skill may suffer. Train a model on these fields."
+            )
+
     def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
         return self.network.to(device).predict(context, members, noise, self.sampling)
 

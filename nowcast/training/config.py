@@ -1,6 +1,6 @@
 """The sections that every training configuration has."""
 
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
@@ -42,6 +42,7 @@ class Config(Settings):
     """Each kind of model adds its ``network``, ``loss`` and ``fit`` sections."""
 
     needs_nwp: ClassVar[bool] = False
+    added_losses: ClassVar[dict[str, Any]] = {}  # Settings that release 0.1.0 lacks, with values that train as it did.
 
     kind: str
     samples: SampleSettings = SampleSettings()

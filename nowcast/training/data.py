@@ -9,13 +9,15 @@ import numpy as np
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from nowcast.core.limits import whole_number
+from nowcast.core.limits import MOST_STEPS, whole_number
 from nowcast.core.splits import TEST, TRAIN, VALIDATION
 from nowcast.io.fields import open_fields
 from nowcast.io.fields.screening import screened
+from nowcast.models.base import FRAMES
+from nowcast.models.networks.base import STEPS
 from nowcast.training.config import SampleSettings
 from nowcast.training.samples import Archive, Samples
-from nowcast.training.windows import LENGTH, check_area, find_windows
+from nowcast.training.windows import check_area, find_windows
 
 _DEFAULT = SampleSettings()
 
@@ -67,7 +69,7 @@ class NumberedData(LightningDataModule):
 class FieldsDataModule(NumberedData):
     """The samples of :func:`nowcast.train`, for a Lightning ``Trainer`` of your own.
 
-    A sample is a random crop of a window of twelve daylight frames: four inputs, then eight targets. Of every twelve
+    A sample is a random crop of a window of daylight frames: four inputs, then ``steps`` targets. Of every twelve
     days, ten train, one validates and one tests; a shorter archive validates on its last day, and has no test samples.
     An epoch takes from each training window as many crops as equal its area, or is ``limit_train_batches`` long if
     that is a whole number. Each epoch and each process draws crops of its own.
@@ -75,7 +77,7 @@ class FieldsDataModule(NumberedData):
     A batch has three attributes:
 
     - ``inputs``: the :class:`nowcast.models.Inputs`.
-    - ``future``: the clear-sky index ``(batch, 8, lat, lon)``, and 0 where it is missing.
+    - ``future``: the clear-sky index ``(batch, steps, lat, lon)``, and 0 where it is missing.
     - ``weight``: of the same shape, 0 where it is missing and elsewhere the clear sky over 800 W m-2. It turns an
       error of the index into one of irradiance.
 
@@ -89,6 +91,7 @@ class FieldsDataModule(NumberedData):
         workers: Loader processes for each training process.
         memory_gb: An archive that fits in this many GiB is held in memory; a larger one is read lazily.
         seed: The same seed gives the same samples.
+        steps: Targets in a window. Past the eighth, those that fall in a gap or after dusk have no weight.
 
     Example:
         ```python
@@ -97,6 +100,8 @@ class FieldsDataModule(NumberedData):
         batch.inputs.past.shape, batch.future.shape
         ```
     """
+
+    _placed = False
 
     def __init__(
         self,
@@ -110,6 +115,7 @@ class FieldsDataModule(NumberedData):
         workers: int = _DEFAULT.workers,
         memory_gb: float = _DEFAULT.memory_gb,
         seed: int = 0,
+        steps: int = STEPS,
     ) -> None:
         given = {
             "crop": crop,
@@ -121,21 +127,29 @@ class FieldsDataModule(NumberedData):
             "memory_gb": memory_gb,
         }
         settings, seed = SampleSettings.parse(given, "FieldsDataModule"), whole_number("seed", seed, 0)
+        steps = whole_number("steps", steps, 1, MOST_STEPS)
         fields = screened(open_fields(fields))
         check_area(fields)
-        self.windows = find_windows(fields, settings.most_missing)
-        archive, stamps = Archive(fields, settings.memory_gb), fields.indexes["time"]
+        self.windows = find_windows(fields, settings.most_missing, steps)
+        archive, stamps = Archive(fields, settings.memory_gb, steps), fields.indexes["time"]
         used = np.concatenate([self.windows[TRAIN], self.windows[VALIDATION]])
-        self.times = stamps[np.union1d(used, used + LENGTH - 1)]  # The first and last frames of the windows used.
+        last = archive.targets[used + FRAMES - 1].max(axis=1)
+        self.times = stamps[np.union1d(used, last)]  # The first and last frames of the windows used.
         plain = settings.model_copy(update={"flips": False})
         splits: dict[int, Dataset[Any]] = {
-            split: Samples(archive, windows, settings if split == TRAIN else plain, seed)
+            split: Samples(archive, windows, settings if split == TRAIN else plain, seed, self._placed)
             for split, windows in self.windows.items()
         }
         sizes = {split: min(len(windows), settings.validation_windows) for split, windows in self.windows.items()}
         crops = np.maximum(np.divide(archive.grid.shape, settings.crop), 1).prod()
         sizes[TRAIN] = math.ceil(len(self.windows[TRAIN]) * crops)
         super().__init__(splits, sizes, settings)
+
+
+class PlacedData(FieldsDataModule):
+    """Its batches also have a ``place``."""
+
+    _placed = True
 
 
 class Numbers(DistributedSampler[int]):

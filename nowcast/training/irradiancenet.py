@@ -5,6 +5,7 @@ import xarray as xr
 from pydantic import Field
 from torch import Tensor
 
+from nowcast.core.limits import MOST_STEPS
 from nowcast.core.settings import Settings
 from nowcast.models.networks.base import STEPS
 from nowcast.models.networks.irradiancenet import IrradianceNet, IrradianceNetShape
@@ -16,7 +17,7 @@ from nowcast.training.task import Task
 
 
 class SquaredLoss(Settings):
-    steps: int = Field(default=STEPS, ge=1, le=STEPS)  # Past four, the network also learns from its own output.
+    steps: int = Field(default=STEPS, ge=1, le=MOST_STEPS)  # Past four, the network also learns from its own output.
     irradiance: bool = True  # The error of irradiance; false is that of the index, as published.
 
 
@@ -26,7 +27,8 @@ class Recipe(Config):
     fit: FitSettings = FitSettings()
 
     def train(self, fields: xr.Dataset, run: Run) -> Outcome:
-        return train_on_windows(SquaredTask(IrradianceNet(self.network), self.fit, self.loss), self, fields, run)
+        task = SquaredTask(IrradianceNet(self.network), self.fit, self.loss)
+        return train_on_windows(task, self, fields, run, max(self.loss.steps, STEPS))
 
 
 class SquaredTask(Task):
@@ -40,4 +42,4 @@ class SquaredTask(Task):
         return (error * (weight if self.terms.irradiance else weight > 0)).square().mean()
 
     def picture(self, batch: Batch) -> Tensor:
-        return torch.cat([batch.future[:1], self.part(batch.inputs.past[:1], STEPS)])
+        return torch.cat([batch.future[:1], self.part(batch.inputs.past[:1], batch.future.shape[1])])

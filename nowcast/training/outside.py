@@ -1,13 +1,16 @@
 """Training a network from another package on its own loss."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import xarray as xr
 from pydantic import Field
 from torch import Tensor
 
 from nowcast.core.errors import NowcastError
+from nowcast.core.limits import MOST_STEPS
+from nowcast.core.settings import Settings
+from nowcast.models.networks.base import STEPS
 from nowcast.models.networks.trainable import Trainable, build, storable, with_defaults
 from nowcast.training.config import Config, FitSettings
 from nowcast.training.data import FieldsDataModule
@@ -17,8 +20,15 @@ from nowcast.training.samples import Batch
 from nowcast.training.task import Task
 
 
+class Targets(Settings):
+    steps: int = Field(default=STEPS, ge=1, le=MOST_STEPS)  # Lead times in a batch.
+
+
 class Recipe(Config):
+    added_losses: ClassVar[dict[str, Any]] = {"steps": 8}
+
     network: dict[str, Any] = Field(default_factory=dict)  # The arguments of the class.
+    loss: Targets = Targets()
     fit: FitSettings = FitSettings()
     _class: type[Trainable]  # Pickled with the recipe, so that further processes import it.
 
@@ -41,7 +51,7 @@ class Recipe(Config):
         network = build(self._class, self.network, self.kind)
         if not any(parameter.requires_grad for parameter in network.parameters()):
             raise NowcastError(f"{self.kind} has no weights to train. Make its layers in its constructor.")
-        data = FieldsDataModule(fields, **dict(self.samples), seed=run.seed)
+        data = FieldsDataModule(fields, **dict(self.samples), seed=run.seed, steps=self.loss.steps)
         weights, record = fit(OwnLoss(network, self.fit), data, run, self._class.__name__)
         return Outcome({"weights": weights}, {"weights": record}, data.times)
 

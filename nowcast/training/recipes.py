@@ -14,7 +14,7 @@ from nowcast.core.errors import NowcastError
 from nowcast.core.grid import Grid
 from nowcast.io.files.text import StrPath
 from nowcast.io.presets import read_preset
-from nowcast.io.stores.models import ModelInfo
+from nowcast.io.stores.models import ADDED_SETTINGS, ModelInfo
 from nowcast.models.registry import NOWCASTERS, import_typed, is_named, stored_kind, trainable_class
 from nowcast.training.config import Config
 from nowcast.training.data import FieldsDataModule
@@ -74,16 +74,35 @@ def check_nwp(recipe: Config, nwp: Any, owner: str) -> None:
         raise NowcastError(f"{owner} learns from the fields alone. Leave out --nwp, or train corrector-small.")
 
 
+def comparable(recipe: Config) -> dict[str, Any]:
+    """Its settings, less the added ones that change nothing, so that a job begun by release 0.1.0 can be resumed."""
+    values = recipe.model_dump(mode="json")
+    for section, added in (("network", ADDED_SETTINGS.get(recipe.kind, {})), ("loss", recipe.added_losses)):
+        for key, value in added.items():
+            if values[section][key] == value:
+                del values[section][key]
+    return values
+
+
 def changes_loss(key: str) -> bool:
     """Whether the validation loss measures something else once this dotted setting changes."""
     section, _, name = key.partition(".")
+    if key == "network.steps":
+        return True
     if section == "samples":
         return name.partition(".")[0] in _CHOICE_OF_SAMPLES
     return section == "loss" and name != "recompute"
 
 
-def train_on_windows(task: Task, config: Config, fields: xr.Dataset, run: Run) -> Outcome:
+def train_on_windows(
+    task: Task,
+    config: Config,
+    fields: xr.Dataset,
+    run: Run,
+    steps: int,
+    module: type[FieldsDataModule] = FieldsDataModule,
+) -> Outcome:
     """The whole recipe of a network that is trained in one piece."""
-    data = FieldsDataModule(fields, **dict(config.samples), seed=run.seed)
+    data = module(fields, **dict(config.samples), seed=run.seed, steps=steps)
     weights, record = fit(task, data, run, config.kind)
     return Outcome({"weights": weights}, {"weights": record}, data.times)

@@ -14,11 +14,12 @@ from nowcast.core.times import centre_offset, to_duration
 from nowcast.models.base import FRAMES, LARGEST_INDEX
 from nowcast.models.gaps import fill_gaps
 from nowcast.models.motion import estimate_motion
-from nowcast.models.networks.base import Inputs
+from nowcast.models.networks.base import STEPS, Inputs
+from nowcast.models.networks.region import Place
 from nowcast.solar.position import cos_zenith_from, subsolar_point
 from nowcast.solar.scan import delay_of, delay_seconds
 from nowcast.training.config import SampleSettings
-from nowcast.training.windows import LENGTH
+from nowcast.training.windows import later_frames
 
 _TYPICAL_CLEAR_SKY = 800.0  # W m-2
 
@@ -29,30 +30,45 @@ class Batch(NamedTuple):
     weight: Tensor  # The same shape: 0 where it is missing, else the clear sky over 800 W m-2.
 
 
+class PlacedBatch(NamedTuple):
+    """A ``Batch`` for a network that learns its region."""
+
+    inputs: Inputs
+    future: Tensor
+    weight: Tensor
+    place: Place
+
+
 class Archive:
     """Crops of windows. A small archive is held in memory, where each window's motion is estimated only once."""
 
-    def __init__(self, fields: xr.Dataset, memory_gb: float) -> None:
+    def __init__(self, fields: xr.Dataset, memory_gb: float, steps: int = STEPS) -> None:
         self.grid, self.altitude = Grid.of(fields), fields["altitude"].to_numpy().astype(np.float32)
         index, clear = fields["clearsky_index"].variable, fields["ghi_clear"].variable
         self.in_memory = 4 * index.nbytes <= memory_gb * 2**30  # The index, its clear sky and what is remembered.
         self.index: Any = index.to_numpy() if self.in_memory else index
         self.clear: Any = clear.to_numpy() if self.in_memory else clear
-        offset = centre_offset(to_duration(fields.attrs["cadence"]), fields.attrs["label"])
-        self.sun = subsolar_point(fields.indexes["time"] + offset)
+        cadence = to_duration(fields.attrs["cadence"])
+        instants = fields.indexes["time"] + centre_offset(cadence, fields.attrs["label"])
+        # Declination and noon's longitude, (2, frame, 1 + step): the sun also moves on where a frame is missing.
+        self.sun = np.stack([subsolar_point(instants + step * cadence) for step in range(steps + 1)], -1)
+        self.targets = later_frames(fields, steps)
         self.delay = delay_seconds(delay_of(fields.attrs), self.grid.lat[:, None])
         self._remembered: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def read(self, first: int, rows: slice, columns: slice) -> list[np.ndarray]:
         """The arrays of ``Inputs``, then the future and its weight."""
-        future = np.s_[first + FRAMES : first + LENGTH, rows, columns]
-        index, clear = np.asarray(self.index[future]), np.asarray(self.clear[future])
-        seen = np.isfinite(index)
+        targets = self.targets[first + FRAMES - 1]
+        future = np.s_[first + FRAMES : targets.max() + 1, rows, columns]
+        index, clear = (
+            np.asarray(array[future])[(targets - first - FRAMES).clip(0)] for array in (self.index, self.clear)
+        )
+        seen = np.isfinite(index) & (targets >= 0)[:, None, None]
         if self.in_memory:
             past, motion = (array[:, rows, columns] for array in self._past(first, slice(None), slice(None)))
         else:
             past, motion = self._past(first, rows, columns)
-        north, east = (angle[first + FRAMES - 1 : first + LENGTH] for angle in self.sun)
+        north, east = self.sun[:, first + FRAMES - 1]
         sun = cos_zenith_from(north, east, self.grid.lat[rows, None], self.grid.lon[columns], self.delay[rows])
         weight = np.where(seen, clear / np.float32(_TYPICAL_CLEAR_SKY), np.float32(0))
         return [
@@ -63,6 +79,10 @@ class Archive:
             np.where(seen, index, 0).clip(0, LARGEST_INDEX),
             weight,
         ]
+
+    def place(self, first: int, rows: slice, columns: slice) -> list[np.ndarray]:
+        """The arrays of ``Place``."""
+        return [self.grid.lat[rows], self.grid.lon[columns], np.degrees(self.sun[1, first + FRAMES - 1]) % 360]
 
     def _past(self, first: int, rows: slice, columns: slice) -> tuple[np.ndarray, np.ndarray]:
         past = np.asarray(self.index[first : first + FRAMES, rows, columns]).clip(0, LARGEST_INDEX)
@@ -97,14 +117,16 @@ class Crops:
         return int(self._order[place]), slice(row, row + self.size[0]), slice(column, column + self.size[1]), random
 
 
-class Samples(Dataset[Batch]):
+class Samples(Dataset[Batch | PlacedBatch]):
     """The crops of ``windows``, mirrored at random if the settings say so."""
 
-    def __init__(self, archive: Archive, windows: np.ndarray, settings: SampleSettings, seed: int) -> None:
-        self.archive, self.flips = archive, settings.flips
+    def __init__(
+        self, archive: Archive, windows: np.ndarray, settings: SampleSettings, seed: int, placed: bool = False
+    ) -> None:
+        self.archive, self.flips, self.placed = archive, settings.flips, placed
         self.crops = Crops(windows, archive.grid.shape, settings.crop, seed)
 
-    def __getitem__(self, number: int) -> Batch:
+    def __getitem__(self, number: int) -> Batch | PlacedBatch:
         first, rows, columns, random = self.crops.choose(number)
         mirrored = tuple(axis for axis in (-2, -1) if self.flips and random.random() < 0.5)
         past, motion, sun, altitude, future, weight = (
@@ -112,4 +134,10 @@ class Samples(Dataset[Batch]):
         )
         for axis in mirrored:
             motion[axis] *= -1
-        return Batch(Inputs(past, motion, sun, altitude), future, weight)
+        batch = Batch(Inputs(past, motion, sun, altitude), future, weight)
+        if not self.placed:
+            return batch
+        place = [torch.tensor(array, dtype=torch.float32) for array in self.archive.place(first, rows, columns)]
+        for axis in mirrored:
+            place[axis + 2] = place[axis + 2].flip(0)
+        return PlacedBatch(*batch, Place(*place))

@@ -84,7 +84,7 @@ class Recipe(Config):
                 weights[stage] = parts[stage].state_dict()
                 records[stage] = info.training.get("parts", {}).get(stage, {}) | {"reused_from": str(self.reuse)}
             log.info("Reusing the %s of %s.", " and ".join(self.earlier), self.reuse)
-        data = FieldsDataModule(fields, **dict(self.samples), seed=run.seed)
+        data = FieldsDataModule(fields, **dict(self.samples), seed=run.seed, steps=self.network.steps)
         for stage in self.stages:
             parts[stage].requires_grad_(True)
             task = TASKS[stage](network, getattr(self.fit, stage), self.loss)
@@ -106,5 +106,10 @@ class Recipe(Config):
                         f"The {stage} of {self.reuse} has network.{stage}.{key}={value}, but this run asks for "
                         f"{asked[stage][key]}. Set the same value, or train the {stage} again."
                     )
+        if "nowcaster" in self.earlier and stored["steps"] != asked["steps"]:
+            raise NowcastError(
+                f"The nowcaster of {self.reuse} has network.steps={stored['steps']}, but this run asks for "
+                f"{asked['steps']}. Set the same value, or train the nowcaster again."
+            )
         source.check(fields)
         return source.info

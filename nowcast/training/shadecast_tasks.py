@@ -13,7 +13,8 @@ from nowcast.core.settings import Settings
 from nowcast.models.networks.base import Inputs
 from nowcast.models.networks.shadecast.model import ShadeCast
 from nowcast.models.networks.shadecast.samplers import NOISE_STEPS, sample, signal_shares
-from nowcast.models.networks.shadecast.vae import HALF_RANGE, TIME_STRIDE
+from nowcast.models.networks.shadecast.shape import TIME_STRIDE
+from nowcast.models.networks.shadecast.vae import HALF_RANGE
 from nowcast.training.config import FitSettings
 from nowcast.training.samples import Batch
 from nowcast.training.task import Task

@@ -12,8 +12,6 @@ from nowcast.core.times import to_duration
 from nowcast.models.base import FRAMES
 from nowcast.models.networks.base import STEPS
 
-LENGTH = FRAMES + STEPS
-
 _SCAN_PIXELS = 2**23
 
 
@@ -24,24 +22,35 @@ def check_area(fields: xr.Dataset) -> None:
         )
 
 
-def find_windows(fields: xr.Dataset, most_missing: float) -> dict[int, np.ndarray]:
-    """For each split, the position of the first frame of every window of usable, consecutive frames within one day."""
-    stamps, source = fields.indexes["time"], fields.attrs["source"]
+def find_windows(fields: xr.Dataset, most_missing: float, steps: int = STEPS) -> dict[int, np.ndarray]:
+    """For each split, the position of the first frame of every window of usable, consecutive frames within one day.
+
+    Past the first ``STEPS`` targets a window may have gaps or end early, or no afternoon would be learned from.
+    """
+    stamps, source, length = fields.indexes["time"], fields.attrs["source"], FRAMES + min(steps, STEPS)
     first = np.empty(0, dtype=int)
-    if len(stamps) >= LENGTH:
+    if len(stamps) >= length:
         observed = _count_observed(fields)
         usable = (observed > 0) & (observed >= (1 - most_missing) * observed.max())
         days = solar_day(stamps, float(fields["lon"].mean()))
         linked = usable[1:] & usable[:-1] & (np.diff(days) == 0)
         linked &= pd.TimedeltaIndex(np.diff(stamps)) == to_duration(fields.attrs["cadence"])
-        first = np.flatnonzero(np.lib.stride_tricks.sliding_window_view(linked, LENGTH - 1).all(axis=1))
+        first = np.flatnonzero(np.lib.stride_tricks.sliding_window_view(linked, length - 1).all(axis=1))
     if not len(first):
         raise NowcastError(
-            f"{source} has no usable window: training needs {LENGTH} daylight frames in a row, each with at least "
+            f"{source} has no usable window: training needs {length} daylight frames in a row, each with at least "
             f"{1 - most_missing:.0%} of its pixels. Give a longer archive, or raise samples.most_missing."
         )
     split = split_days(days[first], f"{source} has usable windows on")
     return {part: first[split == part] for part in (TRAIN, VALIDATION, TEST)}
+
+
+def later_frames(fields: xr.Dataset, steps: int) -> np.ndarray:
+    """``(frame, step)``: the position of the frame that many steps later on the same day, or -1 if there is none."""
+    stamps, cadence = fields.indexes["time"], to_duration(fields.attrs["cadence"])
+    later = np.stack([stamps.get_indexer(stamps + step * cadence) for step in range(1, steps + 1)], 1)
+    days = np.asarray(solar_day(stamps, float(fields["lon"].mean())))
+    return np.where(days[later] == days[:, None], later, -1)
 
 
 def split_days(days: np.ndarray, subject: str) -> np.ndarray:

@@ -69,7 +69,8 @@ def test_a_saved_network_forecasts_the_same(model, tmp_path):
     assert np.abs(index_of(tmp_path) - index_of(model)).max() > 1e-3
 
 
-@pytest.mark.parametrize(("shape", "steps"), [((2, 2), 8), ((3, 37), 1), ((17, 9), 20), ((20, 141), 3)])
+@pytest.mark.filterwarnings("ignore:.*outside the region")
+@pytest.mark.parametrize(("shape", "steps"), [((2, 2), 8), ((3, 37), 1), ((17, 9), 30), ((20, 141), 3)])
 def test_any_grid_and_any_number_of_steps(model, shape, steps):
     index = index_of(model, sky(shape), steps=steps, members=2)
     assert index.shape == (steps, 2 if model.name == "crpsnet" else 1, *shape)
@@ -78,8 +79,8 @@ def test_any_grid_and_any_number_of_steps(model, shape, steps):
 
 
 def test_a_member_depends_on_the_seed_alone(models):
-    many = index_of(models["crpsnet"], members=5, steps=20)
-    np.testing.assert_allclose(index_of(models["crpsnet"], members=2, steps=10), many[:10, :2], atol=1e-5)
+    many = index_of(models["crpsnet"], members=5, steps=30)
+    np.testing.assert_allclose(index_of(models["crpsnet"], members=2, steps=26), many[:26, :2], atol=1e-5)
     assert np.abs(index_of(models["crpsnet"], members=5, seed=1) - many[:8]).mean() > 1e-3
     assert many.std(axis=1).mean() > 1e-3
 
@@ -125,6 +126,7 @@ def test_a_folder_without_its_days_still_forecasts(models, tmp_path):
     assert ("training_period" in attrs, "training_days" in attrs) == (True, False)
 
 
+@pytest.mark.filterwarnings("ignore:.*outside the region")
 def test_other_fields_are_refused_or_warned_of(models):
     model = models["crpsnet"]
     with pytest.raises(nowcast.NowcastError, match="trained on frames 15min apart"):

@@ -23,7 +23,12 @@ from nowcast.solar.scan import NO_DELAY, checked_delay
 if TYPE_CHECKING:
     from torch import Tensor
 
-FORMAT_VERSION = 2  # With a scan delay, which release 0.1.0 would overlook. A model without one stays at 1.
+FORMAT_VERSION = 2  # With a scan delay or an added setting. A model that needs neither stays at 1.
+# By kind, the settings that version 1 lacks, with the values that its networks have.
+ADDED_SETTINGS: dict[str, dict[str, Any]] = {
+    "crpsnet": {"steps": 8, "head": "plain", "region_cells": 0},
+    "shadecast": {"steps": 8},
+}
 
 _DAY = pd.Timedelta("1D")
 S = TypeVar("S", bound=Settings)
@@ -110,8 +115,12 @@ def write_model(folder: Path, info: ModelInfo, weights: Mapping[str, Mapping[str
         content = save({key: tensor.detach().cpu().contiguous() for key, tensor in tensors.items()})
         write_whole(folder / f"{name}.safetensors", content)
         checksums[name] = zlib.crc32(content)
-    version = 1 if info.scan_delay == NO_DELAY else FORMAT_VERSION
-    described = info.model_copy(update={"checksums": checksums, "format_version": version})
+    described, added = info.model_copy(update={"checksums": checksums}), ADDED_SETTINGS.get(info.kind, {})
+    if info.scan_delay == NO_DELAY and all(info.settings.get(key, value) == value for key, value in added.items()):
+        described.format_version = 1
+        described.settings = {key: value for key, value in info.settings.items() if key not in added}
+    else:
+        described.format_version = FORMAT_VERSION
     write_whole(folder / "model.json", described.model_dump_json(indent=1).encode())
 
 
@@ -122,9 +131,9 @@ def read_info(path: StrPath) -> ModelInfo:
 def read_shape(path: StrPath, info: ModelInfo, kind: type[S]) -> S:
     """A network's architecture. No default stands in for a missing setting, since a later release may change it.
 
-    A release that adds a setting must fill in here the value that older folders were trained with.
+    A release that adds a setting lists it in ``ADDED_SETTINGS``.
     """
-    shape = kind.parse(info.settings, f"{path}/model.json")
+    shape = kind.parse(ADDED_SETTINGS.get(info.kind, {}) | info.settings, f"{path}/model.json")
     if unset := _left_to_defaults(shape):
         raise damaged(path, "model.json", f"lacks the setting {unset[0]}")
     return shape

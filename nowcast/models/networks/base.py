@@ -6,13 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from nowcast.core.grid import Grid
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.settings import Settings
 from nowcast.models.advect import resize
 from nowcast.models.base import Context, Prediction
 from nowcast.models.motion import estimate_motion
 
-STEPS = 8  # Lead times of a training window.
+STEPS = 8  # Lead times of a training window, unless a network asks for another number.
 
 
 class Inputs(NamedTuple):
@@ -21,7 +22,7 @@ class Inputs(NamedTuple):
     Attributes:
         past: The clear-sky index of the four frames, oldest first and without gaps.
         motion: Of the clouds, in pixels per step, north and east.
-        cos_zenith: At the init time and at each lead time: nine channels in training, and ``1 + steps`` in a forecast.
+        cos_zenith: At the init time and at each lead time: ``1 + steps`` channels.
         altitude: One channel, in metres.
     """
 
@@ -77,6 +78,10 @@ class Network(nn.Module):
     def parts(self) -> dict[str, nn.Module]:
         """The modules that are trained one after another and saved each in its own file."""
         return {"weights": self}
+
+    def share_unknown(self, grid: Grid) -> float:
+        """The share of ``grid`` that lies outside the region that it learned, if it learned one."""
+        return 0.0
 
     def predict(self, context: Context, members: int, noise: NoiseSource, sampling: Any) -> Prediction:
         raise NotImplementedError

@@ -25,7 +25,7 @@ from nowcast.solar.scan import delay_of
 from nowcast.training.dotted import flattened, merged
 from nowcast.training.fit import Run
 from nowcast.training.launch import on_first, processes, run_everywhere
-from nowcast.training.recipes import Outcome, changes_loss, check_nwp, parse_recipe, read_configuration
+from nowcast.training.recipes import Outcome, changes_loss, check_nwp, comparable, parse_recipe, read_configuration
 from nowcast.training.stopping import stoppable
 from nowcast.training.windows import check_area
 
@@ -120,7 +120,7 @@ def _train_process(
 
 def _job(recipe: Any, fields: xr.Dataset, nwp: Any, out: StrPath, seed: int) -> dict[str, Any]:
     """What a resumed run must share with its beginning, for its weights to fit and its losses to compare."""
-    values = flattened(recipe.model_dump(mode="json"))
+    values = flattened(comparable(recipe))
     job = {key: value for key, value in values.items() if key.startswith(("kind", "network.")) or changes_loss(key)}
     if values.get("reuse"):  # The folder may move, but its weights may not change.
         job["reuse"] = read_info(values["reuse"]).checksums

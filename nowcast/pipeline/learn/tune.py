@@ -18,7 +18,7 @@ from nowcast.io.stores.tuning import STUDY, read_trials, write_best, write_trial
 from nowcast.pipeline.learn.train import LARGEST_SEED, identify_inputs, train
 from nowcast.training.dotted import merged, setting, with_settings
 from nowcast.training.launch import launched_processes
-from nowcast.training.recipes import changes_loss, check_nwp, parse_recipe, read_configuration
+from nowcast.training.recipes import changes_loss, check_nwp, comparable, parse_recipe, read_configuration
 from nowcast.training.search import Range, Space, default_space, parse_space, propose
 
 
@@ -76,7 +76,7 @@ def tune(
     fields = open_fields(data)
     runs = None if nwp is None else open_nwp(nwp, nwp_means)  # A bad file would otherwise fail every trial in turn.
     job = {
-        "the configuration": start,
+        "the configuration": comparable(parse_recipe(base, str(conf))),
         "the search space": {key: item if isinstance(item, list) else item.model_dump() for key, item in space.items()},
         **identify_inputs(fields, runs if nwp_means else nwp, out, seed),
     }

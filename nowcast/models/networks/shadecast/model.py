@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.settings import Settings
 from nowcast.models.base import LARGEST_INDEX, Context, Prediction
-from nowcast.models.networks.base import STEPS, Inputs, Network
+from nowcast.models.networks.base import Inputs, Network
 from nowcast.models.networks.guidance import guidance
 from nowcast.models.networks.rollout import roll_out
 from nowcast.models.networks.shadecast.denoiser import STRIDE, Denoiser
@@ -48,7 +48,7 @@ class ShadeCast(Network):
     def __init__(self, shape: ShadeCastShape) -> None:
         super().__init__(shape)
         self.vae = Vae(shape.vae)
-        self.nowcaster = LatentNowcaster(shape.nowcaster, shape.vae)
+        self.nowcaster = LatentNowcaster(shape.nowcaster, shape.vae, shape.steps)
         self.denoiser = Denoiser(shape.denoiser, shape.vae.latent, shape.nowcaster.width)
 
     def parts(self) -> dict[str, nn.Module]:
@@ -64,7 +64,7 @@ class ShadeCast(Network):
         with torch.no_grad():
             arguments = [self.vae.encode(self.padded(inputs.past))]
             if self.shape.nowcaster.guided:
-                guide = guidance(inputs)
+                guide = guidance(inputs, range(self.shape.steps))
                 arguments += [self.vae.encode(self.padded(guide.advected)), self.padded(guide.channels)]
         return self.nowcaster(*arguments)
 
@@ -80,7 +80,7 @@ class ShadeCast(Network):
         return roll_out(draw, Inputs.of(context, self.device), context.steps, members)
 
     def _draw(self, inputs: Inputs, members: range, lead: int, *, noise: NoiseSource, sampling: Sampler) -> Tensor:
-        """The clear-sky index ``(STEPS, member, lat, lon)`` after ``lead``."""
+        """The clear-sky index ``(step, member, lat, lon)`` after ``lead``."""
         nowcast = self.nowcast(inputs)
         conditions = self.denoiser.condition(nowcast)
         denoise, prediction = partial(self.denoiser, conditions=conditions), self.shape.denoiser.prediction
@@ -96,5 +96,5 @@ class ShadeCast(Network):
 
     def _bytes_per_member(self, finest_condition: Tensor, pixels: int) -> int:
         """An estimate, from the widest layer of the denoiser or of the decoder."""
-        decoder = STEPS * pixels * self.shape.vae.widths[0] // 8
+        decoder = self.shape.steps * pixels * self.shape.vae.widths[0] // 8
         return 4 * _LIVE_ARRAYS * max(finest_condition.numel(), decoder)

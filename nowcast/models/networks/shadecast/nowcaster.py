@@ -6,13 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from nowcast.models.networks.base import STEPS
 from nowcast.models.networks.guidance import CHANNELS
 from nowcast.models.networks.shadecast.afno import AfnoBlock, mlp
-from nowcast.models.networks.shadecast.shape import FREQUENCY_GROUPS, NowcasterShape, VaeShape
-from nowcast.models.networks.shadecast.vae import TIME_STRIDE
-
-LATENT_STEPS = STEPS // TIME_STRIDE
+from nowcast.models.networks.shadecast.shape import FREQUENCY_GROUPS, TIME_STRIDE, NowcasterShape, VaeShape
 
 
 class Nowcast(NamedTuple):
@@ -24,13 +20,13 @@ class Nowcast(NamedTuple):
 
 
 class LatentNowcaster(nn.Module):
-    def __init__(self, shape: NowcasterShape, vae: VaeShape) -> None:
+    def __init__(self, shape: NowcasterShape, vae: VaeShape, steps: int) -> None:
         super().__init__()
         width = shape.width
         self.embed = nn.Linear(vae.latent, width)
         self.guide = nn.Conv2d(CHANNELS, width, vae.stride, vae.stride) if shape.guided else None
         self.analysis = nn.Sequential(*(AfnoBlock(width, shape.guided) for _ in range(shape.blocks)))
-        self.transformer = TemporalTransformer(width)
+        self.transformer = TemporalTransformer(width, steps // TIME_STRIDE)
         self.forecast = nn.Sequential(*(AfnoBlock(width, shape.guided) for _ in range(shape.blocks)))
         self.head = nn.Linear(width, 2 * vae.latent)
         nn.init.zeros_(self.head.weight)
@@ -50,18 +46,19 @@ class LatentNowcaster(nn.Module):
 class TemporalTransformer(nn.Module):
     """At each pixel, a query for each future latent step attends to the past and to the other queries."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, steps: int) -> None:
         super().__init__()
-        self.queries = nn.Parameter(0.5 * torch.randn(LATENT_STEPS * width))
+        self.steps = steps
+        self.queries = nn.Parameter(0.5 * torch.randn(steps * width))
         self.norm, self.project = nn.LayerNorm(width, elementwise_affine=False), nn.Linear(width, 3 * width)
         self.out, self.mlp = nn.Linear(width, width), mlp(width)
 
     def forward(self, past: Tensor, first_guess: Tensor | None) -> Tensor:
-        future = past[:, -1:] + self.queries.view(LATENT_STEPS, 1, 1, -1).to(past.dtype)
+        future = past[:, -1:] + self.queries.view(self.steps, 1, 1, -1).to(past.dtype)
         future = future if first_guess is None else future + first_guess
         projected = self.project(self.norm(torch.cat([past, future], 1)))
         query, key, value = projected.unflatten(-1, (3, FREQUENCY_GROUPS // 4, -1)).unbind(-3)
-        # With three tokens a pixel, plain products beat the attention kernels.
-        affinity = (query[:, -LATENT_STEPS:, None] * key[:, None]).sum(-1, keepdim=True) * key.shape[-1] ** -0.5
+        # With so few tokens a pixel, plain products beat the attention kernels.
+        affinity = (query[:, -self.steps :, None] * key[:, None]).sum(-1, keepdim=True) * key.shape[-1] ** -0.5
         future = future + self.out((affinity.softmax(2).to(value.dtype) * value[:, None]).sum(2).flatten(-2))
         return future + self.mlp(future)

@@ -5,8 +5,11 @@ from typing import Literal
 
 from pydantic import Field, PositiveInt
 
+from nowcast.core.limits import MOST_STEPS
 from nowcast.core.settings import Settings
+from nowcast.models.networks.base import STEPS
 
+TIME_STRIDE = 4  # Frames in a latent step.
 FREQUENCY_GROUPS = 8  # Of channels, each with its own weights in an AFNO block.
 
 
@@ -39,3 +42,4 @@ class ShadeCastShape(Settings):
     vae: VaeShape = VaeShape()
     nowcaster: NowcasterShape = NowcasterShape()
     denoiser: DenoiserShape = DenoiserShape()
+    steps: PositiveInt = Field(default=STEPS, le=MOST_STEPS, multiple_of=TIME_STRIDE)  # Lead times of one pass.

@@ -6,7 +6,6 @@ from torch import Tensor, nn
 from nowcast.models.networks.shadecast.conv import Conv3d
 from nowcast.models.networks.shadecast.shape import VaeShape
 
-TIME_STRIDE = 4
 _MIDDLE, HALF_RANGE = 0.625, 0.575  # The index from 0.05 to 1.2 becomes -1 to 1.
 
 

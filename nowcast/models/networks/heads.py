@@ -1,0 +1,95 @@
+"""crpsnet's heads, which turn the U-Net's features into a distribution for each pixel and lead time."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d, softplus
+
+from nowcast.models.advect import sample_scaled, scaled
+from nowcast.models.networks.base import STEPS, Inputs
+from nowcast.models.networks.guidance import Guidance
+from nowcast.models.networks.region import hats
+
+_KNOTS = 6  # Lead times with weights of their own, evenly spaced in the logarithm.
+_MAPS = 10
+
+
+class Outlook(NamedTuple):
+    """Each is ``(batch, lead, lat, lon)``."""
+
+    centre: Tensor
+    spread: Tensor
+    drift: Tensor  # The size of a smooth, regional error, which is what makes totals uncertain.
+    ceiling: Tensor | None = None  # The index of a cloudless sky, at which members level off.
+
+
+class PlainHead(nn.Conv2d):
+    """Corrects the advected frame, with separate weights for each lead time."""
+
+    def __init__(self, width: int, steps: int) -> None:
+        super().__init__(width, 4 * steps, 1)
+
+    def outlook(self, features: Tensor, inputs: Inputs, guide: Guidance, usual: Tensor, leads: list[int]) -> Outlook:
+        maps = planes(self(features), *inputs.past.shape[-2:]).unflatten(1, (4, -1))
+        change, kept, spread, drift = maps[:, :, leads].unbind(1)
+        centre = usual + (guide.advected - usual) * (1 + kept) + 0.3 * change
+        return Outlook(centre, 0.3 * softplus(spread), 0.03 * softplus(drift))
+
+
+class MixingHead(nn.Conv2d):
+    """Corrects the clouds' paths, then mixes three scales of what they bring with what stays put and what is usual.
+
+    Its weights vary smoothly with the lead time, so each lead time learns from its neighbours.
+    """
+
+    def __init__(self, width: int, steps: int) -> None:
+        super().__init__(width, _KNOTS * _MAPS, 1)
+        self.steps = steps
+        self.low_sun = nn.Parameter(torch.zeros(2))  # How far it lifts the centre and the ceiling.
+
+    def outlook(self, features: Tensor, inputs: Inputs, guide: Guidance, usual: Tensor, leads: list[int]) -> Outlook:
+        batch, _, rows, columns = inputs.past.shape
+        lead = 1 + torch.tensor(leads, dtype=torch.float32, device=features.device)
+        knots = hats(lead.log() / math.log(self.steps), _KNOTS)
+        weights = knots @ self.weight.reshape(_MAPS, _KNOTS, -1)
+        biases = knots @ self.bias.view(_MAPS, _KNOTS, 1)  # type: ignore[union-attr]
+        # A product of matrices lays the result out channel by channel, which a convolution would not.
+        flat = features[..., :rows, :columns].flatten(2)
+        maps = torch.baddbmm(biases.flatten(0, 1), weights.flatten(0, 1).expand(batch, -1, -1), flat).float()
+        north, east, fine, middle, broad, still, change, spread, drift, ceiling = maps.view(
+            batch, _MAPS, -1, rows, columns
+        ).unbind(1)
+        lead = lead.view(-1, 1, 1)
+        last = inputs.past[:, -1:]
+        soft = _blur(last, 3)
+        wide = _blur(soft, 9)
+        origin = guide.origin + torch.stack([north, east], 2) * lead[..., None] ** 0.7
+        at = scaled(origin.flatten(0, 1), (rows, columns)).reshape(batch, -1, columns, 2)
+        scales = sample_scaled(torch.cat([last - soft, soft - wide, wide], 1), at)
+        specks, clouds, sheets = scales.unflatten(2, (-1, rows)).unbind(1)
+        low = (-4 * inputs.cos_zenith[:, 1:][:, leads].clamp(min=0)).exp()
+        # Untrained, each scale fades with a lifetime that grows with its size.
+        centre = (
+            (usual + 0.3 * change + self.low_sun[0] * low)
+            .addcmul(specks, fine + (-lead / 3).exp())
+            .addcmul(clouds, middle + (-lead / 8).exp())
+            .addcmul(sheets - usual, broad + (-lead / 40).exp())
+            .addcmul(inputs.past[:, -2:].mean(1, keepdim=True) - sheets, still)
+        )
+        growth = (lead / STEPS) ** 0.4
+        ceiling = 1.05 + 0.2 * ceiling + self.low_sun[1] * low
+        return Outlook(centre, 0.6 * growth * softplus(spread), 0.05 * growth * softplus(drift), ceiling)
+
+
+def planes(features: Tensor, rows: int, columns: int) -> Tensor:
+    """Unpadded, in float32 and channel by channel, as the fields are: mixed layouts are not vectorised."""
+    return features[..., :rows, :columns].contiguous().float()
+
+
+def _blur(field: Tensor, side: int) -> Tensor:
+    """A moving mean, twice each way."""
+    for down, across in ((side, 1), (1, side)) * 2:
+        field = avg_pool2d(field, (down, across), 1, (down // 2, across // 2), count_include_pad=False)
+    return field
