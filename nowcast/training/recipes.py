@@ -81,7 +81,7 @@ def comparable(recipe: Config) -> dict[str, Any]:
         for key, value in added.items():
             if values[section][key] == value:
                 del values[section][key]
-    return values
+    return {name: value for name, value in values.items() if name != "loss" or value or not recipe.added_losses}
 
 
 def changes_loss(key: str) -> bool:

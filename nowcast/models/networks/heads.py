@@ -66,7 +66,8 @@ class MixingHead(nn.Conv2d):
         soft = _blur(last, 3)
         wide = _blur(soft, 9)
         origin = guide.origin + torch.stack([north, east], 2) * lead[..., None] ** 0.7
-        at = scaled(origin.flatten(0, 1), (rows, columns)).reshape(batch, -1, columns, 2)
+        # The sampler's gradient reads out of bounds at a NaN, so a diverging run would crash without its message.
+        at = scaled(origin.flatten(0, 1), (rows, columns)).nan_to_num(0, 1, -1).reshape(batch, -1, columns, 2)
         scales = sample_scaled(torch.cat([last - soft, soft - wide, wide], 1), at)
         specks, clouds, sheets = scales.unflatten(2, (-1, rows)).unbind(1)
         low = (-4 * inputs.cos_zenith[:, 1:][:, leads].clamp(min=0)).exp()
