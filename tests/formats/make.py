@@ -24,7 +24,7 @@ from tests.site_samples import PLACE, sunlight
 
 _FIT = {"steps": 20, "validate_every": 10, "warmup_steps": 0, "learning_rate": 0.02}
 _NETWORKS = {
-    "crpsnet": {"network": {"widths": [4, 8], "member_widths": [4, 4]}, "fit": _FIT},
+    "crpsnet": {"network": {"widths": [4, 8], "member_widths": [4, 4], "region_cells": 4}, "fit": _FIT},
     "irradiancenet": {"network": {"widths": [4, 4, 4]}, "fit": _FIT},
     "corrector": {"network": {"widths": [4, 4]}, "fit": _FIT},
     "shadecast": {
