@@ -7,6 +7,7 @@ The clouds are real. The fleet is made up, and its outcome is the power that the
 import sys
 from collections import defaultdict
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,7 @@ def collect(path: Path, times: list | None, model: str, count: int, members: int
     fields = nowcast.open_fields(path).load()
     stations = fleet_of(fields, count)
     forecaster = Forecaster(Setup(ForecastOptions(model, stations=stations, members=members)), fields)
+    assert forecaster.fleet
     zones, parts = pd.get_dummies(stations["zone"]).to_numpy(float), defaultdict(list)
     observed = (fields["clearsky_index"] * fields["ghi_clear"]).rename(time="lead_time")
     for time in fields.indexes["time"][::19] if times is None else times:
@@ -67,7 +69,7 @@ def collect(path: Path, times: list | None, model: str, count: int, members: int
     return {name: (rows[1:, rows[0] > 0], rows[0, rows[0] > 0]) for name, rows in flat.items()}, forecast
 
 
-def kind_of(name: str) -> str:
+def kind_of(name: str) -> Literal["point", "total", "ramp"]:
     return "ramp" if "ramp" in name else "point" if "Station" in name else "total"
 
 
@@ -82,7 +84,7 @@ def table(series: Series, forecast: xr.Dataset) -> pd.DataFrame:
     rows = []
     for name, (values, ceiling) in series.items():
         floor, sampling = None if "ramp" in name else 0, Sampling.of(forecast, kind_of(name))
-        ours = scores(member_quantiles(values[1:], LEVELS, floor, ceiling, sampling), values[0])
+        ours = scores(member_quantiles(values[1:], LEVELS.tolist(), floor, ceiling, sampling), values[0])
         linear = scores(np.quantile(values[1:], LEVELS, axis=0), values[0])
         rows.append([name, *(f"{low:.1f} / {high:.1f}" for low, high, _ in (ours, linear)), ours[2], linear[2]])
     return pd.DataFrame(rows, columns=["", "Below q05 / above q95, %", "Linear", "Pinball loss", "Linear"])
