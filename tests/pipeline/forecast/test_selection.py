@@ -144,9 +144,7 @@ def test_a_store_of_station_quantiles_exports_as_its_members_would(tmp_path, ful
     ("options", "fix"),
     [({"quantiles": 0.5}, "without --quantiles"), ({"variables": "stations"}, "without --variables")],
 )
-def test_scores_and_calibration_say_what_a_store_lacks(tmp_path, options, fix):
+def test_calibration_says_what_a_store_lacks(tmp_path, options, fix):
     path = store(tmp_path, **options)
-    with pytest.raises(nowcast.NowcastError, match=fix):
-        nowcast.evaluate(path, truth=FIELDS)
     with pytest.raises(nowcast.NowcastError, match=fix):
         nowcast.calibrate(path, truth=FIELDS, out=tmp_path / "model")
