@@ -1,7 +1,6 @@
 """Whether quantiles mean what they say: how often the outcome falls below each, and their pinball loss."""
 
 from collections.abc import Mapping
-from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -43,7 +42,7 @@ def scored_levels(forecasts: Mapping[str, xr.Dataset]) -> dict[str, list[float]]
 
 def shared_levels(levels: Mapping[str, list[float]]) -> list[float]:
     """Those over which the models' losses are averaged."""
-    return sorted(reduce(set.intersection, map(set, levels.values())))
+    return sorted(set.intersection(*(set(own) for own in levels.values())))
 
 
 def quantile_sums(quantiles: np.ndarray, levels: list[float], observed: np.ndarray) -> np.ndarray:
