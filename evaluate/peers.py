@@ -3,18 +3,16 @@
 import contextlib
 import io
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
-from skill import COLUMNS, print_tables, score
+from skill import print_tables, score
 
-import nowcast
 from nowcast.core.seeds import NoiseSource
-from nowcast.io.tables.time_list import read_times
 from nowcast.models import Context, Nowcaster, Prediction
+from nowcast.models.solarsteps import SolarSteps
 
 
 def steps_forecast(
@@ -43,12 +41,17 @@ class Pysteps(Nowcaster):
         return Prediction(torch.as_tensor(index.clip(0), dtype=torch.float32).transpose(0, 1))
 
 
+class Independent(SolarSteps):
+    """Each member is the first of an ensemble with a seed of its own."""
+
+    def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
+        sources = [NoiseSource(noise.seed + member, noise.init_time) for member in range(members)]
+        drawn = [SolarSteps.predict(self, context, 1, source, device) for source in sources]
+        return Prediction(torch.cat([one.index for one in drawn], 1), drawn[0].origin)
+
+
 def independent(fields: Path, times: Path) -> pd.DataFrame:
-    """Ten members of solarsteps, each from another balanced three."""
-    with tempfile.TemporaryDirectory() as folder:
-        forecast = nowcast.forecast_batch(fields, Path(folder, "f.zarr"), times=read_times(times), members=30)
-        summary = nowcast.evaluate(forecast.isel(member=slice(None, None, 3)), fields).summary
-    return summary[COLUMNS].assign(model="solarsteps, independent members")
+    return score(Independent(), fields, times).assign(model="solarsteps, independent members")
 
 
 def pysteps(fields: Path, times: Path) -> pd.DataFrame:
