@@ -1,4 +1,4 @@
-"""Fit the settings of solarsteps by gradient descent on Himawari's training days and on SEVIRI. About five minutes.
+"""Fit the settings of solarsteps by gradient descent on Himawari's training days and on SEVIRI. About three minutes.
 
 The loss is the CRPS of pixels, zones, the area mean and changes between steps, with a pull towards 5 % of outcomes in
 each tail of each, and towards members as detailed as the observed clouds.

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 import torch
+import xarray as xr
 from scipy.ndimage import map_coordinates
 from scipy.stats import skew
 
+from nowcast import verify
 from nowcast.core.grid import Grid
 from nowcast.core.seeds import NoiseSource, tens
 from nowcast.models.advect import resize, sample, trace_back
@@ -67,6 +69,16 @@ def test_every_member_has_the_same_dark_skew_and_no_bias():
     np.testing.assert_allclose(members.mean(1), 0, atol=0.015)
     np.testing.assert_allclose(members.std(1), members.std(), rtol=0.01)
     assert skew(members, axis=1).max() < -0.15
+
+
+@pytest.mark.parametrize(("size", "readings"), [(10, (1.10, 0.82, 0.93)), (30, (1.03, 0.865, 0.98))])
+def test_perfect_sets_of_ten_read_as_the_manual_says(size, readings):
+    forecast = xr.DataArray(perfect_members(size), dims=("member", "pixel"))
+    observed = forecast[0].roll(pixel=1)
+    true_crps = abs(observed - observed.roll(pixel=7)).mean() / 2
+    fair = verify.crps(forecast, observed, fair=True) / true_crps
+    found = verify.spread_skill(forecast, observed), verify.picp(forecast, observed), fair
+    np.testing.assert_allclose(found, readings, atol=0.01)
 
 
 # All that release 0.1.0 recorded of solarsteps, and members 0 and 4 that it gave at one pixel.

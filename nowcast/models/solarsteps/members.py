@@ -22,7 +22,7 @@ class Mixer:
         # At unit length, five streams give their ten members the same variance at every pixel, and values within 1.
         fives = fields.unflatten(0, (-1, 5))
         even = self.weights @ (fives * (fives * fives).sum(1, keepdim=True).add_(1e-12).rsqrt_()).flatten(0, 1)
-        # A cubic gives the tails back. The mean square of `even` is 1/5, so the skew moves no mean.
+        # A cubic gives the tails back. The mean square of `even` is 1/5, so a fifth of the skew restores the mean.
         skew, tails = self.model.skew * spread, self.model.tails * spread
         bent = torch.addcmul(-skew, tails, even)
         bent = torch.addcmul(self.model.core * spread, bent, even)

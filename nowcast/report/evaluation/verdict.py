@@ -8,7 +8,7 @@ from nowcast.report.evaluation.scores import Scores, decimals, lead_text, number
 _PICP_TOLERANCE = 5  # Percentage points either side of the ideal that still count as calibrated.
 _FAIR_SPREAD = (0.8, 1.25)
 _UNEVEN = 1.5  # A rank that holds this many times its share belies a good PICP.
-_BALANCED = ("solarsteps", "crpsnet", "shadecast")  # Models whose noise sums to zero over each three members.
+_BALANCED = ("solarsteps", "crpsnet", "shadecast")  # Models whose noise sums to zero over each three or ten members.
 
 
 def leaders(values: dict[str, float]) -> list[str]:
@@ -52,9 +52,9 @@ def balanced_note(scores: Scores) -> str:
     if not balanced:
         return ""
     return (
-        f"The members of {_listed(balanced)} are balanced in threes, which lowers their CRPS. Spread/skill, the ideal "
+        f"The members of {_listed(balanced)} are balanced in sets, which lowers their CRPS. Spread/skill, the ideal "
         "PICP and the fair CRPS assume independent members: ten perfect balanced ones read a spread/skill of 1.09 "
-        "instead of 1, a PICP of 79 % instead of 76 %, and a fair CRPS 4.5 % too low. The gaps shrink "
+        "instead of 1, a PICP of 79 to 82 % instead of 76 %, and a fair CRPS 4 to 7 % too low. The gaps shrink "
         "with more members."
     )
 

@@ -107,7 +107,7 @@ def test_sound_irradiance_does_not_hide_overconfident_power(full):
 
 
 def test_balanced_members_are_owned_up_to():
-    assert "The members of solarsteps are balanced in threes" in verdict.balanced_note(Scores(small(), "irradiance"))
+    assert "The members of solarsteps are balanced in sets" in verdict.balanced_note(Scores(small(), "irradiance"))
     assert not verdict.balanced_note(Scores(small({"a": 40}), "irradiance"))
 
 
