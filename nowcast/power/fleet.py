@@ -11,9 +11,11 @@ from nowcast.core.progress import log
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.times import centre_offset, to_duration
 from nowcast.io.files.text import StrPath
+from nowcast.power.dependence import ASSUMED
 from nowcast.power.interpolation import Bilinear
 from nowcast.power.physical import physical_power
 from nowcast.power.readings import Recent
+from nowcast.power.residuals import ErrorTable, perturb
 from nowcast.power.totals import sum_power
 from nowcast.solar.position import solar_position
 from nowcast.solar.scan import NO_DELAY, delay_seconds, warn_of_other_delay
@@ -48,6 +50,7 @@ class Fleet:
         self.stations, self.grid = with_altitude(stations), grid
         self._interpolate = Bilinear(grid, stations["latitude"].to_numpy(), stations["longitude"].to_numpy())
         self._delay = delay_seconds(scan_delay, stations["latitude"])
+        self._chain_errors = None if self.learned else ErrorTable([None] * len(stations), ASSUMED, stations)
         unrated = stations.index[self._methods == "none"]
         self.has_power = len(unrated) < len(stations)
         if not self.has_power:
@@ -61,7 +64,7 @@ class Fleet:
     ) -> xr.Dataset:
         """The forecast with ``station_ghi`` (W m-2) and, given models or capacities, ``power`` and its totals (kW).
 
-        With fitted models, an ensemble's members also carry the conversion's error, drawn with the forecast's seed.
+        An ensemble's members also carry the conversion's error, drawn with the forecast's seed.
         ``values`` are as for :meth:`irradiance`.
         """
         ghi = self.irradiance(forecast, values)
@@ -109,11 +112,16 @@ class Fleet:
             centres = times + centre_offset(interval, label)
             power[..., physical] = _by_pvlib(values[..., physical], centres, self.stations[physical])
         power = power.reshape(ghi.shape)
-        if self.learned and ghi.sizes["member"] > 1:
+        if ghi.sizes["member"] > 1:
             step, seed = to_duration(forecast.attrs["cadence"]), int(forecast.attrs.get("seed", 0))
             for position, time in enumerate(forecast.indexes["init_time"]):
-                power[position] = self.learned.add_error(power[position], NoiseSource(seed, time), step)
+                power[position] = self._add_error(power[position], NoiseSource(seed, time), step)
         return xr.DataArray(power, dims=ghi.dims, coords=ghi.coords, attrs=dict(ATTRS["power"]))
+
+    def _add_error(self, power: np.ndarray, noise: NoiseSource, step: pd.Timedelta) -> np.ndarray:
+        if self.learned:
+            return self.learned.add_error(power, noise, step)
+        return perturb(power, self._chain_errors, noise, step) if self._chain_errors else power
 
     def _coordinates(self) -> dict[str, tuple]:
         stations = self.stations

@@ -26,6 +26,8 @@ _MIN_PAIRS = 30
 _TYPICAL_LASTING, _TYPICAL_HOURS = 0.8, 3.0
 _FALLBACK_SIZE = 0.14  # Mean absolute error at the top, as a share of it.
 _TOP_OF_CAPACITY = 0.8
+# The pvlib chain's error, sized on PVOD and PVDAQ 50, and the share of its variance that a whole fleet has in common.
+_CHAIN_SIZE, _CHAIN_LASTING, _CHAIN_HOURS, _CHAIN_COMMON = 0.24, 0.85, 8.0, 0.3
 # Away from its record a plant drifts, with soiling, repairs and the seasons. Chosen on PVOD and PVDAQ 50.
 _DRIFT, _DRIFT_DAYS = 0.05, 25.0  # The mean size that this error nears, as a share of the top, and how soon.
 _MOST_WIDENING = 2.5
@@ -68,16 +70,16 @@ def describe(
 class ErrorTable:
     """The errors of a fleet as arrays, in the order of ``stations``.
 
-    A station without a description gets a wide, typical error in proportion to its ``capacity``, or none without one.
+    A station without a description gets the pvlib chain's error in proportion to its ``capacity``, or none without one.
     """
 
     def __init__(
         self, descriptions: Sequence[dict[str, Any] | None], dependence: dict[str, Any], stations: pd.DataFrame
     ) -> None:
         capacity = stations.reindex(columns=["capacity"])["capacity"].to_numpy(float)
-        typical = _typical(1.0)
+        chain = _typical(1.0, _CHAIN_SIZE) | {"lasting": _CHAIN_LASTING, "hours": _CHAIN_HOURS}
         rows = [
-            description or typical | {"top": size * _TOP_OF_CAPACITY, "ceiling": size}
+            description or chain | {"top": size * _TOP_OF_CAPACITY, "ceiling": size}
             for description, size in zip(descriptions, capacity, strict=True)
         ]
         top, ceiling, self.lasting, self.hours = (
@@ -92,6 +94,10 @@ class ErrorTable:
         self._shares, self._ceiling = shares * sized[:, None, None], np.fmin(ceiling, self.limit) / self.top
         self.quantiles = self._in_kilowatts(self._shares)
         self.shared = loadings(ASSUMED | dependence, stations)
+        if (common := self.shared[0, 0] ** 2) < _CHAIN_COMMON:
+            unfitted = np.array([not description for description in descriptions])
+            self.shared[:, unfitted] *= np.sqrt((1 - _CHAIN_COMMON) / (1 - common))
+            self.shared[0, unfitted] = np.sqrt(_CHAIN_COMMON)
         self.own = np.sqrt(np.maximum(1 - (self.shared**2).sum(0), 0))
 
     def aged(self, days: np.ndarray) -> Self:
@@ -150,9 +156,9 @@ def _growth(level: Any) -> Any:
     return level**0.75
 
 
-def _typical(top: float) -> dict[str, Any]:
+def _typical(top: float, size: float = _FALLBACK_SIZE) -> dict[str, Any]:
     laplace = -np.sign(SCORES) * np.log(2 * ndtr(-np.abs(SCORES)))
-    quantiles = (_FALLBACK_SIZE * np.outer(_growth(LEVELS), laplace)).round(4).tolist()
+    quantiles = (size * np.outer(_growth(LEVELS), laplace)).round(4).tolist()
     description = {"top": top, "ceiling": top / _TOP_OF_CAPACITY, "lasting": _TYPICAL_LASTING, "hours": _TYPICAL_HOURS}
     return description | {"quantiles": quantiles}
 

@@ -50,7 +50,7 @@ def test_interpolation_at_edges_gaps_and_the_date_line():
 
 def test_power_agrees_with_pvlib_station_by_station():
     fleet = make_fleet(kw=[10, 250, 3], tilt=[35, 90, 0], azimuth=[200, 80, 180], altitude=[500, 10, 0])
-    result = fleet.add_to(make_forecast()).isel(member=1)
+    result = fleet.add_to(make_forecast().isel(member=[1])).isel(member=0)
     times = pd.DatetimeIndex(result.valid_time.values.ravel(), tz="UTC")
     for name, station in fleet.stations.iterrows():
         ghi = pd.Series(result.station_ghi.sel(station=name).values.ravel(), times, dtype=float)
@@ -86,8 +86,21 @@ def test_panels_face_the_equator_by_default():
 
 def test_the_sun_is_taken_in_the_middle_of_an_interval():
     fleet = make_fleet(kw=1)
-    ended = fleet.add_to(make_forecast(label="end"))
-    np.testing.assert_allclose(ended.power, fleet.add_to(make_forecast(start="2026-03-20T02:30")).power, rtol=1e-5)
+    ended, middle = (
+        fleet.add_to(make_forecast(**kind).isel(member=[0]))
+        for kind in ({"label": "end"}, {"start": "2026-03-20T02:30"})
+    )
+    np.testing.assert_allclose(ended.power, middle.power, rtol=1e-5)
+
+
+def test_an_ensemble_carries_an_error_that_lasts_and_is_partly_shared():
+    fleet, one = make_fleet(kw=10), make_forecast(400.0, start="2026-03-20T08:00").isel(init_time=[0], member=[0])
+    exact = fleet.add_to(one).power.values[0, 1:4]
+    error = fleet.add_to(one.isel(member=[0] * 2000)).power.values[0, 1:4] - exact
+    assert (abs(error.mean(1)) < 0.03 * exact[:, 0]).all()
+    assert 0.2 < (abs(error) / exact).mean() < 0.35
+    assert 0.55 < np.corrcoef(error[0, :, 0], error[2, :, 0])[0, 1] < 0.75
+    assert 0.2 < np.corrcoef(error[0, :, 0], error[0, :, 1])[0, 1] < 0.4  # Switzerland and South Africa.
 
 
 def test_totals_cover_the_stations_that_have_power():
@@ -113,7 +126,7 @@ def test_without_capacity_there_is_irradiance_only(caplog):
 def test_both_longitude_conventions_give_the_same_station():
     table = pd.DataFrame({"id": ["a", "b"], "lat": 40, "lon": [-105, 255], "kw": 1})
     grid = Grid(GRID.lat, GRID.lon - 110)
-    result = Fleet(read_stations(table), grid).add_to(make_forecast().assign_coords(lon=grid.lon))
+    result = Fleet(read_stations(table), grid).add_to(make_forecast().assign_coords(lon=grid.lon).isel(member=[0]))
     np.testing.assert_allclose(result.power[..., 0], result.power[..., 1], atol=1e-5)
     assert (result.station_altitude > 1000).all()
 
