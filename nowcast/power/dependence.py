@@ -13,7 +13,7 @@ _EARTH_RADIUS_KM = 6371.0
 _EDGES_KM = np.geomspace(1, 4096, 25)
 _RANGES_KM = np.geomspace(10, 320, 11)
 _KEPT_STATIONS, _KEPT_SCORES, _MIN_OVERLAP = 48, 50_000, 50
-_RANK = 128
+_RANK, _PATTERNS = 128, 24
 
 
 class Dependence:
@@ -81,6 +81,12 @@ def loadings(dependence: dict[str, Any], stations: pd.DataFrame) -> np.ndarray:
         left -= factors[rank] ** 2
         rank += 1
     return np.vstack([np.full(len(places), np.sqrt(dependence["common"])), factors[:rank]]).astype(np.float32)
+
+
+def main_patterns(shared: np.ndarray) -> np.ndarray:
+    """Of :func:`loadings`, the common factor and the regional patterns with the most variance."""
+    _, vectors = np.linalg.eigh(shared[1:] @ shared[1:].T)
+    return np.vstack([shared[:1], vectors.T[::-1][:_PATTERNS] @ shared[1:]])
 
 
 def _position(latitude: Any, longitude: Any) -> np.ndarray:

@@ -1,13 +1,33 @@
-"""What the meters' latest readings tell of the power to come."""
+"""What the meters' latest readings tell of the power to come.
+
+Readings are compared with the power that the observed frames imply. A difference too large for the conversion's error
+is a change of gain, in the fleet or in one plant. The rest is a Gaussian process with a common, a regional and an own
+part, each fading on several time scales, and is carried forward by kriging.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from nowcast.core.seeds import NoiseSource
+from nowcast.power.meter_faults import screen
+from nowcast.power.residuals import ErrorTable, perturb
+
 # The past that is asked for: rows of the fields' cadence, or of the meters' interval where that is longer. Rows older
 # than DETAIL may be thinned or averaged to one in COARSE.
 HISTORY, DETAIL, COARSE = pd.Timedelta("3D"), pd.Timedelta("3h"), pd.Timedelta("1h")
+
+# Time scales in hours, the first all but white, and each one's share of a part's variance. Measured on SARAH-3 against
+# German pyranometers in 2019.
+_SCALES = np.array([0.02, 0.5, 1.5, 5.0, 16.0, 150.0])
+_COMMON = np.array([0.05, 0.0, 0.5, 0.2, 0.0, 0.25])
+_REGIONAL = np.array([0.1, 0.2, 0.4, 0.2, 0.0, 0.1])
+_OWN_SLOWEST = 0.15  # Of a station's lasting error.
+_BIN_EDGES = np.array([0.2, 0.45, 0.8, 1.3, 2.2, 4.0, 10.0, 34.0])  # Hours before the newest row.
+_LARGEST_SCORE = 3.0
+_PRIOR_BINS = 8  # With this many bins of readings, the size of a station's error rests half on them.
+_GAIN_ROWS, _GAIN_FEWEST, _GAIN_SCORE, _GAIN_LEVEL, _GAIN_LIMITS = 8.0, 3, 3.0, 0.05, (0.05, 4.0)
 
 
 @dataclass(frozen=True)
@@ -24,3 +44,147 @@ class Recent:
     ages: np.ndarray
     measured: np.ndarray
     implied: np.ndarray
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What the readings have told, for the leads of one forecast.
+
+    Attributes:
+        shift: The expected error on (lead, station), in its standard deviations.
+        shared: What is left of the spread that stations share, by lead, as a factor.
+        own: What is left of each station's own spread, on (lead, station).
+        gain: The factor on each station's power.
+        limit: The most that each station gives, in kW.
+        off: Whether each station has tripped.
+    """
+
+    shift: np.ndarray
+    shared: np.ndarray
+    own: np.ndarray
+    gain: np.ndarray
+    limit: np.ndarray
+    off: np.ndarray
+
+    def apply(self, power: np.ndarray, errors: ErrorTable, noise: NoiseSource | None, step: pd.Timedelta) -> np.ndarray:
+        """``power`` in kW on (lead, member, station), corrected; with ``noise``, plus a draw of the remaining error."""
+        result = np.maximum(power + self.shift[:, None] * errors.deviation(power), 0)
+        if noise is not None:
+            result = perturb(result, errors, noise, step, (self.shared, self.own))
+        return np.minimum(result * (self.gain * ~self.off), np.maximum(power, self.limit)).astype(np.float32)
+
+
+def learn(recent: Recent, errors: ErrorTable, leads: np.ndarray) -> Correction:
+    """The correction for ``leads``, in hours from the init time to the middle of each."""
+    order = np.argsort(recent.ages)
+    ages = np.asarray(recent.ages, float)[order]
+    measured, implied = (np.asarray(kw, np.float32)[order] / errors.top for kw in (recent.measured, recent.implied))
+    usable, off = screen(ages, measured, implied)
+    deviation = errors.deviation(implied * errors.top) / errors.top
+    usable &= deviation > 0
+    limit = np.where((usable & (measured * errors.top > errors.limit)).sum(0) >= _GAIN_FEWEST, np.inf, errors.limit)
+    rows = usable.any(1)
+    if not rows.any():
+        ones = np.ones((len(leads), len(off)), np.float32)
+        return Correction(0 * ones, ones[:, 0], ones, ones[0], limit, off)
+    ages, usable = ages[rows], usable[rows]
+    measured, implied, deviation = (np.where(usable, values[rows], 1) for values in (measured, implied, deviation))
+    gain = _gain(measured / implied, deviation / implied, usable & (implied > _GAIN_LEVEL), errors)
+    scores = np.clip((measured / gain - implied) / deviation, -_LARGEST_SCORE, _LARGEST_SCORE)
+    return Correction(*_krige(ages, scores * usable, usable, errors, leads), gain, limit, off)
+
+
+def _gain(ratio: np.ndarray, noise: np.ndarray, lit: np.ndarray, errors: ErrorTable) -> np.ndarray:
+    """The fleet's gain times each plant's, from medians, so that neither one reading nor one plant can sway it."""
+    weights = lit * np.exp(-lit.cumsum(0, dtype=np.float32) / _GAIN_ROWS)
+    order = np.argsort(ratio, axis=0)
+    below = np.take_along_axis(weights, order, 0).cumsum(0)
+    stations, count = np.arange(lit.shape[1]), lit.sum(0)
+    median = np.log(ratio[order[(below >= below[-1] / 2).argmax(0), stations], stations].clip(*_GAIN_LIMITS))
+    noise = np.maximum((weights * noise).sum(0) / np.maximum(below[-1], 1e-9), 1e-3)
+    fleet = 0.0
+    if (reporting := count > 0).sum() >= _GAIN_FEWEST:
+        common = np.mean(errors.shared[0, reporting] ** 2)
+        usual = np.median(noise[reporting]) * np.sqrt(common + (1 - common) / reporting.sum())
+        fleet = _beyond(np.median(median[reporting]), usual)
+    own = _beyond(median - fleet, noise) * (count >= _GAIN_FEWEST)
+    return np.exp(fleet + own).astype(np.float32)
+
+
+def _beyond(difference: np.ndarray | float, usual: np.ndarray | float) -> np.ndarray:
+    """Next to nothing of a difference of the usual size, and nearly all of one far beyond it."""
+    odds = np.power(difference / (_GAIN_SCORE * usual), 4)
+    return difference * odds / (1 + odds)
+
+
+def _krige(
+    ages: np.ndarray, scores: np.ndarray, usable: np.ndarray, errors: ErrorTable, leads: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """``shift``, ``shared`` and ``own`` of a :class:`Correction`, from the errors' scores on (row, station).
+
+    Rows are averaged in bins that widen with age. Each station's own part is solved apart, and the stations meet in
+    one small system for the fleet's patterns (the Woodbury identity), so the cost is linear in their number.
+    """
+    bins = np.searchsorted(_BIN_EDGES, ages - ages[0])
+    member = (np.unique(bins)[:, None] == bins).astype(float)
+    count, size = usable.T @ member.T, len(member)
+    seen = count > 0
+    means = scores.T @ member.T / np.maximum(count, 1)
+    pooled = member * usable.sum(1)
+    pooled /= pooled.sum(1, keepdims=True)
+    # By time scale: the covariance between bins, and between bins and leads.
+    past = pooled @ np.exp(-np.abs(ages[:, None] - ages) / _SCALES[:, None, None]) @ pooled.T
+    ahead = pooled @ np.exp(-np.abs(ages[:, None] + leads) / _SCALES[:, None, None])
+
+    patterns = errors.patterns.astype(float)
+    factors, own_variance = len(patterns), np.maximum(1 - (patterns**2).sum(0), 0.02)
+    shared_mix, own_mix = _mixes(errors, own_variance)
+    covariance = np.tensordot(own_mix, past, 1)
+    # A station with fewer rows in a bin than the fleet has is noisier there.
+    sparse = np.maximum(1 / np.maximum(count, 1) - (pooled**2).sum(1), 0) * own_mix[:, :3].sum(1, keepdims=True)
+    covariance[:, range(size), range(size)] += sparse + 1e-3
+    both = seen[:, :, None] & seen[:, None]
+    precision = np.linalg.inv(np.where(both, covariance, np.eye(size))) * both
+
+    # The patterns' amplitudes at the bins, given all readings.
+    prior = np.linalg.inv(np.tensordot(shared_mix, past, 1) + 1e-4 * np.eye(size))
+    system = np.zeros((factors, size, factors, size))
+    for factor, pattern in enumerate(patterns):
+        block = ((pattern * patterns[factor:]) @ precision.reshape(-1, size**2)).reshape(-1, size, size)
+        system[factor:, :, factor], system[factor, :, factor:] = block, block.transpose(1, 0, 2)
+        system[factor, :, factor] += prior[factor]
+    shared_ahead = np.tensordot(shared_mix, ahead, 1)
+    carry = prior @ shared_ahead
+    in_total = patterns @ errors.top
+    evidence = patterns @ np.einsum("stu,su->st", precision, means)
+    wanted = np.dstack([evidence, in_total[:, None, None] * carry]).reshape(factors * size, -1)
+    solved = np.linalg.solve(system.reshape(factors * size, -1), wanted)
+    amplitudes = solved[:, 0].reshape(factors, size)
+
+    rest = means - patterns.T @ amplitudes
+    weighted = np.einsum("stu,su->st", precision, rest)
+    own_ahead = np.tensordot(own_mix, ahead, 1)
+    shift = np.einsum("ft,ftl->lf", amplitudes, carry) @ patterns + np.einsum("st,stl->ls", weighted, own_ahead)
+
+    unforeseen = in_total**2 @ (1 - (carry * shared_ahead).sum(1)) + (wanted * solved).sum(0)[1:]
+    shared = unforeseen / max(in_total @ in_total, 1e-12)
+    own = 1 - (own_ahead * (precision @ own_ahead)).sum(1).T / own_variance
+    # Some days and some plants are calmer than the table of errors says, and others rougher.
+    misfit, known = (rest * weighted).sum(1), seen.sum(1)
+    in_fleet = (misfit.sum() + 4 * _PRIOR_BINS) / (known.sum() + 4 * _PRIOR_BINS)
+    own *= (misfit + _PRIOR_BINS * in_fleet) / (known + _PRIOR_BINS)
+    return shift.astype(np.float32), np.sqrt(shared.clip(0, 1)), np.sqrt(own.clip(0)).astype(np.float32)
+
+
+def _mixes(errors: ErrorTable, own_variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The variance at each time scale, on (pattern, scale) and on (station, scale)."""
+    slowest, standing = np.eye(len(_SCALES))[-1], errors.standing[:, None]
+    shared = np.array([_COMMON] + [_REGIONAL] * (len(errors.patterns) - 1))
+    # The station's measured persistence, less what its standing error and the shared parts account for.
+    lasting = (errors.lasting - errors.standing) / (1 - errors.standing)
+    lasting = np.clip((lasting - 1 + own_variance) / own_variance, 0.2, 0.97)[:, None]
+    place = np.interp(np.log(errors.hours), np.log(_SCALES[1:]), np.arange(1, len(_SCALES)))
+    nearest = np.maximum(1 - np.abs(place[:, None] - np.arange(len(_SCALES))), 0)
+    own = lasting * (nearest + _OWN_SLOWEST * (slowest - nearest))
+    own[:, :1] = 1 - lasting
+    return shared + standing.mean() * (slowest - shared), (own + standing * (slowest - own)) * own_variance[:, None]

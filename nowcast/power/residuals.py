@@ -6,6 +6,7 @@ ties the draws together, in time and between stations.
 
 from collections.abc import Sequence
 from copy import copy
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +14,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from nowcast.core.seeds import NoiseSource
-from nowcast.power.dependence import ASSUMED, loadings
+from nowcast.power.dependence import ASSUMED, loadings, main_patterns
 
 # Predicted power over a station's top, evenly spaced in its square root, since the error changes fastest near zero.
 _STEPS = 7
@@ -31,6 +32,7 @@ _CHAIN_SIZE, _CHAIN_LASTING, _CHAIN_HOURS, _CHAIN_COMMON = 0.24, 0.85, 8.0, 0.3
 # Away from its record a plant drifts, with soiling, repairs and the seasons. Chosen on PVOD and PVDAQ 50.
 _DRIFT, _DRIFT_DAYS = 0.05, 25.0  # The mean size that this error nears, as a share of the top, and how soon.
 _MOST_WIDENING = 2.5
+_CHAIN_STANDING = 0.5  # The share of the chain's variance taken to last for days, as a wrong rating or tilt does.
 
 
 def describe(
@@ -99,6 +101,17 @@ class ErrorTable:
             self.shared[:, unfitted] *= np.sqrt((1 - _CHAIN_COMMON) / (1 - common))
             self.shared[0, unfitted] = np.sqrt(_CHAIN_COMMON)
         self.own = np.sqrt(np.maximum(1 - (self.shared**2).sum(0), 0))
+        self.patterns = main_patterns(self.shared)
+        self.standing = np.array([0 if description else _CHAIN_STANDING for description in descriptions], np.float32)
+
+    def deviation(self, power: np.ndarray) -> np.ndarray:
+        """The error's standard deviation in kW, at ``power`` in kW on (..., station)."""
+        table = np.sqrt(self.quantiles**2 @ _score_weights())
+        share, stations = np.fmax(power, 0) / self.top, np.arange(len(self.top))
+        level = np.minimum(share, 0.99999) * _STEPS**2
+        row = np.sqrt(level).astype(np.intp)
+        low, high = table[stations, row], table[stations, row + 1]
+        return (low + (level - row**2) / (2 * row + 1) * (high - low)) * np.maximum(share, 1)
 
     def aged(self, days: np.ndarray) -> Self:
         """The errors when each station is that many days from its record: the drift's variance adds to their own."""
@@ -108,29 +121,49 @@ class ErrorTable:
         table = copy(self)
         table.quantiles = self._in_kilowatts(self._shares * widening[:, None, None])
         table.lasting = self.lasting + (1 - self.lasting) * (1 - widening**-2)  # Drift does not flicker.
+        table.standing = self.standing + (1 - self.standing) * (1 - widening**-2)
         return table
 
     def _in_kilowatts(self, shares: np.ndarray) -> np.ndarray:
         return _centred(shares, self._ceiling) * self.top[:, None, None]
 
 
-def perturb(power: np.ndarray, errors: ErrorTable, noise: NoiseSource, step: pd.Timedelta) -> np.ndarray:
-    """``power`` in kW on (lead, member, station), with leads ``step`` apart, plus one draw of the error per member."""
+def perturb(
+    power: np.ndarray,
+    errors: ErrorTable,
+    noise: NoiseSource,
+    step: pd.Timedelta,
+    left: tuple[np.ndarray, np.ndarray] | None = None,
+) -> np.ndarray:
+    """``power`` in kW on (lead, member, station), with leads ``step`` apart, plus one draw of the error per member.
+
+    ``left`` scales the error's shared part, by lead, and its own part, on (lead, station).
+    """
     leads, members, stations = power.shape
     factors = len(errors.shared)
     fresh = noise.normal(range(members), "conversion error", (leads, factors + stations))
-    for member in fresh:  # One by one, so that not even the rounding depends on the ensemble's size.
-        member[:, factors:] = member[:, :factors] @ errors.shared + member[:, factors:] * errors.own
+    # Member by member, so that not even the rounding depends on the ensemble's size.
+    shared = np.stack([member[:, :factors] @ errors.shared for member in fresh], axis=1)
+    own = fresh[..., factors:].swapaxes(0, 1) * errors.own
+    if left is None:
+        scores = _in_time(shared + own, errors, step)
+    else:
+        scores = _in_time(shared, errors, step) * left[0][:, None, None]
+        scores += _in_time(own, errors, step) * left[1][:, None]
+    return np.stack([_with_error(*at_lead, errors) for at_lead in zip(power, scores, strict=True)], dtype=np.float32)
+
+
+def _in_time(innovations: np.ndarray, errors: ErrorTable, step: pd.Timedelta) -> np.ndarray:
+    """A lasting AR(1) part plus white noise, in the Kalman filter's innovations form, which needs one draw for both."""
     decay = np.exp(-(step / pd.Timedelta("1h")) / errors.hours)
-    # A lasting AR(1) part plus white noise, in the Kalman filter's innovations form, which needs one draw for both.
-    expected, variance = np.zeros((members, stations), np.float32), errors.lasting
-    result = np.empty(power.shape, np.float32)
-    for lead in range(leads):
-        innovation, spread = fresh[:, lead, factors:], np.sqrt(variance + 1 - errors.lasting)
-        result[lead] = _with_error(power[lead], expected + spread * innovation, errors)
+    expected, variance = np.zeros(innovations.shape[1:], np.float32), errors.lasting
+    scores = np.empty_like(innovations)
+    for lead, innovation in enumerate(innovations):
+        spread = np.sqrt(variance + 1 - errors.lasting)
+        scores[lead] = expected + spread * innovation
         expected = decay * (expected + variance / spread * innovation)
         variance = decay**2 * (variance - (variance / spread) ** 2) + errors.lasting * (1 - decay**2)
-    return result
+    return scores
 
 
 def _with_error(power: np.ndarray, scores: np.ndarray, errors: ErrorTable) -> np.ndarray:
@@ -163,6 +196,7 @@ def _typical(top: float, size: float = _FALLBACK_SIZE) -> dict[str, Any]:
     return description | {"quantiles": quantiles}
 
 
+@cache
 def _score_weights() -> np.ndarray:
     """Weights that take a mean from the quantiles at ``SCORES``."""
     fine = np.linspace(-5, 5, 1001)
