@@ -51,6 +51,7 @@ ATTRS: dict[str, dict[str, Any]] = {
     },
     "station_ghi": {"long_name": "global horizontal irradiance at the station", "units": "W m-2"},
     "power": {"long_name": "AC power of the station", "units": "kW"},
+    "station_off": {"long_name": "1 where the readings show the plant to be off", "units": "1"},
     "zone_power": {"long_name": "AC power of the zone", "units": "kW"},
     "fleet_power": {"long_name": "AC power of the fleet", "units": "kW"},
     "zone_count": {"long_name": "stations summed in zone_power", "units": "1"},

@@ -1,5 +1,7 @@
 """A fleet of stations on a grid: irradiance at each, its power, and the totals."""
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -14,7 +16,7 @@ from nowcast.io.files.text import StrPath
 from nowcast.power.dependence import ASSUMED
 from nowcast.power.interpolation import Bilinear
 from nowcast.power.physical import physical_power
-from nowcast.power.readings import Recent
+from nowcast.power.readings import Recent, learn
 from nowcast.power.residuals import ErrorTable, perturb
 from nowcast.power.totals import sum_power
 from nowcast.solar.position import solar_position
@@ -50,7 +52,6 @@ class Fleet:
         self.stations, self.grid = with_altitude(stations), grid
         self._interpolate = Bilinear(grid, stations["latitude"].to_numpy(), stations["longitude"].to_numpy())
         self._delay = delay_seconds(scan_delay, stations["latitude"])
-        self._chain_errors = None if self.learned else ErrorTable([None] * len(stations), ASSUMED, stations)
         unrated = stations.index[self._methods == "none"]
         self.has_power = len(unrated) < len(stations)
         if not self.has_power:
@@ -65,14 +66,18 @@ class Fleet:
         """The forecast with ``station_ghi`` (W m-2) and, given models or capacities, ``power`` and its totals (kW).
 
         An ensemble's members also carry the conversion's error, drawn with the forecast's seed.
-        ``values`` are as for :meth:`irradiance`.
+        ``values`` are as for :meth:`irradiance`. The ``recent`` past of a forecast with one init time corrects its
+        power, and adds ``station_off``.
         """
         ghi = self.irradiance(forecast, values)
         forecast = forecast.drop_dims(["station", "zone"], errors="ignore")
         forecast = forecast.drop_vars(["fleet_power", "fleet_count"], errors="ignore").assign(station_ghi=ghi)
         if not self.has_power:
             return forecast
-        power = self.power(ghi, forecast)
+        if recent is None:
+            power = self.power(ghi, forecast)
+        else:
+            power, forecast["station_off"] = self._corrected(ghi, forecast, recent)
         forecast = forecast.assign(power=power).assign(sum_power(power).data_vars)
         return forecast.assign_attrs(self.learned.attrs) if self.learned else forecast
 
@@ -100,6 +105,15 @@ class Fleet:
 
     def power(self, ghi: xr.DataArray, forecast: xr.Dataset) -> xr.DataArray:
         """Power from :meth:`irradiance`, at the forecast's valid times."""
+        power = self.converted(ghi, forecast)
+        if ghi.sizes["member"] > 1:
+            step, seed = to_duration(forecast.attrs["cadence"]), int(forecast.attrs.get("seed", 0))
+            for position, time in enumerate(forecast.indexes["init_time"]):
+                power[position] = perturb(power[position], self._errors_on(time), NoiseSource(seed, time), step)
+        return xr.DataArray(power, dims=ghi.dims, coords=ghi.coords, attrs=dict(ATTRS["power"]))
+
+    def converted(self, ghi: xr.DataArray, forecast: xr.Dataset) -> np.ndarray:
+        """The values of :meth:`power` without the conversion's error."""
         label = forecast.attrs.get("label", "instant")
         interval = None if label == "instant" else to_duration(forecast.attrs["cadence"])
         times = pd.DatetimeIndex(forecast["valid_time"].transpose("init_time", "lead_time").to_numpy().ravel())
@@ -111,17 +125,26 @@ class Fleet:
         if (physical := self._methods == "pvlib").any():
             centres = times + centre_offset(interval, label)
             power[..., physical] = _by_pvlib(values[..., physical], centres, self.stations[physical])
-        power = power.reshape(ghi.shape)
-        if ghi.sizes["member"] > 1:
-            step, seed = to_duration(forecast.attrs["cadence"]), int(forecast.attrs.get("seed", 0))
-            for position, time in enumerate(forecast.indexes["init_time"]):
-                power[position] = self._add_error(power[position], NoiseSource(seed, time), step)
-        return xr.DataArray(power, dims=ghi.dims, coords=ghi.coords, attrs=dict(ATTRS["power"]))
+        return power.reshape(ghi.shape)
 
-    def _add_error(self, power: np.ndarray, noise: NoiseSource, step: pd.Timedelta) -> np.ndarray:
-        if self.learned:
-            return self.learned.add_error(power, noise, step)
-        return perturb(power, self._chain_errors, noise, step) if self._chain_errors else power
+    def _corrected(self, ghi: xr.DataArray, forecast: xr.Dataset, recent: Recent) -> tuple[xr.DataArray, xr.Variable]:
+        """:meth:`power` in the light of the readings, and whether each station is off."""
+        (time,), step = forecast.indexes["init_time"], to_duration(forecast.attrs["cadence"])
+        label = forecast.attrs.get("label", "instant")
+        leads = forecast.indexes["lead_time"] + centre_offset(None if label == "instant" else step, label)
+        errors = self._errors_on(time)
+        correction = learn(recent, errors, (leads / pd.Timedelta("1h")).to_numpy())
+        noise = NoiseSource(int(forecast.attrs.get("seed", 0)), time) if ghi.sizes["member"] > 1 else None
+        power = correction.apply(self.converted(ghi, forecast)[0], errors, noise, step)[None]
+        off = xr.Variable(("init_time", "station"), correction.off[None].astype(np.float32), dict(ATTRS["station_off"]))
+        return xr.DataArray(power, dims=ghi.dims, coords=ghi.coords, attrs=dict(ATTRS["power"])), off
+
+    @cached_property
+    def _chain_errors(self) -> ErrorTable:
+        return ErrorTable([None] * len(self.stations), ASSUMED, self.stations)
+
+    def _errors_on(self, time: pd.Timestamp) -> ErrorTable:
+        return self.learned.errors_on(time) if self.learned else self._chain_errors
 
     def _coordinates(self) -> dict[str, tuple]:
         stations = self.stations

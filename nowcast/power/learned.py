@@ -84,16 +84,17 @@ class LearnedPower:
         return power
 
     def add_error(self, power: np.ndarray, noise: NoiseSource, step: pd.Timedelta) -> np.ndarray:
-        """One forecast's power on (lead, member, station), with a draw of the conversion's error in each member.
+        """One forecast's power on (lead, member, station), with a draw of the conversion's error in each member."""
+        return perturb(power, self.errors_on(noise.init_time), noise, step)
 
-        The error grows with the days between the forecast and the station's record.
-        """
-        day = _day_number(noise.init_time)
+    def errors_on(self, time: pd.Timestamp) -> ErrorTable:
+        """The conversion's errors, which grow with the days between ``time`` and each station's record."""
+        day = _day_number(time)
         if (errors := self._errors_of_day.get(day)) is None:
             away = np.fmax(np.maximum(self._first_day - day, day - self._last_day), 0)
             errors = self._errors.aged(away)
             self._errors_of_day = {day: errors}
-        return perturb(power, errors, noise, step)
+        return errors
 
 
 def fitted_stations(path: StrPath) -> pd.DataFrame:

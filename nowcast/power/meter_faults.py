@@ -4,6 +4,7 @@ import numpy as np
 
 # All as shares of a station's top.
 _WILD, _NOTHING, _BRIGHT = 3.0, 0.003, 0.1
+_HIGH, _HIGH_ROWS = 1.5, 3
 _STUCK_ROWS, _STUCK_HOURS = 3, 0.9
 _OFF_ROWS, _OFF_HOURS = 2, 24.0
 
@@ -14,6 +15,9 @@ def screen(ages: np.ndarray, measured: np.ndarray, implied: np.ndarray) -> tuple
     Both powers are shares of the stations' tops on (row, station), newest row first, and ``ages`` are in hours.
     """
     possible = (measured > -_BRIGHT) & (measured < _WILD)
+    # Well above the top, only a plant that has grown reads so for long.
+    high = possible & (measured > _HIGH)
+    possible &= ~high | (high.sum(0) >= _HIGH_ROWS)
     producing = possible & (measured > _NOTHING)
     dead = possible & ~producing & (implied > _BRIGHT)
     since_producing = ~np.logical_or.accumulate(producing)

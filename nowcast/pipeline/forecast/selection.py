@@ -57,6 +57,7 @@ class Selection:
         """The part that is kept. Totals are already summed by member, so their quantiles are the totals' own."""
         unwanted = [name for name in _PLACES if name not in self.names]
         unwanted += [count for total, count in _COUNTS.items() if total in unwanted]
+        unwanted += ["station_off"] * ("power" in unwanted)
         whole = with_limits(forecast)
         forecast = whole.drop_vars(unwanted + ["altitude"] * (not self.wants("fields")), errors="ignore")
         used = {dim for variable in forecast.data_vars.values() for dim in variable.dims}
