@@ -18,16 +18,23 @@ from nowcast.power.residuals import ErrorTable, perturb
 # than DETAIL may be thinned or averaged to one in COARSE.
 HISTORY, DETAIL, COARSE = pd.Timedelta("3D"), pd.Timedelta("3h"), pd.Timedelta("1h")
 
-# Time scales in hours, the first all but white, and each one's share of a part's variance. Measured on SARAH-3 against
-# German pyranometers in 2019.
-_SCALES = np.array([0.02, 0.5, 1.5, 5.0, 16.0, 150.0])
-_COMMON = np.array([0.05, 0.0, 0.5, 0.2, 0.0, 0.25])
-_REGIONAL = np.array([0.1, 0.2, 0.4, 0.2, 0.0, 0.1])
-_OWN_SLOWEST = 0.15  # Of a station's lasting error.
-_BIN_EDGES = np.array([0.2, 0.45, 0.8, 1.3, 2.2, 4.0, 10.0, 34.0])  # Hours before the newest row.
-_LARGEST_SCORE = 3.0
+# Time scales in hours, and each one's share of a part's variance, from SARAH-3 against German pyranometers in 2019.
+# The first is all but white. The last acts only near the same time of day, as shade or a wrong azimuth does.
+_SCALES = np.array([0.02, 0.5, 1.5, 5.0, 16.0, 200.0, 200.0])
+_SAME_HOURS = 3.0
+_COMMON = np.array([0.02, 0.0, 0.38, 0.0, 0.0, 0.15, 0.45])
+_REGIONAL = np.array([0.03, 0.0, 0.77, 0.1, 0.0, 0.03, 0.07])
+_STANDING = np.array([0.0, 0.0, 0.0, 0.0, 0.0, 0.6, 0.4])
+_LEAST_COMMON = 0.03  # A fit's own days hide some of what a fleet shares in later ones.
+# Rows are binned by their hours before the newest; those of earlier days, by how much later in the day they are.
+_BIN_EDGES, _EARLIER_DAYS, _HOUR_EDGES = np.array([0.2, 0.45, 0.8, 1.3, 2.2, 4.0]), 12.0, np.array([-2.2, 0.2, 2.2])
+_PRIOR_STATIONS = 5  # With this many meters, the share of standing error rests half on them.
+_TAILS = 1.6  # Makes up for the variance that clipped scores and a few bins miss.
+_LARGEST_SCORE = 2.0
 _PRIOR_BINS = 8  # With this many bins of readings, the size of a station's error rests half on them.
-_GAIN_ROWS, _GAIN_FEWEST, _GAIN_SCORE, _GAIN_LEVEL, _GAIN_LIMITS = 8.0, 3, 3.0, 0.05, (0.05, 4.0)
+# A gain is a median that fades over this many rows of more than the least level, and needs the fewest rows or plants.
+_GAIN_ROWS, _GAIN_LEVEL, _GAIN_FEWEST, _GAIN_LIMITS = 8.0, 0.05, 3, (0.05, 4.0)
+_FLEET_SCORE, _PLANT_SCORE = 0.6, 3.0  # Half of a gain is believed at this many standard deviations of a plant's error.
 
 
 @dataclass(frozen=True)
@@ -104,16 +111,15 @@ def _gain(ratio: np.ndarray, noise: np.ndarray, lit: np.ndarray, errors: ErrorTa
     noise = np.maximum((weights * noise).sum(0) / np.maximum(below[-1], 1e-9), 1e-3)
     fleet = 0.0
     if (reporting := count > 0).sum() >= _GAIN_FEWEST:
-        common = np.mean(errors.shared[0, reporting] ** 2)
-        usual = np.median(noise[reporting]) * np.sqrt(common + (1 - common) / reporting.sum())
+        usual = np.median(noise[reporting]) * np.hypot(_FLEET_SCORE, 1 / np.sqrt(reporting.sum()))
         fleet = _beyond(np.median(median[reporting]), usual)
-    own = _beyond(median - fleet, noise) * (count >= _GAIN_FEWEST)
+    own = _beyond(median - fleet, _PLANT_SCORE * noise) * (count >= _GAIN_FEWEST)
     return np.exp(fleet + own).astype(np.float32)
 
 
 def _beyond(difference: np.ndarray | float, usual: np.ndarray | float) -> np.ndarray:
-    """Next to nothing of a difference of the usual size, and nearly all of one far beyond it."""
-    odds = np.power(difference / (_GAIN_SCORE * usual), 4)
+    """Next to nothing of a difference well within the ``usual``, and nearly all of one far beyond it."""
+    odds = np.power(difference / usual, 4)
     return difference * odds / (1 + odds)
 
 
@@ -125,7 +131,10 @@ def _krige(
     Rows are averaged in bins that widen with age. Each station's own part is solved apart, and the stations meet in
     one small system for the fleet's patterns (the Woodbury identity), so the cost is linear in their number.
     """
-    bins = np.searchsorted(_BIN_EDGES, ages - ages[0])
+    before = ages - ages[0]
+    by_hour = len(_BIN_EDGES) + 1 + np.searchsorted(_HOUR_EDGES, (12 - before) % 24 - 12)
+    earlier = before > _EARLIER_DAYS
+    bins = np.where(earlier, by_hour, np.searchsorted(_BIN_EDGES, before))
     member = (np.unique(bins)[:, None] == bins).astype(float)
     count, size = usable.T @ member.T, len(member)
     seen = count > 0
@@ -133,12 +142,13 @@ def _krige(
     pooled = member * usable.sum(1)
     pooled /= pooled.sum(1, keepdims=True)
     # By time scale: the covariance between bins, and between bins and leads.
-    past = pooled @ np.exp(-np.abs(ages[:, None] - ages) / _SCALES[:, None, None]) @ pooled.T
-    ahead = pooled @ np.exp(-np.abs(ages[:, None] + leads) / _SCALES[:, None, None])
+    past = pooled @ _correlation(ages[:, None] - ages) @ pooled.T
+    ahead = pooled @ _correlation(ages[:, None] + leads)
 
     patterns = errors.patterns.astype(float)
+    patterns[0] = np.maximum(patterns[0], np.sqrt(_LEAST_COMMON))
     factors, own_variance = len(patterns), np.maximum(1 - (patterns**2).sum(0), 0.02)
-    shared_mix, own_mix = _mixes(errors, own_variance)
+    shared_mix, own_mix = _mixes(errors, own_variance, _standing(scores, usable, earlier, errors))
     covariance = np.tensordot(own_mix, past, 1)
     # A station with fewer rows in a bin than the fleet has is noisier there.
     sparse = np.maximum(1 / np.maximum(count, 1) - (pooled**2).sum(1), 0) * own_mix[:, :3].sum(1, keepdims=True)
@@ -171,20 +181,38 @@ def _krige(
     own = 1 - (own_ahead * (precision @ own_ahead)).sum(1).T / own_variance
     # Some days and some plants are calmer than the table of errors says, and others rougher.
     misfit, known = (rest * weighted).sum(1), seen.sum(1)
-    in_fleet = (misfit.sum() + 4 * _PRIOR_BINS) / (known.sum() + 4 * _PRIOR_BINS)
-    own *= (misfit + _PRIOR_BINS * in_fleet) / (known + _PRIOR_BINS)
+    in_fleet = (misfit.sum() + 4 * _PRIOR_BINS / _TAILS) / (known.sum() + 4 * _PRIOR_BINS)
+    own *= _TAILS * (misfit + _PRIOR_BINS * in_fleet) / (known + _PRIOR_BINS)
     return shift.astype(np.float32), np.sqrt(shared.clip(0, 1)), np.sqrt(own.clip(0)).astype(np.float32)
 
 
-def _mixes(errors: ErrorTable, own_variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _correlation(hours: np.ndarray) -> np.ndarray:
+    """Between errors that many hours apart, with the time scales along a new first axis."""
+    fading = np.exp(-np.abs(hours) / _SCALES[:, None, None])
+    fading[-1] *= np.exp(-((np.sin(np.pi * hours / 24) * 24 / np.pi / _SAME_HOURS) ** 2))
+    return fading
+
+
+def _standing(scores: np.ndarray, usable: np.ndarray, earlier: np.ndarray, errors: ErrorTable) -> np.ndarray:
+    """The share of each station's variance that lasts for days, by how far the fleet's errors repeat earlier days'."""
+    both = usable[earlier].any(0) & usable[~earlier].any(0)
+    if not both.any():
+        return errors.standing
+    then, today = (scores[rows].sum(0)[both] / usable[rows].sum(0)[both] for rows in (earlier, ~earlier))
+    variance = (scores**2).sum() / usable.sum()
+    expected, found = errors.standing[both].mean() + 0.01, max((then * today).mean(), 0) / max(variance, 1e-6)
+    trust = both.sum() / (both.sum() + _PRIOR_STATIONS)
+    return np.minimum((errors.standing + 0.01) * (1 + trust * (found / expected - 1)), 0.9)
+
+
+def _mixes(errors: ErrorTable, own_variance: np.ndarray, standing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The variance at each time scale, on (pattern, scale) and on (station, scale)."""
-    slowest, standing = np.eye(len(_SCALES))[-1], errors.standing[:, None]
     shared = np.array([_COMMON] + [_REGIONAL] * (len(errors.patterns) - 1))
     # The station's measured persistence, less what its standing error and the shared parts account for.
     lasting = (errors.lasting - errors.standing) / (1 - errors.standing)
-    lasting = np.clip((lasting - 1 + own_variance) / own_variance, 0.2, 0.97)[:, None]
-    place = np.interp(np.log(errors.hours), np.log(_SCALES[1:]), np.arange(1, len(_SCALES)))
-    nearest = np.maximum(1 - np.abs(place[:, None] - np.arange(len(_SCALES))), 0)
-    own = lasting * (nearest + _OWN_SLOWEST * (slowest - nearest))
-    own[:, :1] = 1 - lasting
-    return shared + standing.mean() * (slowest - shared), (own + standing * (slowest - own)) * own_variance[:, None]
+    lasting = np.clip((lasting - 1 + own_variance) / own_variance, 0.2, 0.97)
+    place = np.interp(np.log(errors.hours), np.log(_SCALES[1:-1]), np.arange(1, len(_SCALES) - 1))
+    own = lasting[:, None] * np.maximum(1 - np.abs(place[:, None] - np.arange(len(_SCALES))), 0)
+    own[:, 0] = 1 - lasting
+    own += standing[:, None] * (_STANDING - own)
+    return shared + standing.mean() * (_STANDING - shared), own * own_variance[:, None]

@@ -36,11 +36,11 @@ def test_it_is_the_dense_gaussian_process():
     shift, *_ = readings._krige(ages, scores, usable, ERRORS, LEADS)
 
     patterns = ERRORS.patterns.astype(float)
-    shared, own = readings._mixes(ERRORS, 1 - (patterns**2).sum(0))
+    shared, own = readings._mixes(ERRORS, 1 - (patterns**2).sum(0), ERRORS.standing)
     hours = np.r_[-ages, LEADS]
     dense = sum(
-        np.kron(np.exp(-abs(hours[:, None] - hours) / scale), patterns.T * mix @ patterns + np.diag(variance))
-        for scale, mix, variance in zip(readings._SCALES, shared.T, own.T, strict=True)
+        np.kron(in_time, patterns.T * mix @ patterns + np.diag(variance))
+        for in_time, mix, variance in zip(readings._correlation(hours[:, None] - hours), shared.T, own.T, strict=True)
     )
     seen = np.flatnonzero(usable)
     expected = dense[usable.size :, seen] @ np.linalg.solve(dense[np.ix_(seen, seen)], scores.ravel()[seen])
@@ -60,7 +60,7 @@ def test_a_difference_fades_and_reaches_near_neighbours_most():
     gained = forecast(measured)[0] - 40
     assert 8 > gained[0, 0] > gained[2, 0] > gained[3, 0] > 0
     assert gained[0, 0] > gained[0, 1] > gained[0, -1] > 0
-    assert 0 < forecast(measured, ages=AGES + 24)[0][0, 0] - 40 < gained[3, 0]
+    assert 0 < forecast(measured, ages=AGES + 24)[0][0, 0] - 40 < 0.7 * gained[0, 0]
 
 
 def test_a_fleet_wide_bias_is_mended_at_silent_stations_too():
