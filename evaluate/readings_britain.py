@@ -1,7 +1,7 @@
 """One afternoon of SEVIRI over British roofs and regions: the pvlib chain with and without readings, in % of capacity.
 
-Meter persistence holds the last reading's ratio to the clear sky. A reading is compared with the forecast for the middle
-of its interval where a lead falls there, as for the regions, and otherwise with that for its stamp.
+Meter persistence holds the last reading's ratio to the clear sky. A reading is compared with the forecast for the
+middle of its interval where a lead falls there, as for the regions, and otherwise with that for its stamp.
 """
 
 import numpy as np
