@@ -30,6 +30,7 @@ from nowcast.io.nwp.sources import find_nwp_files, find_parts
 # One of these is rewritten whenever a store grows or is pruned.
 _ZARR_METADATA = (".zmetadata", "zarr.json", "time/.zarray", "time/zarr.json", "time/0", "time/c/0", "valid_pixels/0")
 _RETRY_SECONDS = 300
+_UNSETTLED_FRAMES = 4
 
 File = Path | Container
 
@@ -108,6 +109,8 @@ class FieldInbox(Inbox):
                 raise NowcastError(f"{item} does not exist. Check the path, or make the folder first.")
         self._depth, self._options = depth, options
         self._frames: Frames | None = None
+        self._told: dict[str, Part] = {}
+        self.span = pd.Timedelta(0)  # Frames so near to the newest are held whatever the depth.
 
     def check(self) -> None:
         """Refuse a source whose files are whole and yet all unfit, since the options are then to blame."""
@@ -137,6 +140,19 @@ class FieldInbox(Inbox):
         values = frames.stored(frames.quantity, places)
         return hashlib.sha256(frames.times[places].tobytes() + values.tobytes()).hexdigest()
 
+    def altered(self) -> np.ndarray:
+        """The stamps of frames whose files have changed since the last call.
+
+        A file that has gained frames is taken to have kept all but its last few as they were.
+        """
+        earlier, self._told, found = self._told, dict(self.held), [np.empty(0, "M8[ns]")]
+        for name in earlier.keys() | self.held.keys():
+            if (before := earlier.get(name)) is not (after := self.held.get(name)):
+                old, new = (part.stamps[part.usable] if part else found[0] for part in (before, after))
+                grown = len(np.setdiff1d(new, old)) > 0
+                found += [np.setxor1d(old, new), np.sort(old)[-_UNSETTLED_FRAMES:] if grown else old]
+        return np.concatenate(found)
+
     def set_aside_damaged(self, times: pd.DatetimeIndex) -> bool:
         """Drop the frames at ``times`` that cannot be read though their files' headers can. Tell if there were any."""
         assert self._frames is not None
@@ -155,7 +171,8 @@ class FieldInbox(Inbox):
 
     def _forget_old(self) -> None:
         ends = {name: part.stamps[part.usable].max() for name, part in self.held.items() if part.usable.any()}
-        recent = set(np.unique(list(ends.values()))[-self._depth :])
+        order = np.unique(list(ends.values()))
+        recent = {*order[-self._depth :], *(order[order >= order[-1] - self.span.to_timedelta64()] if ends else ())}
         self.held = {name: self.held[name] for name in sorted(ends) if ends[name] in recent}
 
     def _usual_parts(self) -> list[Part]:

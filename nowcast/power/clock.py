@@ -1,5 +1,6 @@
 """Find, and where possible mend, the wrong clock of a meter or of a table of irradiance."""
 
+import re
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -87,6 +88,20 @@ def check_clock(
         return Clock(unchanged, False, f"The clock {' and '.join(found)}, and was not mended. {_SETTLE}")
     correction = pd.to_timedelta(-(late + offset), unit="min").round("s").as_unit("ns")
     return Clock(correction, True, f"The clock {' and '.join(found)}; the stamps were mended.")
+
+
+def remembered_correction(message: str, stamps: pd.DatetimeIndex, longitude: float) -> np.ndarray:
+    """Seconds to add to further ``stamps`` of a meter whose clock was mended with this ``message``.
+
+    The message is all that a folder of power models keeps of the verdict.
+    """
+    late = np.zeros(len(stamps))
+    if offset := re.search(r"is (\w+) (ahead of|behind) the sun", message):
+        late += pd.Timedelta(offset[1]) / _MINUTE * (-1 if offset[2] == "behind" else 1)
+    if rule := re.search(r"same dates as ([\w/]+)", message):
+        summer = _SummerTime(rule[1], 1 if "undeclared" in message else -1)
+        late += summer.lateness(stamps - late[0] * _MINUTE, longitude)
+    return np.round(-60 * late).astype(np.int64)
 
 
 def check_irradiance_clock(ghi: pd.Series, site: pd.Series, interval: pd.Timedelta, label: str) -> Clock:

@@ -56,6 +56,12 @@ class LearnedPower:
         dropped = np.array([record is not None and record.status == "dropped" for record in own])
         self.methods = np.select([learnt, self.stations["capacity"].notna() & ~dropped], ["xgboost", "pvlib"], "none")
         self.p95 = np.array([record.numbers.get("p95", np.nan) if record else np.nan for record in own], float)
+        self.table_format = manifest.table_format
+        self.meters = {  # By position: what the stamps mark, and the finding of a clock that was mended.
+            position: (record.label, record.clock if "were mended" in record.clock else "")
+            for position, record in enumerate(own)
+            if record
+        }
         self.attrs: dict[str, Any] = {"power_model": str(path), "power_settings": json.dumps(manifest.settings)}
         if manifest.training_period:
             self.attrs["power_training_period"] = "/".join(manifest.training_period)

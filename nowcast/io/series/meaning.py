@@ -50,6 +50,8 @@ def find_unit(table: Table, name: str, value: str, options: ReadOptions) -> Unit
         raise NowcastError(f"{table.source}: {name!r} is in {foreign}, which is no unit of {value}. {fix}")
     if unit := headers.unit_of(name, value) or headers.unit_of(in_cells, value):
         return unit
+    if value == "power" and options.likely_units:
+        return UNITS[value][options.likely_units.lower()]
     if value == "power" and headers.is_energy(name):
         raise NowcastError(f"{table.source}: {name!r} has no unit, and could be power or energy. {fix}")
     # A kind of reading, such as "Export (kWh)", may be named in every row.

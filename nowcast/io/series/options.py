@@ -44,6 +44,7 @@ class ReadOptions:
     label_flag: str = "--label"
     columns: ColumnNames | None = None
     announce: bool = True
+    likely_units: str | None = None  # For a file that names no unit of power.
 
     def __post_init__(self) -> None:
         if self.columns and not self.units:

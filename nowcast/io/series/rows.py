@@ -61,6 +61,11 @@ class SeriesFile:
         self.rows_without_id = 0
         self._columns = {station: column for column, station in enumerate(layout.wide.values())}
 
+    @property
+    def settled(self) -> tuple[str | None, str | None]:
+        """The date order and the decimal mark, as far as the rows so far have shown them."""
+        return self._order, self._mark
+
     def meaning(self, station: str) -> Meaning:
         column = self._columns.get(station, 0)
         energies = frozenset(value for value, units in self.units.items() if units[column].energy)

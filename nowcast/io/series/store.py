@@ -18,8 +18,8 @@ def row_type(values: int) -> np.dtype:
 class RowStore:
     """Rows by station number, in the order they came. Files are named by that number, never by an id."""
 
-    def __init__(self, values: int, folder: StrPath | None) -> None:
-        self._type = row_type(values)
+    def __init__(self, values: int | np.dtype, folder: StrPath | None) -> None:
+        self._type = row_type(values) if isinstance(values, int) else values
         self._waiting: list[tuple[np.ndarray, np.ndarray]] = []
         self._held: dict[int, list[np.ndarray]] = {}
         self.folder = None

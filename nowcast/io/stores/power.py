@@ -93,6 +93,7 @@ class Manifest(BaseModel):
     clear_sky: str = "solis"
     training_period: tuple[str, str] | None
     dependence: Any
+    table_format: dict[str, str] = {}  # What the user said of the table of production, such as its time zone.
     stations: list[str]
 
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -36,6 +36,10 @@ from nowcast.pipeline.forecast.options import Setup
 from nowcast.pipeline.forecast.selection import Selection
 from nowcast.solar.scan import NO_DELAY, delay_of
 
+if TYPE_CHECKING:
+    from nowcast.pipeline.forecast.readings import Readings
+    from nowcast.power.readings import Recent
+
 
 class Forecaster:
     """Everything that the init times of a batch share, checked and loaded once. Call it with an init time."""
@@ -63,6 +67,11 @@ class Forecaster:
             from nowcast.power.fleet import Fleet
 
             self.fleet = Fleet(setup.stations, self.grid, options.power, self.scan_delay)
+        self.readings: Readings | None = None  # Whoever knows the init times gives them.
+        if self.fleet and options.readings is not None:
+            from nowcast.pipeline.forecast.implied import ImpliedPower
+
+            self.implied = ImpliedPower(self.fleet, self.scan_delay)
         places = self._count_places()
         self.selection = Selection(options.variables, options.quantiles, places)
         sites = places["station"] * self.selection.wants("stations")
@@ -109,6 +118,13 @@ class Forecaster:
             return self
         log.info("The frames are %s apart here, and so are the lead times.", cadence)
         return other
+
+    def load_readings(self, times: list[pd.Timestamp], scratch: str | None = None) -> None:
+        """Read the readings that ``times`` need, if the options name any, into memory or the folder ``scratch``."""
+        if self.fleet and self.setup.options.readings is not None:
+            from nowcast.pipeline.forecast.readings import StoredReadings
+
+            self.readings = StoredReadings(self.setup.options, self.fleet, times, scratch)
 
     def newest(self) -> pd.Timestamp:
         """The stamp of the newest frame, or of the one before if it is a stray."""
@@ -159,8 +175,14 @@ class Forecaster:
             if self.scan_delay != NO_DELAY:
                 clear = clear_sky_ahead(self.fields, time, leads, as_scanned=False)
                 at_stations = self.fleet.at_true_time(past.filled(np.nan), index, clear, self.step)[None]
-            result = self.fleet.add_to(result, at_stations)
+            result = self.fleet.add_to(result, at_stations, self._recent(time, ghi, at_stations))
         return self.selection.apply(result)
+
+    def _recent(self, time: pd.Timestamp, ghi: np.ndarray, at_stations: np.ndarray | None) -> "Recent | None":
+        if self.readings is None:
+            return None
+        ahead = self.implied.interpolate(ghi.mean(axis=1)) if at_stations is None else at_stations[0].mean(axis=1)
+        return self.readings.recent(self.implied, self.fields, time, self.step, ahead.astype(np.float32))
 
     def _step_at(self, time: pd.Timestamp) -> pd.Timedelta:
         """Means keep their interval, however many of them are missing."""

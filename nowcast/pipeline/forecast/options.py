@@ -1,14 +1,18 @@
 """How forecasts are to be made, and all that can be checked and loaded for them before any frame is at hand."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
+
+import pandas as pd
 
 from nowcast.core.device import choose_device
 from nowcast.core.errors import NowcastError
 from nowcast.core.limits import MOST_MEMBERS, MOST_STEPS, whole_number
 from nowcast.core.quantiles import Quantiles, listed
+from nowcast.core.times import to_duration
 from nowcast.io.nwp.periods import check_period
 from nowcast.models.base import family
 from nowcast.models.registry import Model, import_typed, load_model, model_name
@@ -46,6 +50,11 @@ class ForecastOptions:
             quantiles=None if self.quantiles is None else listed(self.quantiles),
         )
 
+    @property
+    def delay_of_readings(self) -> pd.Timedelta:
+        none = re.fullmatch(r"0+ ?[a-z]*|0 days 00:00:00|0:00:00", str(self.readings_delay))
+        return pd.Timedelta(0) if none else to_duration(self.readings_delay)
+
 
 class Setup:
     """The device, the model and the stations of ``options``. A watcher's mistakes surface here, before it waits."""
@@ -62,13 +71,32 @@ class Setup:
         check_period(options.nwp_means)
         self.stations = None
         if options.stations is not None:
+            from nowcast.io.tables.naming import ColumnNames
             from nowcast.io.tables.stations import read_stations
 
-            self.stations = read_stations(options.stations, options.columns)
-        elif options.columns:
+            names = ColumnNames.parse(options.columns)
+            self.stations = read_stations(
+                options.stations, names if options.readings is None else names.allowing("station")
+            )
+        elif options.columns and options.readings is None:
             raise NowcastError("--columns names those of a table of stations. Give --stations, or leave it out.")
         if options.power is not None:
             from nowcast.io.stores.power import PowerFolder
 
             PowerFolder(options.power).manifest()
         Selection.check(options.variables, options.quantiles)
+        _check_readings(options)
+
+
+def _check_readings(options: ForecastOptions) -> None:
+    delay = options.delay_of_readings
+    if options.readings is None:
+        if options.readings_format or delay:
+            flag = "--readings-format" if options.readings_format else "--readings-delay"
+            raise NowcastError(f"{flag} is for the meters' readings. Give --readings, or leave it out.")
+        return
+    from nowcast.io.series.meters import parse_format
+
+    if options.stations is None and options.power is None:
+        raise NowcastError("--readings correct the power of stations. Give --stations or --power too.")
+    parse_format(options.readings_format, options.columns)

@@ -77,4 +77,5 @@ def forecast(
     """
     forecaster = Forecaster(Setup(gather(ForecastOptions, locals())), fields, nwp)
     init_time = forecaster.newest() if time is None else to_utc(time)
+    forecaster.load_readings([init_time])
     return forecaster.suited_to([init_time])(init_time)

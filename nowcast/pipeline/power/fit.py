@@ -18,6 +18,7 @@ from nowcast.core.progress import log, track
 from nowcast.io.files.fingerprint import fingerprint
 from nowcast.io.files.output import resumable_output
 from nowcast.io.series import ReadOptions
+from nowcast.io.series.meters import format_of
 from nowcast.io.stores.horizons import read_horizons
 from nowcast.io.stores.power import FORMAT_VERSION, FittedStation, PowerFolder, StationRecord, site_of, stations_of
 from nowcast.io.tables.naming import ColumnNames
@@ -156,7 +157,8 @@ def fit(
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
         _require_a_result((folder.record(numbers[station]) for station in metered), fitting.production.source)
-        summary = write_outputs(folder, list(numbers), chosen, seed)
+        table_format = format_of(options) or (earlier.manifest().table_format if earlier else {})
+        summary = write_outputs(folder, list(numbers), chosen, seed, table_format)
     announce(summary.loc[metered if update else table.index], out)
     return summary[["status", "method", "reason", "nmae", "nrmse", "nmbe"]]
 

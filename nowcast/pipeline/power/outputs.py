@@ -21,7 +21,9 @@ _SEASONS = ("MAM", "JJA", "SON", "DJF")
 _NAMED = 5  # Stations that get a warning of their own.
 
 
-def write_outputs(folder: PowerFolder, ids: list[str], settings: FleetSettings, seed: int) -> pd.DataFrame:
+def write_outputs(
+    folder: PowerFolder, ids: list[str], settings: FleetSettings, seed: int, table_format: dict[str, str]
+) -> pd.DataFrame:
     """Finish a folder whose stations are all there, and return a row for each. One station is in memory at a time."""
     records, angles = [], {}
     for number, station in enumerate(ids):
@@ -60,6 +62,7 @@ def write_outputs(folder: PowerFolder, ids: list[str], settings: FleetSettings, 
         training_period=(stamps[0], stamps[-1]) if stamps else None,
         dependence=dependence.result(),
         stations=ids,
+        table_format=table_format,
     )
     folder.write_manifest(manifest)
     return notes.join(scores).assign(

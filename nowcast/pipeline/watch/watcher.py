@@ -22,8 +22,11 @@ from nowcast.pipeline.forecast.export import export
 from nowcast.pipeline.forecast.forecaster import Forecaster
 from nowcast.pipeline.forecast.options import ForecastOptions, Setup
 from nowcast.pipeline.watch.feed import Feed, now
+from nowcast.pipeline.watch.meters import LiveReadings, check_source
+from nowcast.power.readings import HISTORY
 
 _CLOCK_ERROR = pd.Timedelta("1h")  # A frame from further in the future would hold `latest` there.
+_PAUSES = (5, 20, 80, 300)  # Seconds before new readings bring another edition of the same init time, by edition.
 _LISTED = 20  # Entries of each list in the status.
 
 
@@ -52,6 +55,11 @@ class Watcher:
         self._told: set[str] = set()
         self._pending = True
         self._queue: list[pd.Timestamp] = []
+        self.readings: LiveReadings | None = None  # From when the stations are placed on a grid.
+        self._unused_readings, self._next_edition = False, 0.0
+        if options.readings is not None:
+            check_source(options.readings)
+            inbox.span = HISTORY
 
         inbox.look(stopped)
         if nwp is not None:
@@ -107,6 +115,7 @@ class Watcher:
             "skipped": {show_time(time): self.skipped[time] for time in sorted(self.skipped)[-_LISTED:]},
             "unreadable": dict(sorted(faults.items())[-_LISTED:]),
             "fetching": {feed.source: feed.status() for feed in self.feeds},
+            "readings": self.readings and self.readings.status(),
             "error": error,
         }
         return outbox.write_status(status)
@@ -120,6 +129,10 @@ class Watcher:
             return False
         if changed:
             self._bind()
+        if self.readings and len(self.times):
+            self._unused_readings |= self.readings.look(self.times[-1], self.stopped)
+        if changed or (self._unused_readings and clock.monotonic() >= self._next_edition):
+            self._unused_readings = False
             self._pending = False
             self._queue = self._due(outbox)
             self.skipped = {time: reason for time, reason in self.skipped.items() if time in self._queue}
@@ -155,6 +168,10 @@ class Watcher:
         self.forecaster = (
             self.forecaster.with_newer(fields, runs) if self.forecaster else Forecaster(self.setup, fields, runs)
         )
+        if self.forecaster.fleet and self.setup.options.readings is not None:
+            if self.forecaster.readings is None:  # A new forecaster may have other stations.
+                self.forecaster.readings = self.readings = LiveReadings(self.setup.options, self.forecaster.fleet)
+            self.forecaster.implied.forget(self.inbox.altered())
 
     def _due(self, outbox: Outbox) -> list[pd.Timestamp]:
         """Frames since the first issue that have none, and the latest again in case its input has changed."""
@@ -174,7 +191,8 @@ class Watcher:
         forecaster.check(time)
         inputs = self.inbox.digest(forecaster.input_times(time)), forecaster.grid.shape, forecaster.attrs
         options = replace(self.setup.options, model="", settings=None, nwp=None)  # The attributes describe the model.
-        digest = hashlib.sha256(repr((inputs, options)).encode()).hexdigest()
+        known = self.readings and self.readings.digest(time, forecaster.step * forecaster.steps)
+        digest = hashlib.sha256(repr((inputs, options, known)).encode()).hexdigest()
         earlier = [issue for issue in outbox.issues if issue.time == time]
         if earlier and (earlier[-1].digest == digest or time < outbox.issues[-1].time):
             return False
@@ -185,6 +203,8 @@ class Watcher:
             write_store(forecast, folder / "forecast.zarr")
         seconds = round(clock.monotonic() - start, 3)
         self.count, self.last = self.count + 1, {"init_time": show_time(time), "seconds": seconds}
+        if time == outbox.issues[-1].time:
+            self._next_edition = clock.monotonic() + max(_PAUSES[min(len(earlier), len(_PAUSES) - 1)], seconds)
         log.info("Published %s%s in %.1f s.", show_time(time), " again" * bool(earlier), seconds)
         outbox.prune(self.keep)
         return True

@@ -4,6 +4,7 @@ import errno
 import hashlib
 import json
 import os
+import tempfile
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
@@ -26,7 +27,7 @@ from nowcast.core.quantiles import Quantiles
 from nowcast.core.times import show_time
 from nowcast.io.fields.dataset import FieldOptions
 from nowcast.io.files.fingerprint import fields_fingerprint, fingerprint
-from nowcast.io.files.output import resumable_output
+from nowcast.io.files.output import local_path, resumable_output
 from nowcast.io.forecast.store import open_forecast
 from nowcast.io.forecast.writer import PIECES, ForecastWriter
 from nowcast.models.registry import Model
@@ -175,9 +176,10 @@ def forecast_batch(
     with recorded_warnings() as caught:
         job = _describe_job(forecaster, source, wanted, options, reading, out)
     tell(caught)
-    inputs = [source, dem, times, stations, power, model, nwp]
+    inputs = [source, dem, times, stations, power, model, nwp, readings]
     with (
         _stops_explained(out),
+        _readings_loaded(forecaster, planned, None if scheduler is None else out),
         resumable_output(out, job, resume=resume, overwrite=overwrite, keep=PIECES, inputs=inputs) as folder,
     ):
         writer = ForecastWriter(folder, planned)
@@ -250,10 +252,34 @@ def _describe_job(
         "--nwp": forecaster.nwp and [fingerprint(getattr(nwp, "source", nwp), out), len(forecaster.nwp.runs)],
         **({"--nwp-means": options.nwp_means} if options.nwp_means else {}),
         **{f"--{name}": fingerprint(getattr(options, name), out) for name in ("stations", "power")},
+        **({} if options.readings is None else _describe_readings(options, out)),
         **({"--columns": str(options.columns)} if options.columns else {}),
         **{f"--{name}": getattr(options, name) for name in ("steps", "members", "seed", "device")},
         **{f"--{name}": sorted(map(str, getattr(options, name) or ())) for name in ("variables", "quantiles")},
     }
+
+
+def _describe_readings(options: ForecastOptions, out: str | os.PathLike[str]) -> dict[str, Any]:
+    sources = options.readings if isinstance(options.readings, list | tuple) else [options.readings]
+    return {
+        "--readings": [fingerprint(source, out) for source in sources],
+        "--readings-format": str(options.readings_format),
+        "--readings-delay": str(options.delay_of_readings),
+    }
+
+
+@contextmanager
+def _readings_loaded(
+    forecaster: Forecaster, times: list[pd.Timestamp], beside: str | os.PathLike[str] | None
+) -> Iterator[None]:
+    """Through a scratch folder. A cluster's workers are only known to see the place ``beside`` the store."""
+    if forecaster.setup.options.readings is None:
+        yield
+        return
+    place = None if beside is None else next(filter(os.path.isdir, local_path(beside).parents))
+    with tempfile.TemporaryDirectory(prefix=".readings-", dir=place) as scratch:
+        forecaster.load_readings(times, scratch)
+        yield
 
 
 def _sample_digest(fields: xr.Dataset, wanted: list[pd.Timestamp]) -> str:

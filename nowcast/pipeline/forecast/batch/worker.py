@@ -43,11 +43,11 @@ class Worker:
 def worker_recipe(forecaster: Forecaster, device: str, writer: ForecastWriter) -> Callable[[], Worker]:
     """What sets up a Dask worker. The fields and the NWP travel open, so that no worker scans their files again."""
     setup = forecaster.setup
+    source = forecaster.readings and forecaster.readings.source  # Not the table itself, which may be large.
+    options = replace(setup.options, device=device, nwp=forecaster.nwp, readings=source)
     # Packed apart, so that only the workers import a user's classes, and do so from the user's folder.
     try:
-        packed = cloudpickle.dumps(
-            (replace(setup.options, device=device, nwp=forecaster.nwp), *map(type, setup.family))
-        )
+        packed = cloudpickle.dumps((options, forecaster.readings, *map(type, setup.family)))
     except (PicklingError, TypeError) as error:
         raise NowcastError(
             f"{setup.name} cannot be sent to workers ({error}). Give it as package.module:Class, so that each makes "
@@ -61,12 +61,14 @@ def start_worker(packed: bytes, fields: xr.Dataset, step: pd.Timedelta, writer: 
     with _as_in(folder), recorded_warnings(), one_thread():
         look_in_working_folder()
         try:
-            options, *_classes = cloudpickle.loads(packed)
+            options, readings, *_classes = cloudpickle.loads(packed)
         except ImportError as error:
             raise NowcastError(f"A worker cannot import the model: {error}. Install it on every node.") from None
         if options.device in ("auto", "cuda") and (gpus := torch.cuda.device_count()) > 1:
             options = replace(options, device=f"cuda:{worker_number() % gpus}")
-        return Worker(Forecaster(Setup(options), fields, options.nwp).with_step(step), writer, folder)
+        forecaster = Forecaster(Setup(options), fields, options.nwp).with_step(step)
+        forecaster.readings = readings
+        return Worker(forecaster, writer, folder)
 
 
 def forecast_and_write(worker: Worker, time: pd.Timestamp) -> Outcome:

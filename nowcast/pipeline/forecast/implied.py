@@ -1,0 +1,97 @@
+"""The power that the observed frames imply at the stations, worked out once for the forecasts that share them."""
+
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from nowcast.core.errors import NowcastError
+from nowcast.core.names import STATION_DIMS
+from nowcast.io.fields.screening import read_frames
+from nowcast.models.base import LARGEST_INDEX
+from nowcast.power.fleet import Fleet
+from nowcast.power.interpolation import Bilinear
+from nowcast.solar.clearsky import DAYLIGHT_CLEAR_SKY, clear_sky
+from nowcast.solar.position import cos_zenith
+from nowcast.solar.scan import delay_seconds
+
+_BLOCK = 4  # Frames that are screened together. Blocks go by the clock, so that no verdict depends on who asks first.
+_WITNESSES = 2  # Frames before a block that have a say. Those after it have none: a live forecast may lack them.
+_VALUES_AT_ONCE = 2**19
+
+Block = tuple[tuple[int, ...], tuple[bool, ...]]  # Its stamps, after its witnesses', and which of them have a frame.
+
+
+class ImpliedPower:
+    """Remembers the blocks of frames that the last forecast asked for."""
+
+    def __init__(self, fleet: Fleet, scan_delay: str) -> None:
+        self._fleet = fleet
+        self._places = [fleet.stations[name].to_numpy() for name in ("latitude", "longitude", "altitude")]
+        self.interpolate = Bilinear(fleet.grid, *self._places[:2])
+        self._delay = np.broadcast_to(delay_seconds(scan_delay, self._places[0]), len(fleet.stations))
+        self._known: dict[Block, np.ndarray] = {}
+
+    def forget(self, stamps: np.ndarray) -> None:
+        """Of frames whose values may have changed."""
+        altered = set(stamps.astype("M8[ns]").view("i8").tolist())
+        self._known = {block: power for block, power in self._known.items() if altered.isdisjoint(block[0])}
+
+    def at(
+        self, fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta, offsets: np.ndarray, ahead: np.ndarray
+    ) -> np.ndarray:
+        """kW on (offset, station) at true time, ``offsets`` steps after ``time``; NaN where nothing was seen.
+
+        ``ahead`` is the irradiance on (lead, station) that stands in for the frames after ``time``.
+        """
+        witnesses = max(_WITNESSES, int(np.ceil(self._delay.max() / step.total_seconds())))
+        newest, blocks = time.value // step.value, {}
+        for number in np.unique((newest + offsets[offsets <= 0]) // _BLOCK).tolist():
+            own = np.arange(number * _BLOCK - witnesses, min((number + 1) * _BLOCK, newest + 1)) - newest
+            stamps = time.value + own * step.value
+            positions = fields.indexes["time"].get_indexer(pd.DatetimeIndex(stamps))
+            blocks[tuple(stamps.tolist()), tuple((positions >= 0).tolist())] = own[witnesses:], positions
+
+        new = [block for block in blocks if block not in self._known]
+        light = [self._irradiance(fields, block, blocks[block][1], step)[witnesses:] for block in new]
+        leads = np.arange(1, len(ahead) + 1)
+        due = np.concatenate([*(blocks[block][0] for block in new), leads])
+        power = self._convert(np.concatenate([*light, ahead]), time + pd.to_timedelta(due * step.value), fields)
+        *parts, forecast = np.split(power, np.cumsum([len(part) for part in light], dtype=int))
+        known = self._known | {block: part.copy() for block, part in zip(new, parts, strict=True)}
+        self._known = {block: known[block] for block in blocks}
+        held = np.concatenate([*(own for own, _ in blocks.values()), leads])
+        return np.concatenate([*self._known.values(), forecast])[np.searchsorted(held, offsets)]
+
+    def _irradiance(self, fields: xr.Dataset, block: Block, positions: np.ndarray, step: pd.Timedelta) -> np.ndarray:
+        stamps, present = pd.DatetimeIndex(np.array(block[0])), positions >= 0
+        ghi = np.full((len(stamps), len(self._delay)), np.nan, np.float32)
+        if not present.any() or (cos_zenith(stamps, *self._places[:2]) <= 0).all():
+            return ghi
+        with suppress(NowcastError):  # A damaged frame of the past is no reason to give no forecast.
+            index, faults = read_frames(fields, positions[present])
+            index = index.clip(0, LARGEST_INDEX)
+            for fault in faults:
+                index[fault.frame][fault.pixels] = np.nan
+            ghi[present] = self.interpolate(index * fields.variables["ghi_clear"][positions[present]].to_numpy())
+        if not self._delay.any():
+            return ghi
+        scanned, true = (
+            clear_sky(stamps, *self._places, interval=step, label=fields.attrs["label"], delay=delay)
+            for delay in (self._delay, 0)
+        )
+        index = ghi / np.maximum(scanned, DAYLIGHT_CLEAR_SKY)
+        place = (np.arange(len(stamps))[:, None] - self._delay / step.total_seconds()).clip(0, len(stamps) - 1)
+        before, after = (np.take_along_axis(index, end(place).astype(int), 0) for end in (np.floor, np.ceil))
+        return ((before + (after - before) * (place % 1)) * true).astype(np.float32)
+
+    def _convert(self, ghi: np.ndarray, times: pd.DatetimeIndex, fields: xr.Dataset) -> np.ndarray:
+        """As a forecast of one member, which carries no error of the conversion."""
+        power, lit = np.full(ghi.shape, np.nan, np.float32), np.flatnonzero(np.isfinite(ghi).any(axis=1))
+        together = max(1, _VALUES_AT_ONCE // ghi.shape[1])
+        for rows in (lit[first : first + together] for first in range(0, len(lit), together)):
+            coords = {"init_time": times[:1], "valid_time": (STATION_DIMS[:2], times[rows].to_numpy()[None])}
+            light = xr.DataArray(np.nan_to_num(ghi[rows])[None, :, None], dims=STATION_DIMS)
+            power[rows] = self._fleet.power(light, xr.Dataset(coords=coords, attrs=fields.attrs)).to_numpy()[0, :, 0]
+        return np.where(np.isfinite(ghi), power, np.nan)

@@ -1,0 +1,218 @@
+"""The meters' readings that a forecast may know, side by side with the power that the frames imply."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from nowcast.core.errors import NowcastError, some_stations, warn
+from nowcast.core.progress import log, track
+from nowcast.core.times import LABELS, centre_offset, show_time
+from nowcast.io.series.clock import usual_step
+from nowcast.io.series.meters import (
+    READING,
+    UNLABELLED,
+    Intervals,
+    MeterReader,
+    in_order,
+    is_other_file,
+    parse_format,
+    to_intervals,
+)
+from nowcast.io.series.sources import describe, list_tables
+from nowcast.io.series.stamps import SECOND
+from nowcast.io.series.store import RowStore
+from nowcast.pipeline.forecast.implied import ImpliedPower
+from nowcast.pipeline.forecast.options import ForecastOptions
+from nowcast.power.clock import remembered_correction
+from nowcast.power.fleet import Fleet
+from nowcast.power.readings import HISTORY, Recent
+from nowcast.solar.timing import infer_label
+
+_DAY = 86_400
+_COVERED = 0.75  # The share of a row that a meter must have measured.
+_SAMPLES = 6  # Moments in a step at which the implied power is taken.
+_LABEL_STATIONS, _LABEL_ROWS = 15, 100_000
+_WRONG_UNITS = 100  # A ratio of sizes that no weather explains, and kW against W or MW does.
+_FAULTS_SHOWN = 5
+
+
+def seconds(time: pd.Timestamp | pd.Timedelta) -> int:
+    return time.value // SECOND
+
+
+class Readings:
+    """A fleet's readings on the true clock. A subclass holds them, and gives :meth:`between`."""
+
+    def __init__(self, options: ForecastOptions, fleet: Fleet) -> None:
+        if not fleet.has_power:
+            raise NowcastError("--readings correct power, but no station has any. Give a capacity column, or --power.")
+        self.source, self.stations, self.delay = describe(options.readings), fleet.stations, options.delay_of_readings
+        table, learned = parse_format(options.readings_format, options.columns), fleet.learned
+        self.reader = MeterReader(self.stations.index, table, learned.table_format if learned else {})
+        self._fitted_labels = np.full(len(self.stations), UNLABELLED, np.uint8)
+        self._clocks: defaultdict[tuple[str, int], list[int]] = defaultdict(list)
+        for place, (label, clock) in learned.meters.items() if learned else ():
+            self._fitted_labels[place] = LABELS.index(label) if label else UNLABELLED
+            if clock and not table.timezone:  # A time zone is the user's own word on the clock.
+                self._clocks[clock, round(self.stations["longitude"].iloc[place] / 15) * 15].append(place)
+        if mended := sorted(place for places in self._clocks.values() for place in places):
+            which = some_stations(self.stations.index[mended])
+            self.reader.note(f"the clock of {which} is mended as it was for the fit", "timezone")
+        self._sample, self._sampled_days, self._inferred = np.empty(0, READING), 0, "instant"
+
+    def between(self, first: int, last: int) -> np.ndarray:
+        """The readings stamped from ``first`` to ``last``, in seconds since 1970, by station and time."""
+        raise NotImplementedError
+
+    def until(self, time: pd.Timestamp, last_lead: pd.Timedelta) -> pd.Timestamp:
+        """When a reading must have ended to be known to the forecast from ``time``."""
+        return time - self.delay
+
+    def read(self, table: Path | pd.DataFrame, part_of: Path | None = None) -> Iterator[np.ndarray]:
+        """As :meth:`MeterReader.read`, with the clocks mended as the fit mended them."""
+        for readings in self.reader.read(table, part_of):
+            for (finding, longitude), places in self._clocks.items():
+                if (own := np.isin(readings["station"], places)).any():
+                    stamps = pd.to_datetime(readings["time"][own] * SECOND)
+                    readings["time"][own] += remembered_correction(finding, stamps, longitude)
+            self._add_to_sample(readings)
+            yield readings
+
+    def intervals(self, first: pd.Timestamp, last: pd.Timestamp, step: pd.Timedelta) -> Intervals | None:
+        """The readings in kW that are stamped from ``first`` on and had ended by ``last``; None if there is none."""
+        if not len(readings := self.between(seconds(first), seconds(last))):
+            return None
+        found = to_intervals(readings, self.labels(), seconds(last), seconds(step))
+        return found if len(found.power) else None
+
+    def labels(self) -> np.ndarray:
+        """By station, for tables that do not say what a stamp marks: the fit's, else what the sun shows."""
+        if (days := len(np.unique(self._sample["time"] // _DAY))) != self._sampled_days:
+            votes, sample = Counter({"instant": 0}), in_order(self._sample)
+            for place in np.unique(sample["station"]):
+                if len(own := sample[sample["station"] == place]) > 1:
+                    site, step = self.stations.iloc[place], pd.Timedelta(usual_step(own["time"] * SECOND))
+                    power = pd.Series(own["value"], pd.to_datetime(own["time"] * SECOND))
+                    votes[infer_label(power, site["latitude"], site["longitude"], step)] += 1
+            self._sampled_days, self._inferred = days, max(votes, key=votes.__getitem__)
+            self.reader.note(f"stamps are taken to have the label {self._inferred}", "label")
+        return np.where(self._fitted_labels == UNLABELLED, LABELS.index(self._inferred), self._fitted_labels)
+
+    def notes(self) -> list[str]:
+        """What was assumed of the tables so far."""
+        self.labels()
+        return [f"{self.source}: {note}" for note in self.reader.notes]
+
+    def recent(
+        self, implied: ImpliedPower, fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta, ahead: np.ndarray
+    ) -> Recent | None:
+        """What the forecast from ``time`` may know. ``ahead`` is its mean irradiance on (lead, station)."""
+        found = self.intervals(time - HISTORY, self.until(time, step * len(ahead)), step)
+        if found is None:
+            return None
+        moments, measured = _to_rows(found, seconds(step), len(self.stations))
+        places = (moments - seconds(time + centre_offset(step, fields.attrs["label"]))) / seconds(step)
+        if fields.attrs["label"] != "instant" and not found.instant.all():
+            places = places.round()  # A frame's mean holds throughout its interval.
+        usable = np.isfinite(measured).any(axis=1) & (places.max(axis=1) <= len(ahead))
+        if not usable.any():
+            return None
+        places, moments, measured = places[usable], moments[usable], measured[usable]
+        offsets = np.unique([np.floor(places), np.ceil(places)]).astype(int)
+        power = implied.at(fields, time, step, offsets, ahead[: max(offsets[-1], 0)])
+        weights = ((1 - np.abs(row[:, None] - offsets)).clip(0).mean(axis=0).astype(np.float32) for row in places)
+        expected = np.stack([(row[row > 0, None] * power[row > 0]).sum(axis=0) for row in weights])
+        seen = np.isfinite(expected).any(axis=1)
+        if not seen.any() or self._in_other_units(measured[seen], expected[seen]):
+            return None
+        return Recent((seconds(time) - moments[seen].mean(axis=1)) / 3600, measured[seen], expected[seen])
+
+    def _in_other_units(self, measured: np.ndarray, expected: np.ndarray) -> bool:
+        """Judged on the fleet as a whole, since one plant that gives next to nothing has tripped."""
+        both = (measured > 0) & (expected > 0)
+        rated = both.any(axis=0)
+        ratios = (measured.sum(axis=0, where=both)[rated]) / expected.sum(axis=0, where=both)[rated]
+        ratio = np.median(ratios) if len(ratios) else 1
+        if wrong := bool(ratio > _WRONG_UNITS or (ratio < 1 / _WRONG_UNITS and len(ratios) > 2)):
+            warn(f"{self.source} is far from the plants' size, and is not used. Give --readings-format units=...")
+        return wrong
+
+    def _add_to_sample(self, readings: np.ndarray) -> None:
+        if len(self._sample) < _LABEL_ROWS:
+            bare = readings[
+                (readings["label"] == UNLABELLED) & (self._fitted_labels == UNLABELLED)[readings["station"]]
+            ]
+            chosen = pd.unique(np.append(self._sample["station"], bare["station"]))[:_LABEL_STATIONS]
+            self._sample = np.append(self._sample, bare[np.isin(bare["station"], chosen)][:_LABEL_ROWS])
+
+
+class StoredReadings(Readings):
+    """Those that the forecasts from ``times`` need, read once and kept by day: in ``scratch``, or else in memory."""
+
+    def __init__(
+        self, options: ForecastOptions, fleet: Fleet, times: Sequence[pd.Timestamp], scratch: str | None = None
+    ) -> None:
+        super().__init__(options, fleet)
+        self._store, self._days = RowStore(READING, scratch), set[int]()
+        days = np.unique([seconds(time) // _DAY for time in times])
+        wanted = np.unique(days[:, None] - np.arange(HISTORY.ceil("D").days + 1))
+        tables, faults, spans = list_tables(options.readings), [], []
+        for table in track(tables, "Reading", len(tables)):
+            try:
+                for readings in filter(len, self.read(table)):
+                    spans += [readings["time"].min(), readings["time"].max()]
+                    needed = readings.compress(np.isin(readings["time"] // _DAY, wanted))
+                    self._store.add(needed["time"] // _DAY, needed)
+                    self._days.update(np.unique(needed["time"] // _DAY).tolist())
+                faults += self.reader.faults
+            except NowcastError as error:
+                if len(tables) == 1:
+                    raise
+                if not is_other_file(table, error):
+                    faults.append(str(error))
+        self._store.flush()
+        if not spans:
+            raise NowcastError(faults[0] if faults else self.reader.nothing_known(self.source))
+        for fault in faults[:_FAULTS_SHOWN]:
+            warn(f"{fault} The other readings are used.")
+        if not self._days or min(spans) > seconds(max(times) - self.delay):
+            first, last = (show_time(pd.Timestamp(end(spans), unit="s")) for end in (min, max))
+            warn(f"{self.source} ({first} to {last}) has no reading shortly before an init time, and changes nothing.")
+        for note in self.notes():
+            log.info("%s", note)
+
+    def between(self, first: int, last: int) -> np.ndarray:
+        days = [self._store.get(day) for day in range(first // _DAY, last // _DAY + 1) if day in self._days]
+        readings = np.concatenate([np.empty(0, READING), *days])
+        return in_order(readings.compress((readings["time"] >= first) & (readings["time"] <= last)))
+
+
+def _to_rows(found: Intervals, step: int, stations: int) -> tuple[np.ndarray, np.ndarray]:
+    """The moments that each row stands for, and its mean power on (row, station).
+
+    A row is as many of the usual meter's intervals as fill a ``step``, and ends where most meters' last readings end.
+    """
+    lasts = np.append(np.flatnonzero(np.diff(found.station)), len(found.station) - 1)
+    usual = lasts[np.lexsort((found.end[lasts], found.end[lasts] - found.start[lasts]))[len(lasts) // 2]]
+    interval = found.end[usual] - found.start[usual]
+    parts = max(1, round(step / interval))
+    length = parts * interval
+    origin = found.end[usual] + (found.start.min() - found.end[usual]) // length * length
+    rows = -((origin - found.end.max()) // length)
+    energy, covered = np.zeros((2, rows * stations))
+    start, end, station, power = found.start - origin, found.end - origin, found.station, found.power
+    while len(start):  # Once for each row that a reading reaches into.
+        row = start // length
+        reached = np.minimum(end, (row + 1) * length)
+        cells, span, left = station * rows + row, reached - start, reached < end
+        energy += np.bincount(cells, span * power, len(energy))
+        covered += np.bincount(cells, span, len(energy))
+        start, end, station, power = (values[left] for values in (reached, end, station, power))
+    measured = energy / np.where(covered >= _COVERED * length, covered, np.nan)
+    count = parts if found.instant[usual] else _SAMPLES * max(1, round(length / step))
+    moments = origin + length * (np.arange(rows)[:, None] + (np.arange(count) + 0.5) / count)
+    return moments, measured.reshape(stations, rows).T.astype(np.float32)

@@ -1,0 +1,158 @@
+"""Which readings a forecast knows, and what they are compared with. All data are synthetic."""
+
+import threading
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import nowcast
+from nowcast.core.errors import NowcastError, NowcastWarning
+from nowcast.io.fields.dataset import FieldOptions
+from nowcast.io.forecast.publish import open_outbox
+from nowcast.io.inbox import FieldInbox
+from nowcast.pipeline.forecast.forecaster import Forecaster
+from nowcast.pipeline.forecast.options import ForecastOptions, Setup
+from nowcast.pipeline.watch import watcher as watching
+from nowcast.power.clock import check_clock, remembered_correction
+from tests import meters
+
+TIME, STEP = pd.Timestamp("2024-06-21T10:00"), pd.Timedelta("15min")
+STAMPS = pd.date_range("2024-06-21T07:00", "2024-06-21T11:00", freq=STEP)
+STATIONS = pd.DataFrame({"station": ["a", "b"], "latitude": 47.2, "longitude": [8.2, 8.5], "capacity": [5.0, 20.0]})
+QUICK = {"model": "persistence", "steps": 2, "stations": STATIONS}
+
+
+def frames():
+    index = (0.6 + 0.2 * np.sin(np.arange(len(STAMPS)) / 2))[:, None, None] + np.zeros((12, 16))
+    index += np.random.default_rng(0).normal(0, 0.002, index.shape)
+    coords = {"time": STAMPS, "lat": 47 + 0.05 * np.arange(12), "lon": 8 + 0.05 * np.arange(16)}
+    return xr.Dataset({"clearsky_index": (list(coords), index, {"units": "1"})}, coords)
+
+
+def table(stamps=STAMPS, name="power (kW)", values=None):
+    values = 2 + np.arange(len(stamps)) / 10 if values is None else values
+    return pd.concat(pd.DataFrame({"time": stamps, "station": s, name: values}) for s in "ab").sort_values("time")
+
+
+def forecaster_of(readings, fields=None, **options):
+    made = Forecaster(
+        Setup(ForecastOptions(**QUICK, readings=readings, **options)), frames() if fields is None else fields
+    )
+    made.load_readings([TIME])
+    return made
+
+
+def recent(made, time=TIME):
+    return made.readings.recent(made.implied, made.fields, time, STEP, np.full((2, 2), 500, np.float32))
+
+
+@pytest.mark.parametrize(
+    ("label", "delay", "age", "value"),
+    [("instant", "0", 0, 3.2), ("end", "0min", 7.5, 3.2), ("start", "0min", 7.5, 3.1), ("end", "20min", 37.5, 3.0)],
+)
+def test_only_readings_that_had_ended_are_known(label, delay, age, value):
+    known = recent(forecaster_of(table(), readings_format=f"label={label}", readings_delay=delay))
+    assert known.ages[-1] * 60 == pytest.approx(age)
+    assert known.measured[-1] == pytest.approx([value, value])
+
+
+def test_every_spelling_of_the_same_readings_gives_the_same_rows():
+    power = 2 + np.arange(len(STAMPS)) / 10
+    fine = pd.date_range(STAMPS[0] - pd.Timedelta("10min"), STAMPS[-1], freq="5min")
+    expected = recent(forecaster_of(table(), readings_format="label=end"))
+    for readings, spelling in [
+        (table(STAMPS + pd.Timedelta("2h"), "power", power * 1000), "timezone=Europe/Zurich,units=W,"),
+        (table(name="energy (kWh)", values=power / 4), ""),
+        (table(name="energy (kWh)", values=9000 + power.cumsum() / 4), ""),
+        (table(fine, values=power.repeat(3)), ""),
+        (table().pivot(index="time", columns="station", values="power (kW)"), ""),
+    ]:
+        known = recent(forecaster_of(readings, readings_format=f"{spelling}label=end"))
+        np.testing.assert_allclose(known.ages, expected.ages)
+        np.testing.assert_allclose(known.measured, expected.measured, rtol=1e-5)
+
+
+def test_implied_power_is_that_of_the_frame_at_true_time():
+    """Frames that are scanned one step late show the weather of the next stamp."""
+    plain = recent(forecaster_of(table()))
+    late = frames().assign_coords(time=STAMPS - STEP)
+    scanned = recent(forecaster_of(table(), nowcast.open_fields(late, scan_delay="15min")))
+    np.testing.assert_allclose(scanned.implied, plain.implied, rtol=2e-3)
+    held = frames().isel(time=[12] * 4).assign_coords(time=STAMPS[8:12])
+    held["clearsky_index"] += np.random.default_rng(1).normal(0, 1e-3, (4, 12, 16))
+    persisted = nowcast.forecast(held, **QUICK)["power"][0, 0, 0]
+    np.testing.assert_allclose(plain.implied[-1], persisted, rtol=5e-3)
+
+
+def test_what_was_worked_out_before_changes_nothing_and_is_not_repeated(monkeypatch):
+    from nowcast.pipeline.forecast import implied
+
+    used, read, real = forecaster_of(table()), [], implied.read_frames
+    recent(used, TIME + 2 * STEP), recent(used, TIME - STEP)
+    monkeypatch.setattr(implied, "read_frames", lambda fields, at: read.extend(at) or real(fields, at))
+    again = recent(used)
+    assert read == [10, 11, 12]
+    np.testing.assert_array_equal(again.implied, recent(forecaster_of(table())).implied)
+
+
+def test_a_batch_gives_the_single_forecast_and_readings_move_it(tmp_path):
+    known = recent(forecaster_of(table()))
+    low = pd.DataFrame(0.5 * known.implied, pd.Index(STAMPS[:13], name="time"), ["a", "b"])
+    single = nowcast.forecast(frames(), time=TIME, readings=low, **QUICK)["power"]
+    assert (single < 0.9 * nowcast.forecast(frames(), time=TIME, **QUICK)["power"]).all()
+    store = nowcast.forecast_batch(frames(), tmp_path / "f.zarr", times=[TIME - STEP, TIME], readings=low, **QUICK)
+    np.testing.assert_allclose(store["power"][1], single[0], rtol=1e-3)
+
+
+def test_mistakes_are_named():
+    with pytest.raises(NowcastError, match="its keys are timezone"):
+        forecaster_of(table(), readings_format="zone=UTC")
+    with pytest.raises(NowcastError, match="no readings of stations 'a', 'b'; it has stations 'x"):
+        forecaster_of(table().assign(station=lambda rows: "x" + rows["station"]))
+    with pytest.warns(NowcastWarning, match="far from the plants' size"):
+        assert recent(forecaster_of(table(values=3000.0))) is None
+
+
+@pytest.mark.parametrize("hours", [0, -2])
+def test_a_mended_clock_is_mended_alike_from_its_message(hours):
+    power = meters.as_wall_clock(meters.meter(meters.sky()), "Europe/Berlin")
+    power = power.set_axis(power.index + pd.Timedelta(hours=hours))
+    clock = check_clock(power, meters.site(), STEP, "instant")
+    assert clock.mended
+    np.testing.assert_array_equal(
+        remembered_correction(clock.message, power.index, 8), clock.correction.total_seconds()
+    )
+
+
+def test_a_watcher_follows_a_file_through_all_that_befalls_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(watching, "_PAUSES", (0,))
+    frames().sel(time=slice(None, TIME)).to_netcdf(tmp_path / "frames.nc")
+    file, inbox = tmp_path / "meters.csv", FieldInbox(tmp_path / "frames.nc", 30, FieldOptions())
+    watcher = watching.Watcher(inbox, ForecastOptions(**QUICK, readings=file), 4, threading.Event().is_set)
+
+    def after(text, mode="a"):
+        if text is not None:
+            with file.open(mode) as stream:
+                stream.write(text)
+        watcher._next_edition = 0
+        watcher.cycle(outbox)
+        found = watcher.readings.intervals(STAMPS[0], STAMPS[-1], STEP)
+        status = watcher.report(outbox)
+        assert status["state"] == "ok"
+        return status["forecasts"], found and found.power[-1], "".join(status["readings"]["unreadable"].values())
+
+    with open_outbox(tmp_path / "out") as outbox:
+        assert "cannot be read" in after(None)[2]
+        assert "is empty" in after("")[2]
+        assert after(table(STAMPS[:13]).to_csv(index=False)) == (2, 3.2, "")
+        assert after("2024-06-21 10:15:00,b,1") == (2, 3.2, "")
+        assert after("2.5\n") == (3, 12.5, "")
+        assert watcher.readings._files[file].in_part
+        assert "more cells" in after("2024-06-21 10:30:00,b,1,2024-06-21 10:30:00,b,7\n")[2]
+        assert after("2024-06-21 10:30:00,b,7\n") == (4, 7, "")
+        assert after("time,station,power (kW)\n2024-06-21 10:30:00,b,8\n", "w") == (5, 8, "")
+        assert after(None) == (5, 8, "")
+        assert len(watcher.readings.intervals(STAMPS[0], STAMPS[-1], STEP).power) == 28
+        assert watcher.report(outbox)["readings"]["newest"] == "2024-06-21T10:30Z"
