@@ -20,6 +20,7 @@ import pyarrow.parquet as pq
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from nowcast.core.errors import NowcastError
+from nowcast.core.planes import Plane
 from nowcast.io.files.output import write_whole
 from nowcast.io.files.remote import local_copy
 from nowcast.io.files.text import StrPath
@@ -31,7 +32,7 @@ KIND = "power"
 OWN_NAMES = ("model.json", "stations", "report.html", "qc.csv", "scores.csv", "test.parquet")
 
 _TREES, _ROWS, _RECORD = ".ubj", ".parquet", ".json"
-_SITE_NUMBERS = ("latitude", "longitude", "altitude", "capacity", "tilt", "azimuth")
+_SITE_NUMBERS = ("latitude", "longitude", "altitude", "capacity", "tilt", "azimuth", "inverter_limit")
 _TEST_VALUES = ("power", "predicted", "ghi")
 _TEST_SCHEMA = pa.schema(
     [("time", pa.timestamp("ns", "UTC")), ("station", pa.string()), *((name, pa.float64()) for name in _TEST_VALUES)]
@@ -51,6 +52,8 @@ class Site(BaseModel):
     tilt: float | None = None
     azimuth: float | None = None
     zone: str = ""
+    inverter_limit: float | None = None
+    planes: tuple[Plane, ...] | None = None
 
 
 class StationRecord(BaseModel):
@@ -209,9 +212,10 @@ def site_of(row: pd.Series) -> Site:
 
 def stations_of(records: Iterable[StationRecord]) -> pd.DataFrame:
     """The records' stations, as ``read_stations`` would give them."""
-    sites = {record.station: record.site.model_dump() for record in records}
+    sites = {record.station: dict(record.site) for record in records}
     table = pd.DataFrame(list(sites.values()), pd.Index(list(sites), name="station"), list(Site.model_fields))
-    return table.astype(dict.fromkeys(_SITE_NUMBERS, float))
+    unused = [name for name in ("inverter_limit", "planes") if table[name].isna().all()]
+    return table.astype(dict.fromkeys(_SITE_NUMBERS, float)).drop(columns=unused)
 
 
 def _gathered(tables: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:

@@ -21,11 +21,18 @@ _UNITS = {
     "tilt": ("deg", "rad"),
     "azimuth": ("deg", "rad", "south"),
     "zone": (),
+    "inverter_limit": ("W", "kW", "MW", "GW", "VA", "kVA", "MVA"),
+    "dc_ac_ratio": (),
+    "tracking": (),
+    "max_angle": ("deg", "rad"),
+    "backtracking": (),
+    "gcr": (),
     "time": (),
     "power": ("W", "kW", "MW", "Wh", "kWh", "MWh"),
     "ghi": ("W/m2", "kW/m2", "Wh/m2", "kWh/m2", "J/cm2", "J/m2", "kJ/m2", "MJ/m2"),
 }
 _OTHER_KEYS = {"id": "station", "lat": "latitude", "lon": "longitude", "energy": "power", "irradiance": "ghi"}
+_OTHER_KEYS |= {key.replace("_", ""): key for key in _UNITS} | {"inverter": "inverter_limit", "tracker": "tracking"}
 
 
 def squash(name: str) -> str:

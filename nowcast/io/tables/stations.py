@@ -22,8 +22,9 @@ from nowcast.io.tables import (
     to_numbers,
     to_text,
 )
-from nowcast.io.tables.columns import squash, with_names
-from nowcast.io.tables.naming import ColumnNames, Columns, how_to_name
+from nowcast.io.tables.columns import count_matches, squash, with_names
+from nowcast.io.tables.naming import ColumnNames, Columns, Named, how_to_name
+from nowcast.io.tables.plants import join_planes, warn_of_unlikely_builds, with_trackers
 
 _DEGREES = dict.fromkeys(("deg", "degree", "degrees", "dd", "wgs84"), 1.0) | {"rad": 180 / np.pi}
 _METRES = {"m": 1.0, "ft": 0.3048, "km": 1e3, "feet": 0.3048} | dict.fromkeys(
@@ -56,9 +57,9 @@ _COLUMNS = {
     "altitude": Column(("altitude", "elevation", "alt", "elev"), _METRES, strict_unit=True),
     "capacity": Column(
         (
-            *("capacity", "installedcapacity", "dccapacity", "capacitydc", "accapacity", "capacityac"),
+            *("capacity", "installedcapacity", "dccapacity", "capacitydc"),
             *("installedpower", "peakpower", "ratedpower", "nominalpower", "systemsize"),
-            *("kwp", "mwp", "wp", "kw", "mw"),
+            *("kwp", "mwp", "wp", "kwdc", "mwdc", "accapacity", "capacityac", "kw", "mw", "kwac", "mwac"),
         ),
         _KILOWATTS,
         strict_unit=True,
@@ -67,6 +68,25 @@ _COLUMNS = {
     "azimuth": Column(("azimuth", "surfaceazimuth", "arrayazimuth", "panelazimuth", "azimuthangle"), _DEGREES),
     "zone": Column(("zone", "zoneid", "zonename", "region")),
 }
+_BUILD = {
+    "inverter_limit": Column(
+        (
+            *(f"inverter{word}" for word in ("limit", "capacity", "power", "rating", "size")),
+            *("aclimit", "accapacity", "capacityac", "acrating", "maxacpower", "paco", "pac0"),
+            *("inverterkw", "invertermw", "inverterkva", "wechselrichterleistung"),
+        ),
+        _KILOWATTS | {"va": 1e-3, "kva": 1.0, "mva": 1e3} | {"inverterkw": 1.0, "invertermw": 1e3, "inverterkva": 1.0},
+        strict_unit=True,
+    ),
+    "dc_ac_ratio": Column(("dcacratio", "dctoacratio", "inverterloadingratio", "ilr")),
+    "tracking": Column(
+        ("tracking", "tracker", "trackingtype", "trackertype", "singleaxistracking", "singleaxis", "axistype")
+    ),
+    "max_angle": Column(("maxangle", "maxrotation", "maxrotationangle", "rotationlimit", "trackermaxangle"), _DEGREES),
+    "backtracking": Column(("backtracking", "backtrack")),
+    "gcr": Column(("gcr", "groundcoverageratio", "groundcoverratio")),
+}
+_ALL_COLUMNS = _COLUMNS | _BUILD
 _RANGES = {
     "latitude": (-90, 90, "Give degrees north, and check that latitude and longitude are not swapped."),
     "longitude": (-180, 360, "Give degrees east."),
@@ -79,8 +99,12 @@ _RANGES = {
         "Give degrees clockwise from north, so that south is 180; "
         "if yours count from south, give --columns azimuth=NAME:south.",
     ),
+    "inverter_limit": (0, 1e9, "Give kW, or leave the cell empty."),
+    "dc_ac_ratio": (0.1, 10, "Give the capacity over the inverter's limit, such as 1.3."),
+    "max_angle": (0, 90, "Give the degrees that the tracker turns to either side."),
+    "gcr": (0, 1, "Give the rows' width over their spacing, such as 0.35."),
 }
-_ANGLES = ("latitude", "longitude", "tilt", "azimuth")
+_ANGLES = ("latitude", "longitude", "tilt", "azimuth", "max_angle")
 _COMPASS = {
     point: 22.5 * step
     for step, point in enumerate("n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw".split())  # noqa: SIM905
@@ -93,6 +117,7 @@ _DIRECTIONS = {
     "east": "osten|(?<![a-np-z])ost|(?<=north)ost|(?<=south)ost|(?<!w)este?",
 }
 _SIZES = {"capacity": {1e-3: "W", 1.0: "kW", 1e3: "MW", 1e6: "GW"}, "altitude": {1.0: "m", 0.3048: "ft", 1e3: "km"}}
+_SIZES["inverter_limit"] = _SIZES["capacity"]
 _ORIENTATION = "orientation|ausrichtung|facing|aspect"
 _PROJECTED = 1000  # No angle is as large, and hardly a place on a national grid is nearer to its origin.
 
@@ -104,10 +129,15 @@ def read_stations(source: StrPath | pd.DataFrame, columns: Columns | ColumnNames
     ``capacity`` (kW), ``tilt`` and ``azimuth`` (degrees, clockwise from north), NaN where not given, and ``zone``,
     empty where there is none. ``attrs["source"]`` names the file. ``columns`` names those that the header
     does not tell, and ``attrs["named_ids"]`` is there if the ids were found that way.
+
+    Only if a station has them, there are also ``inverter_limit`` (kW) and ``planes``: a tuple of ``Plane`` for a
+    station that tracks or is on several rows.
     """
     names = columns if isinstance(columns, ColumnNames) else ColumnNames.parse(columns)
-    table = read_table(source, with_names(_COLUMNS, names), most_rows=MOST_STATIONS)
-    found = find_columns(table, _COLUMNS, names)
+    table = read_table(source, with_names(_ALL_COLUMNS, names), most_rows=MOST_STATIONS)
+    found = find_columns(table, _ALL_COLUMNS, _with_ac_rating(table, names))
+    if "capacity" in found and found["capacity"].position == getattr(found.get("inverter_limit"), "position", None):
+        del found["inverter_limit"]
     if "azimuth" not in found and not names.of("azimuth"):
         found |= _find_orientation(table)
     if table.cells.empty:
@@ -123,14 +153,28 @@ def read_stations(source: StrPath | pd.DataFrame, columns: Columns | ColumnNames
         stations["azimuth"] = (stations["azimuth"] + 180) % 360
     _check_ranges(table, stations, ids)
     stations["zone"] = _read_zones(table, found["zone"].position) if "zone" in found else ""
-    stations = stations.astype({"zone": str}).set_axis(pd.Index(ids.tolist(), name="station"))
+    stations = join_planes(table, with_trackers(table, found, stations), ids)
+    stations = stations.astype({"zone": str}).set_axis(pd.Index(stations.index.tolist(), name="station"))
     stations.attrs = {"source": table.source}
     if names.find(table, "station") is not None:
         stations.attrs["named_ids"] = True
-    if not (isinstance(source, pd.DataFrame) and "source" in source.attrs):
+    if isinstance(source, pd.DataFrame) and "source" in source.attrs:  # It has been read before.
+        if "planes" in source and len(source) == len(stations):
+            stations["planes"] = source["planes"].to_numpy()
+    else:
         _say_what_was_read(table, found)
         _warn_if_facing_poleward(stations)
+        warn_of_unlikely_builds(stations)
     return stations
+
+
+def _with_ac_rating(table: Table, names: ColumnNames) -> ColumnNames:
+    """Beside another capacity, one in kWac or MWac is the inverter's limit."""
+    sizes = [name for name in table.header if count_matches([name], {"capacity": _COLUMNS["capacity"]})]
+    rated = [(name, unit[1]) for name in sizes if (unit := re.search("([kmg]?w)ac$", squash(name)))]
+    if len(rated) != 1 or len(sizes) < 2 or names.of("inverter_limit"):
+        return names
+    return replace(names, given=(*names.given, Named("inverter_limit", *rated[0])))
 
 
 def _say_what_was_read(table: Table, found: dict[str, Found]) -> None:
@@ -178,10 +222,6 @@ def _read_ids(table: Table, position: int) -> pd.Series:
     ids = to_text(table.cells[position]).map(composed)
     if (ids == "").any():
         raise table.fault(ids.index[ids == ""][0], "the station has no id. Give it one, or remove the row.")
-    if ids.duplicated().any():
-        name = ids[ids.duplicated()].iloc[0]
-        first, second = ids.index[ids == name][:2]
-        raise table.fault(second, f"station {name!r} is already on {table.row_word} {first}. Give each its own id.")
     return ids
 
 
@@ -200,7 +240,7 @@ def _read_numbers(table: Table, found: dict[str, Found]) -> pd.DataFrame:
             cells[column.position] = _in_english(cells[column.position])
         cells[column.position], words = _split_words(cells[column.position])
         has_number = to_text(cells[column.position]) != ""
-        factor = words.map(_COLUMNS[name].units).astype(float).where(has_number)
+        factor = words.map(_ALL_COLUMNS[name].units).astype(float).where(has_number)
         bearing = words.map(_bearing).astype(float)
         if name in ("tilt", "azimuth"):
             # A tilt may name its direction, "South 33°", and an azimuth may be nothing but one.
@@ -250,7 +290,7 @@ def _check_ranges(table: Table, stations: pd.DataFrame, ids: pd.Series) -> None:
         )
     for name, (low, high, fix) in _RANGES.items():
         values = stations[name]
-        if _COLUMNS[name].required and values.isna().any():
+        if _ALL_COLUMNS[name].required and values.isna().any():
             row = values.index[values.isna()][0]
             raise table.fault(row, f"station {ids[row]!r} has no {name}. Fill it in, or remove the row.")
         if len(outside := values[(values < low) | (values > high)]):
@@ -261,6 +301,8 @@ def _check_ranges(table: Table, stations: pd.DataFrame, ids: pd.Series) -> None:
 def _warn_if_facing_poleward(stations: pd.DataFrame) -> None:
     """Many tools count azimuth from south, which turns a whole fleet around without any value out of range."""
     tilted = stations[stations["azimuth"].notna() & (stations["tilt"] != 0) & (stations["latitude"].abs() > 23.5)]
+    if "planes" in tilted:  # An axis may be given by either end, and a roof may have a side in the shade.
+        tilted = tilted[tilted["planes"].isna()]
     poleward = np.cos(np.radians(tilted["azimuth"])) * np.sign(tilted["latitude"]) > 0.5
     if poleward.sum() > len(tilted) / 2:
         warn(
