@@ -15,7 +15,7 @@ from nowcast.core.times import centre_offset, to_duration
 from nowcast.io.files.text import StrPath
 from nowcast.power.dependence import ASSUMED
 from nowcast.power.interpolation import Bilinear
-from nowcast.power.physical import physical_power
+from nowcast.power.physical import physical_power, power_limit
 from nowcast.power.readings import Recent, learn
 from nowcast.power.residuals import ErrorTable, perturb
 from nowcast.power.totals import sum_power
@@ -28,11 +28,16 @@ class Fleet:
     """Stations, as ``read_stations`` gives them, placed on a grid. Build it once and use it for every forecast.
 
     ``power`` is a folder of fitted models; with it, ``stations`` may be None for all of the folder's on the grid.
-    ``scan_delay`` is that of the fields.
+    ``scan_delay`` is that of the fields. ``horizons`` shade the stations on the pvlib chain, in place of the folder's.
     """
 
     def __init__(
-        self, stations: pd.DataFrame | None, grid: Grid, power: StrPath | None = None, scan_delay: str = NO_DELAY
+        self,
+        stations: pd.DataFrame | None,
+        grid: Grid,
+        power: StrPath | None = None,
+        scan_delay: str = NO_DELAY,
+        horizons: xr.Dataset | None = None,
     ) -> None:
         self.learned = None
         if power is not None:
@@ -52,6 +57,14 @@ class Fleet:
         self.stations, self.grid = with_altitude(stations), grid
         self._interpolate = Bilinear(grid, stations["latitude"].to_numpy(), stations["longitude"].to_numpy())
         self._delay = delay_seconds(scan_delay, stations["latitude"])
+        self._on_chain = self.stations[self._methods == "pvlib"]
+        self._limit = np.full(len(stations), np.inf, np.float32)
+        self._limit[self._methods == "pvlib"] = power_limit(self._on_chain)
+        self._shade = None
+        if horizons is not None or self.learned:
+            from nowcast.power.horizons import shade_of
+
+            self._shade = shade_of(self._on_chain, horizons, self.learned.chain_horizons if self.learned else {})
         unrated = stations.index[self._methods == "none"]
         self.has_power = len(unrated) < len(stations)
         if not self.has_power:
@@ -105,15 +118,20 @@ class Fleet:
 
     def power(self, ghi: xr.DataArray, forecast: xr.Dataset) -> xr.DataArray:
         """Power from :meth:`irradiance`, at the forecast's valid times."""
-        power = self.converted(ghi, forecast)
+        power = self.converted(ghi, forecast, clip=False)
         if ghi.sizes["member"] > 1:
             step, seed = to_duration(forecast.attrs["cadence"]), int(forecast.attrs.get("seed", 0))
             for position, time in enumerate(forecast.indexes["init_time"]):
                 power[position] = perturb(power[position], self._errors_on(time), NoiseSource(seed, time), step)
-        return xr.DataArray(power, dims=ghi.dims, coords=ghi.coords, attrs=dict(ATTRS["power"]))
+        return xr.DataArray(
+            np.minimum(power, self._limit), dims=ghi.dims, coords=ghi.coords, attrs=dict(ATTRS["power"])
+        )
 
-    def converted(self, ghi: xr.DataArray, forecast: xr.Dataset) -> np.ndarray:
-        """The values of :meth:`power` without the conversion's error."""
+    def converted(self, ghi: xr.DataArray, forecast: xr.Dataset, clip: bool = True) -> np.ndarray:
+        """The values of :meth:`power` without the conversion's error.
+
+        That error is mostly the modules', so it is added without ``clip``, before an inverter cuts the power off.
+        """
         label = forecast.attrs.get("label", "instant")
         interval = None if label == "instant" else to_duration(forecast.attrs["cadence"])
         times = pd.DatetimeIndex(forecast["valid_time"].transpose("init_time", "lead_time").to_numpy().ravel())
@@ -124,8 +142,17 @@ class Fleet:
             power = np.full(values.shape, np.nan, np.float32)
         if (physical := self._methods == "pvlib").any():
             centres = times + centre_offset(interval, label)
-            power[..., physical] = _by_pvlib(values[..., physical], centres, self.stations[physical])
+            power[..., physical] = self._by_pvlib(values[..., physical], centres, interval, clip)
         return power.reshape(ghi.shape)
+
+    def _by_pvlib(
+        self, ghi: np.ndarray, centres: pd.DatetimeIndex, interval: pd.Timedelta | None, clip: bool
+    ) -> np.ndarray:
+        place = (self._on_chain[name].to_numpy() for name in ("latitude", "longitude", "altitude"))
+        zenith, azimuth = solar_position(centres, *place)
+        shade = self._shade.at(centres, interval) if self._shade else None
+        # Near dusk a sunlit neighbouring pixel lends some light to a station that is already dark.
+        return physical_power(ghi, centres, zenith, azimuth, self._on_chain, shade, clip) * (zenith < 90)[:, None]
 
     def _corrected(self, ghi: xr.DataArray, forecast: xr.Dataset, recent: Recent) -> tuple[xr.DataArray, xr.Variable]:
         """:meth:`power` in the light of the readings, and whether each station is off."""
@@ -135,7 +162,8 @@ class Fleet:
         errors = self._errors_on(time)
         correction = learn(recent, errors, (leads / pd.Timedelta("1h")).to_numpy())
         noise = NoiseSource(int(forecast.attrs.get("seed", 0)), time) if ghi.sizes["member"] > 1 else None
-        power = correction.apply(self.converted(ghi, forecast)[0], errors, noise, step)[None]
+        power = correction.apply(self.converted(ghi, forecast, clip=False)[0], errors, noise, step)[None]
+        power = np.minimum(power, self._limit)
         off = xr.Variable(("init_time", "station"), correction.off[None].astype(np.float32), dict(ATTRS["station_off"]))
         return xr.DataArray(power, dims=ghi.dims, coords=ghi.coords, attrs=dict(ATTRS["power"])), off
 
@@ -156,6 +184,9 @@ class Fleet:
             "capacity": ("station", stations["capacity"].to_numpy(), {"long_name": "rated power", "units": "kW"}),
             "station_zone": ("station", stations["zone"].to_numpy(object), {"long_name": "zone of the station"}),
         }
+        if "inverter_limit" in stations:
+            limit = stations["inverter_limit"].where(self._methods == "pvlib").to_numpy()
+            coordinates["inverter_limit"] = "station", limit, {"long_name": "most AC power", "units": "kW"}
         if self.learned:
             coordinates["power_method"] = "station", self._methods.astype(object), {"long_name": "source of the power"}
             coordinates["p95"] = "station", self.learned.p95, {"long_name": "P95 of daylight power", "units": "kW"}
@@ -169,12 +200,6 @@ def with_altitude(stations: pd.DataFrame) -> pd.DataFrame:
         looked_up = table_altitude(stations["latitude"].to_numpy(), stations["longitude"].to_numpy())
         altitude = altitude.where(altitude.notna(), looked_up)
     return stations.assign(altitude=altitude)
-
-
-def _by_pvlib(ghi: np.ndarray, centres: pd.DatetimeIndex, stations: pd.DataFrame) -> np.ndarray:
-    zenith, azimuth = solar_position(centres, *(stations[c].to_numpy() for c in ("latitude", "longitude", "altitude")))
-    # Near dusk a sunlit neighbouring pixel lends some light to a station that is already dark.
-    return physical_power(ghi, centres, zenith, azimuth, stations) * (zenith < 90)[:, None]
 
 
 def _those_inside(stations: pd.DataFrame, grid: Grid) -> pd.DataFrame:

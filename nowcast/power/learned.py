@@ -37,6 +37,7 @@ class LearnedPower:
                 "capacity; add models with `nowcast power fit --update`."
             )
         records, self.models, horizons = {}, {}, {}
+        self.chain_horizons: dict[str, np.ndarray] = {}
         for position, station in enumerate(stations.index):
             if station not in numbers:
                 continue
@@ -45,12 +46,14 @@ class LearnedPower:
                 trees = bytearray(folder.trees(numbers[station], record))
                 self.models[position] = StationModel(xgboost.Booster({"nthread": 1}, model_file=trees), record.numbers)
                 horizons[position] = np.array(record.horizon or (), np.float32)
+            elif record.horizon:
+                self.chain_horizons[station] = np.array(record.horizon, np.float32)
             record.horizon = None  # As a list it takes eight times the memory.
 
         self.scan_delays = {one.scan_delay for one in records.values() if one.method == "xgboost" and one.scan_delay}
         fitted_at = stations_of(records.values()).reindex(stations.index)
         _warn_if_moved(stations, fitted_at, path)
-        self.stations = stations.fillna(fitted_at[["altitude", "capacity", "tilt", "azimuth"]])
+        self.stations = _filled_in(stations, fitted_at)
         own = [records.get(station) for station in stations.index]
         learnt = np.isin(np.arange(len(stations)), list(self.models))
         dropped = np.array([record is not None and record.status == "dropped" for record in own])
@@ -108,6 +111,17 @@ def fitted_stations(path: StrPath) -> pd.DataFrame:
     folder = PowerFolder(path)
     stations = stations_of(folder.record(*station) for station in enumerate(folder.manifest().stations))
     stations.attrs["source"] = str(path)
+    return stations
+
+
+def _filled_in(stations: pd.DataFrame, fitted_at: pd.DataFrame) -> pd.DataFrame:
+    """The table with its gaps filled from the folder. Planes and a limit hold only for the plant they were given with."""
+    stations = stations.fillna(fitted_at[["altitude", "capacity", "tilt", "azimuth"]])
+    for name, facts in {"inverter_limit": ["capacity"], "planes": ["tilt", "azimuth"]}.items():
+        if name in fitted_at:
+            same = ((stations[facts] == fitted_at[facts]) | stations[facts].isna()).all(axis=1)
+            kept = fitted_at[name].where(same)
+            stations[name] = stations[name].where(stations[name].notna(), kept) if name in stations else kept
     return stations
 
 

@@ -46,8 +46,10 @@ def ceiling(forecast: xr.Dataset, name: str) -> np.ndarray:
 
 
 def _station_limits(forecast: xr.Dataset) -> np.ndarray:
-    """The capacity, unless there is none or the station's own record plainly exceeds it."""
+    """The capacity or a lower inverter limit, unless there is none or the station's own record plainly exceeds it."""
     capacity = forecast["capacity"].to_numpy()
+    if "inverter_limit" in forecast.coords:
+        capacity = np.fmin(capacity, forecast["inverter_limit"].to_numpy())
     if "p95" not in forecast.coords:
         return capacity
     p95 = forecast["p95"].to_numpy()

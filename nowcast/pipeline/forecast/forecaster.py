@@ -66,7 +66,7 @@ class Forecaster:
         if setup.stations is not None or options.power is not None:
             from nowcast.power.fleet import Fleet
 
-            self.fleet = Fleet(setup.stations, self.grid, options.power, self.scan_delay)
+            self.fleet = Fleet(setup.stations, self.grid, options.power, self.scan_delay, setup.horizons)
         self.readings: Readings | None = None  # Whoever knows the init times gives them.
         if self.fleet and options.readings is not None:
             from nowcast.pipeline.forecast.implied import ImpliedPower

@@ -36,6 +36,7 @@ class ForecastOptions:
     variables: Variables | None = None
     quantiles: Quantiles | None = None
     columns: str | Mapping[str, str] | None = None
+    horizon: Any = None
     readings: Any = None
     readings_format: str | Mapping[str, str] | None = None
     readings_delay: str = "0min"
@@ -84,6 +85,13 @@ class Setup:
             from nowcast.io.stores.power import PowerFolder
 
             PowerFolder(options.power).manifest()
+        self.horizons = None
+        if options.horizon is not None:
+            from nowcast.io.stores.horizons import read_horizons
+
+            if options.stations is None and options.power is None:
+                raise NowcastError("--horizon shades stations. Give --stations or --power, or leave it out.")
+            self.horizons = read_horizons(options.horizon)
         Selection.check(options.variables, options.quantiles)
         _check_readings(options)
 

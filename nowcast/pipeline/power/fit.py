@@ -26,6 +26,7 @@ from nowcast.io.tables.stations import read_stations
 from nowcast.pipeline.power.inputs import prepare_fitting
 from nowcast.pipeline.power.outputs import announce, write_outputs
 from nowcast.power.fleet import with_altitude
+from nowcast.power.horizons import check_horizons
 from nowcast.power.learned import is_elsewhere
 from nowcast.power.station_fit import Fitting, FleetSettings, fit_or_fall_back, without_model
 from nowcast.solar.scan import NO_DELAY
@@ -138,7 +139,7 @@ def fit(
             fitting = prepare_fitting(table, production, irradiance, options, chosen, scratch, device, seed)
             metered = table.index[table.index.isin(fitting.production.stations)]
             numbers = _keep_earlier(folder, earlier, table, metered)
-            _check_horizons(horizons, table.loc[metered], horizon)
+            check_horizons(horizons, table.loc[metered], horizon)
             for station in table.index.difference(metered, sort=False):
                 if not folder.has(numbers[station]):
                     cause = f"{fitting.production.source} has no readings of it."
@@ -184,22 +185,6 @@ def _choose_device(name: str) -> str:
     if device.type == "cuda" and not has_cuda:
         raise NowcastError(f"--device {name} was asked for, but this XGBoost is built without CUDA. Use --device cpu.")
     return str(device)
-
-
-def _check_horizons(horizons: xr.Dataset | None, stations: pd.DataFrame, source: Any) -> None:
-    if horizons is None:
-        return
-    name = "The horizons" if isinstance(source, xr.Dataset) else source
-    absent = stations.index.difference(horizons.indexes["station"], sort=False)
-    if len(absent) == len(stations):
-        raise NowcastError(f"{name}: no horizon for {some_stations(absent)}. Run `nowcast horizon` on these stations.")
-    if len(absent):
-        warn(f"{name}: no horizon for {some_stations(absent)}. Run `nowcast horizon` again unless the land is flat.")
-    places = pd.DataFrame({key: horizons[key].to_pandas() for key in ("latitude", "longitude")})
-    if len(moved := stations.index[is_elsewhere(stations, places.reindex(stations.index))]):
-        raise NowcastError(
-            f"{name}: the horizon of {some_stations(moved)} is that of another place. Run `nowcast horizon` again."
-        )
 
 
 def _blank(table: pd.DataFrame, station: str, horizons: xr.Dataset | None) -> StationRecord:

@@ -65,6 +65,7 @@ def forecast_batch(
     stations: Any = None,
     columns: str | Mapping[str, str] | None = None,
     power: str | os.PathLike[str] | None = None,
+    horizon: Any = None,
     readings: Any = None,
     readings_format: str | Mapping[str, str] | None = None,
     readings_delay: str = "0min",
@@ -109,6 +110,7 @@ def forecast_batch(
         columns: Its columns, where the header does not tell, with any unit: ``station=ss_id,capacity=size:W``.
         power: A folder from :func:`nowcast.power.fit`. Its models give the power, with their own error in the
             members, and its stations are the default.
+        horizon: The file that ``nowcast horizon`` wrote, or its Dataset, to shade the stations on the pvlib chain.
         readings: The stations' meter readings, which correct the power: a file, folder, glob or DataFrame.
         readings_format: What their table leaves open, such as ``timezone=Europe/Zurich,units=W,label=end``; also
             ``date_order``, ``decimal``, ``column`` and ``time_column``. By default as ``power`` was fitted.
@@ -176,7 +178,7 @@ def forecast_batch(
     with recorded_warnings() as caught:
         job = _describe_job(forecaster, source, wanted, options, reading, out)
     tell(caught)
-    inputs = [source, dem, times, stations, power, model, nwp, readings]
+    inputs = [source, dem, times, stations, power, horizon, model, nwp, readings]
     with (
         _stops_explained(out),
         _readings_loaded(forecaster, planned, None if scheduler is None else out),
@@ -235,6 +237,7 @@ def _describe_job(
 ) -> dict[str, Any]:
     """All that the numbers depend on, which a resumed job must share with the stopped one."""
     fields, nwp = forecaster.fields, options.nwp
+    horizons = forecaster.setup.horizons
     return {
         "the release of solar-nowcast": version("solar-nowcast"),
         "the fields": [fields_fingerprint(source, out), _sample_digest(fields, wanted)],
@@ -253,6 +256,7 @@ def _describe_job(
         **({"--nwp-means": options.nwp_means} if options.nwp_means else {}),
         **{f"--{name}": fingerprint(getattr(options, name), out) for name in ("stations", "power")},
         **({} if options.readings is None else _describe_readings(options, out)),
+        **({} if horizons is None else {"--horizon": fingerprint(horizons["horizon_elevation"].to_pandas(), out)}),
         **({"--columns": str(options.columns)} if options.columns else {}),
         **{f"--{name}": getattr(options, name) for name in ("steps", "members", "seed", "device")},
         **{f"--{name}": sorted(map(str, getattr(options, name) or ())) for name in ("variables", "quantiles")},
