@@ -64,7 +64,7 @@ def test_the_chain_agrees_with_pvlibs_model_chain(read):
         chain = pvlib.modelchain.ModelChain(
             system, place, aoi_model="ashrae", spectral_model="no_loss", losses_model="pvwatts"
         )
-        expected = chain.run_model(weather).results.ac.where(zenith < 90, 0)
+        expected = chain.run_model(weather).results.ac.where(zenith < 90, 0).clip(upper=station.capacity)
         assert expected.max() > 0.5 * station.capacity
         np.testing.assert_allclose(
             result.power.sel(station=name).values.ravel(), expected, atol=3e-3 * station.capacity
@@ -97,7 +97,7 @@ def test_a_forecast_takes_horizons():
     fields = nowcast.synthetic_fields()
     stations = nowcast.synthetic_stations(fields, count=2)
     walls = horizon_dataset(stations.station, np.full((2, 4), 85), stations.latitude, stations.longitude)
-    options = {"model": "persistence", "stations": stations, "steps": 1}
+    options = {"model": "persistence", "stations": stations, "steps": 1, "time": "2026-06-21T11:00"}
     shaded, free = (nowcast.forecast(fields, horizon=horizon, **options).fleet_power for horizon in (walls, None))
     assert (shaded < 0.05 * free).all()
     with pytest.raises(NowcastError, match="Give --stations"):
