@@ -21,6 +21,7 @@ class Forecasting:
     columns: flags.Columns = None
     power: Annotated[str | None, typer.Option(metavar="DIR", help="Models from `nowcast power fit`.")] = None
     horizon: Annotated[str | None, typer.Option(metavar="H.nc", help="Horizons, to shade the pvlib chain.")] = None
+    conversion_error: Annotated[bool, typer.Option(help="Draw the error of converting irradiance to power.")] = True
     readings: Annotated[str | None, typer.Option(metavar="PATH", help="Meter readings, to correct the power.")] = None
     readings_format: Annotated[
         str | None, typer.Option(metavar="KEY=VALUE,...", help="Such as timezone=Europe/Zurich,units=W,label=end.")

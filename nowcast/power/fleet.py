@@ -31,6 +31,8 @@ class Fleet:
     ``scan_delay`` is that of the fields. ``horizons`` shade the stations on the pvlib chain, in place of the folder's.
     """
 
+    draws_error = True
+
     def __init__(
         self,
         stations: pd.DataFrame | None,
@@ -92,6 +94,7 @@ class Fleet:
         else:
             power, forecast["station_off"] = self._corrected(ghi, forecast, recent)
         forecast = forecast.assign(power=power).assign(sum_power(power).data_vars)
+        forecast.attrs["conversion_error"] = "drawn" if self._draws(ghi) else "none"
         return forecast.assign_attrs(self.learned.attrs) if self.learned else forecast
 
     def irradiance(self, forecast: xr.Dataset, values: np.ndarray | None = None) -> xr.DataArray:
@@ -119,7 +122,7 @@ class Fleet:
     def power(self, ghi: xr.DataArray, forecast: xr.Dataset) -> xr.DataArray:
         """Power from :meth:`irradiance`, at the forecast's valid times."""
         power = self.converted(ghi, forecast, clip=False)
-        if ghi.sizes["member"] > 1:
+        if self._draws(ghi):
             step, seed = to_duration(forecast.attrs["cadence"]), int(forecast.attrs.get("seed", 0))
             for position, time in enumerate(forecast.indexes["init_time"]):
                 power[position] = perturb(power[position], self._errors_on(time), NoiseSource(seed, time), step)
@@ -154,6 +157,10 @@ class Fleet:
         # Near dusk a sunlit neighbouring pixel lends some light to a station that is already dark.
         return physical_power(ghi, centres, zenith, azimuth, self._on_chain, shade, clip) * (zenith < 90)[:, None]
 
+    def _draws(self, ghi: xr.DataArray) -> bool:
+        """One member never gets the conversion's error: alone, a draw is only noise."""
+        return self.draws_error and ghi.sizes["member"] > 1
+
     def _corrected(self, ghi: xr.DataArray, forecast: xr.Dataset, recent: Recent) -> tuple[xr.DataArray, xr.Variable]:
         """:meth:`power` in the light of the readings, and whether each station is off."""
         (time,), step = forecast.indexes["init_time"], to_duration(forecast.attrs["cadence"])
@@ -161,7 +168,7 @@ class Fleet:
         leads = forecast.indexes["lead_time"] + centre_offset(None if label == "instant" else step, label)
         errors = self._errors_on(time)
         correction = learn(recent, errors, (leads / pd.Timedelta("1h")).to_numpy())
-        noise = NoiseSource(int(forecast.attrs.get("seed", 0)), time) if ghi.sizes["member"] > 1 else None
+        noise = NoiseSource(int(forecast.attrs.get("seed", 0)), time) if self._draws(ghi) else None
         power = correction.apply(self.converted(ghi, forecast, clip=False)[0], errors, noise, step)[None]
         power = np.minimum(power, self._limit)
         off = xr.Variable(("init_time", "station"), correction.off[None].astype(np.float32), dict(ATTRS["station_off"]))

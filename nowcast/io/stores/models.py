@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 2  # With a scan delay or an added setting. A model that needs neither stays at 1.
 # By kind, the settings that version 1 lacks, with the values that its networks have.
 ADDED_SETTINGS: dict[str, dict[str, Any]] = {
+    "calibration": {"tails": None},
+    "blend": {"tails": None},
     "crpsnet": {"steps": 8, "head": "plain", "region_cells": 0},
     "shadecast": {"steps": 8},
 }

@@ -67,6 +67,7 @@ class Forecaster:
             from nowcast.power.fleet import Fleet
 
             self.fleet = Fleet(setup.stations, self.grid, options.power, self.scan_delay, setup.horizons)
+            self.fleet.draws_error = options.conversion_error
         self.readings: Readings | None = None  # Whoever knows the init times gives them.
         if self.fleet and options.readings is not None:
             from nowcast.pipeline.forecast.implied import ImpliedPower

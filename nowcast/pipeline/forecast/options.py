@@ -37,6 +37,7 @@ class ForecastOptions:
     quantiles: Quantiles | None = None
     columns: str | Mapping[str, str] | None = None
     horizon: Any = None
+    conversion_error: bool = True
     readings: Any = None
     readings_format: str | Mapping[str, str] | None = None
     readings_delay: str = "0min"

@@ -154,7 +154,7 @@ def _learn_tails(
             seen = np.isfinite(field.observed)
             if field.lead not in terms or seen.mean() < _SEEN_FOR_A_TOTAL:
                 continue
-            stored = torch.tensor(*field.ensembles.values())
+            stored = torch.tensor(next(iter(field.ensembles.values())))
             members = combine(stored, stored[:1], terms[field.lead])
             anomalies = (torch.cat([members, torch.tensor(field.observed)[None]]) - members.mean(0)) * torch.tensor(
                 seen

@@ -41,6 +41,7 @@ def watch(
     columns: str | Mapping[str, str] | None = None,
     power: str | os.PathLike[str] | None = None,
     horizon: Any = None,
+    conversion_error: bool = True,
     readings: Any = None,
     readings_format: str | Mapping[str, str] | None = None,
     nwp: Any = None,
@@ -86,6 +87,7 @@ def watch(
         power: A folder from :func:`nowcast.power.fit`. Its models give the power, with their own error in the
             members, and its stations are the default.
         horizon: The file that ``nowcast horizon`` wrote, or its Dataset, to shade the stations on the pvlib chain.
+        conversion_error: Whether an ensemble's power carries the error of converting irradiance to power.
         readings: The stations' meter readings, which correct the power: a growing file, a folder or a glob.
         readings_format: What their table leaves open, such as ``timezone=Europe/Zurich,units=W,label=end``; also
             ``date_order``, ``decimal``, ``column`` and ``time_column``. By default as ``power`` was fitted.

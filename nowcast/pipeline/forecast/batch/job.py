@@ -66,6 +66,7 @@ def forecast_batch(
     columns: str | Mapping[str, str] | None = None,
     power: str | os.PathLike[str] | None = None,
     horizon: Any = None,
+    conversion_error: bool = True,
     readings: Any = None,
     readings_format: str | Mapping[str, str] | None = None,
     readings_delay: str = "0min",
@@ -111,6 +112,7 @@ def forecast_batch(
         power: A folder from :func:`nowcast.power.fit`. Its models give the power, with their own error in the
             members, and its stations are the default.
         horizon: The file that ``nowcast horizon`` wrote, or its Dataset, to shade the stations on the pvlib chain.
+        conversion_error: Whether an ensemble's power carries the error of converting irradiance to power.
         readings: The stations' meter readings, which correct the power: a file, folder, glob or DataFrame.
         readings_format: What their table leaves open, such as ``timezone=Europe/Zurich,units=W,label=end``; also
             ``date_order``, ``decimal``, ``column`` and ``time_column``. By default as ``power`` was fitted.
@@ -259,6 +261,7 @@ def _describe_job(
         **({} if horizons is None else {"--horizon": fingerprint(horizons["horizon_elevation"].to_pandas(), out)}),
         **({"--columns": str(options.columns)} if options.columns else {}),
         **{f"--{name}": getattr(options, name) for name in ("steps", "members", "seed", "device")},
+        "--no-conversion-error": not options.conversion_error,
         **{f"--{name}": sorted(map(str, getattr(options, name) or ())) for name in ("variables", "quantiles")},
     }
 
