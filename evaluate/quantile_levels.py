@@ -39,7 +39,9 @@ def collect(path: Path, times: list | None, model: str, count: int, members: int
     """Every series in daylight, and one of the forecasts. Without ``times``, every 19th frame starts one."""
     fields = nowcast.open_fields(path).load()
     stations = fleet_of(fields, count)
-    forecaster = Forecaster(Setup(ForecastOptions(model, stations=stations, members=members)), fields)
+    # The outcome comes from the same chain, so the conversion has no error here.
+    options = ForecastOptions(model, stations=stations, members=members, conversion_error=False)
+    forecaster = Forecaster(Setup(options), fields)
     assert forecaster.fleet
     zones, parts = pd.get_dummies(stations["zone"]).to_numpy(float), defaultdict(list)
     observed = (fields["clearsky_index"] * fields["ghi_clear"]).rename(time="lead_time")
