@@ -6,10 +6,12 @@ import pvlib
 import pytest
 import xarray as xr
 
+import nowcast
 from nowcast import NowcastError, NowcastWarning
 from nowcast.core.grid import Grid
 from nowcast.core.names import GRID_DIMS
 from nowcast.io.tables.stations import read_stations
+from nowcast.models import Nowcaster, Prediction
 from nowcast.power.fleet import Fleet
 from nowcast.power.interpolation import Bilinear
 
@@ -134,3 +136,18 @@ def test_both_longitude_conventions_give_the_same_station():
 def test_stations_outside_the_grid_are_named():
     with pytest.raises(NowcastError, match=r"outside the grid .* station 'b'.*swapped"):
         make_fleet(lat=[47, 8, 5], lon=[8, 47, 1])
+
+
+class Copies(Nowcaster):
+    def predict(self, context, members, noise, device):
+        return Prediction(np.broadcast_to(context.index[-1], (context.steps, members, *context.grid.shape)))
+
+
+def test_without_conversion_error_copies_of_a_forecast_stay_copies():
+    fields = nowcast.synthetic_fields(shape=(12, 12))
+    options = {"time": "2026-06-21T10:00Z", "steps": 2, "stations": nowcast.synthetic_stations(fields, count=3)}
+    one = nowcast.forecast(fields, "persistence", **options)
+    drawn, plain = (nowcast.forecast(fields, Copies(), conversion_error=error, **options) for error in (True, False))
+    np.testing.assert_allclose(plain["power"], one["power"].to_numpy().repeat(10, axis=2), rtol=1e-5)
+    assert (drawn["power"].std("member") > 0).all()
+    assert [made.attrs["conversion_error"] for made in (one, plain, drawn)] == ["none", "none", "drawn"]
