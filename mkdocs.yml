@@ -43,7 +43,7 @@ nav:
   - Home: index.md
   - Forecasting: [getting-data.md, data.md, forecasts.md, nwp.md, nwp-data.md, calibration.md]
   - Training: [training.md, tuning.md, adding-a-model.md]
-  - Power: [power.md, tables.md, quality-control.md, horizons.md]
+  - Power: [power.md, readings.md, tables.md, quality-control.md, horizons.md]
   - One site: [sites.md, site-data.md, site-scores.md]
   - Evaluation: [evaluation.md, scores.md, report.md, compare.md, benchmarks.md]
   - Running: [batch.md, operation.md, storage.md, limits.md]
