@@ -125,7 +125,8 @@ class CrpsNet(Network):
             state = fresh if state is None else _double(state) + fresh
             steered = state.movedim(1, -1).unflatten(0, (members, -1)) * shared.gains[scale] + shared.shifts[scale]
             state = self.mix[scale](silu(steered).flatten(0, 1).movedim(-1, 1))
-        departure = planes(conv2d(state, *(part[shared.leads] for part in self.departure.parameters())), rows, columns)
+        weight, bias = (part[shared.leads] for part in self.departure.parameters())
+        departure = planes(conv2d(state, weight, bias), rows, columns)  # type: ignore[arg-type]
         smooth = avg_pool2d(avg_pool2d(noises[-1].flatten(0, 1), _DRIFT_CELLS, 1), _DRIFT_CELLS, 1) * (
             1.5 * _DRIFT_CELLS
         )
