@@ -10,7 +10,7 @@ import nowcast
 from nowcast import NowcastError, NowcastWarning
 from nowcast.core.planes import Plane
 from nowcast.io.stores.horizons import horizon_dataset
-from nowcast.io.stores.power import StationRecord, site_of, stations_of
+from nowcast.io.stores.power import FittedStation, Manifest, PowerFolder, StationRecord, site_of, stations_of
 from nowcast.io.tables.stations import read_stations
 from nowcast.power.fleet import Fleet
 from tests.power.test_fleet import GRID, make_forecast
@@ -154,3 +154,16 @@ def test_a_repeated_id_that_is_no_second_plane_is_refused(read, second, fix):
 def test_unlikely_builds_are_warned_of(read, cells, doubt):
     with pytest.warns(NowcastWarning, match=doubt):
         read(f"id,lat,lon,kw,tracking,tilt,inverter_limit\na,47,8,5,{cells}\n")
+
+
+def test_a_folder_keeps_the_build_and_horizon_of_its_fallback_stations(read, tmp_path):
+    stations, folder = read(), PowerFolder(tmp_path)
+    for number, (name, row) in enumerate(stations.iterrows()):
+        record = StationRecord(station=name, site=site_of(row), horizon=[20] * 4, method="pvlib", status="fallback")
+        folder.write(number, FittedStation(record))
+    ids = list(stations.index)
+    folder.write_manifest(Manifest(settings={}, seed=0, cadence=[], training_period=None, dependence={}, stations=ids))
+    horizons = horizon_dataset(ids, np.full((4, 4), 20), stations.latitude, stations.longitude)
+    expected = Fleet(stations, GRID, horizons=horizons).add_to(make_forecast()).power
+    for table in (None, read_stations(stations[["latitude", "longitude"]].reset_index())):
+        np.testing.assert_allclose(Fleet(table, GRID, tmp_path).add_to(make_forecast()).power, expected, rtol=1e-5)
