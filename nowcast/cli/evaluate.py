@@ -18,7 +18,7 @@ def evaluate(
     out: Annotated[str, typer.Option(metavar="DIR", help="The folder to write.")],
     production: Annotated[str | None, typer.Option(metavar="PATH", help="Meter readings, to score power.")] = None,
     stations: Annotated[
-        str | None, typer.Option(metavar="FILE", help="The stations of a store of totals that does not list them.")
+        str | None, typer.Option(metavar="FILE", help="The stations, for their orientation or a store of totals.")
     ] = None,
     reference: Annotated[
         str | None, typer.Option(metavar="MODEL", help="What skill is measured against; by default persistence.")

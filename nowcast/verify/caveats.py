@@ -89,6 +89,24 @@ def cautions(cases: Cases, results: CaseResults, *, power: bool) -> list[str]:
     return found
 
 
+def mixed_conversion_error(forecasts: Mapping[str, xr.Dataset]) -> list[str]:
+    """A sentence, if the power of some models holds the error of its conversion and that of others does not."""
+    drawn = sorted(name for name, forecast in forecasts.items() if _has_conversion_error(forecast))
+    if not drawn or not (plain := sorted(set(forecasts) - set(drawn))):
+        return []
+    return [
+        f"The ranking of power is not like for like: conversion error is drawn for {', '.join(drawn)} but not for "
+        f"{', '.join(plain)}, and that spread alone can lower the CRPS and the pinball loss. For a fair one, run "
+        f"`nowcast forecast` with --no-conversion-error for {', '.join(drawn)}."
+    ]
+
+
+def _has_conversion_error(forecast: xr.Dataset) -> bool:
+    if "conversion_error" in forecast.attrs:
+        return bool(forecast.attrs["conversion_error"] == "drawn")
+    return "power_model" in forecast.attrs and forecast.sizes["member"] > 1  # The rule of release 0.1.0.
+
+
 def _unlike_stamps(name: str, forecast: xr.Dataset, cases: Cases) -> list[str]:
     """Where a forecast and the truth share a stamp, but it may not stand for the same time in both."""
     label, truth = label_of(forecast, cases.truth, hourly=cases.hourly), cases.truth.attrs

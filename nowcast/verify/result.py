@@ -7,6 +7,7 @@ import xarray as xr
 
 SCORE_COLUMNS = ("quantity", "model", "by", "group", "lead_minutes", "metric", "value", "units")
 DIFFERENCE_COLUMNS = ("quantity", "model", "other", "metric", "difference", "low", "high", "days")
+METER_PERSISTENCE = "meter persistence"
 
 _PRINTED = ("model", "crps", "rmse", "mae", "mbe", "picp", "ideal_picp", "spread_skill", "crps_skill", "cases", "units")
 _PRINTED_POWER = {
@@ -47,6 +48,9 @@ class Evaluation:
         dropped: What was not scored: ``what`` (init times, lead times, pixels, stations, readings, totals),
             ``reason``, ``count``.
         warnings: Sentences that a reader of the scores must see.
+        against_meters: With production, an ``Evaluation`` of the models and ``meter persistence``, on the readings that
+            the latter can forecast and with skill measured against it. It has ``summary``, ``scores`` and
+            ``differences``, of ``power`` and ``fleet``. None if there is no such reading, or no model has members.
     """
 
     summary: pd.DataFrame
@@ -60,12 +64,14 @@ class Evaluation:
     dropped: pd.DataFrame = field(default_factory=pd.DataFrame)
     warnings: tuple[str, ...] = ()
     reliability: pd.DataFrame = field(default_factory=pd.DataFrame)
+    against_meters: "Evaluation | None" = None
+    _unlike: str = ""  # That one of the warnings which must stand beside the ranking of power.
     # For the report alone: the forecast in its viewer (see ``maps.read_case``), and its account of what was scored.
     _case: xr.Dataset | None = None
     _facts: dict[str, str] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        irradiance = self.summary.filter(_PRINTED).dropna(subset="crps")
+        irradiance = self.summary.filter(_PRINTED).dropna(subset="crps") if "crps" in self.summary else self.summary[:0]
         parts = [_as_text(irradiance)] if len(irradiance) else []
         overall = self.scores[self.scores["lead_minutes"].isna() & (self.scores["by"] == "all")]
         for quantity, (title, metrics) in _PRINTED_POWER.items():
@@ -74,7 +80,19 @@ class Evaluation:
                 parts.append(f"{title}\n{_as_text(table.reset_index())}")
         if len(losses := self.summary.filter(regex="^model$|pinball$").set_index("model").dropna(how="all")):
             parts.append(f"Mean pinball loss of the quantiles\n{_as_text(losses.reset_index())}")
+        if self._unlike:
+            parts.append(self._unlike)
+        if self.against_meters is not None:
+            parts.append(_skill_by_lead(self.against_meters.scores))
         return "\n\n".join(parts)
+
+
+def _skill_by_lead(scores: pd.DataFrame) -> str:
+    rows = scores[(scores["by"] == "all") & (scores["metric"] == "crps_skill") & (scores["model"] != METER_PERSISTENCE)]
+    table = rows.pivot_table("value", ["quantity", "model"], "lead_minutes", sort=False).round(2)
+    table = table.iloc[:, :: 1 + len(table.columns) // 13].rename(columns="{:g}".format)  # Twelve fit a line.
+    title = f"CRPS skill against {METER_PERSISTENCE}, by lead time in minutes; above 0 the forecast pays"
+    return f"{title}\n{_as_text(table.reset_index())}"
 
 
 def _as_text(table: pd.DataFrame) -> str:

@@ -6,7 +6,7 @@ from nowcast.verify.result import SCORE_COLUMNS, Evaluation
 
 
 def every_number(evaluation: Evaluation) -> pd.DataFrame:
-    """``scores``, and the other tables as rows whose ``by`` is ``versus``, ``rank``, ``hour`` or ``day``."""
+    """``scores``, and the other tables as rows with ``by`` of ``versus``, ``rank``, ``hour``, ``day`` or ``meters``."""
     scores, parts = evaluation.scores, [evaluation.scores]
     units = scores[["quantity", "metric", "units"]].drop_duplicates(["quantity", "metric"])
     if len(table := evaluation.differences):
@@ -24,4 +24,6 @@ def every_number(evaluation: Evaluation) -> pd.DataFrame:
         table = table.assign(quantity="fleet", by="day", group=pd.to_datetime(table["day"]).dt.strftime("%Y-%m-%d"))
         for metric, unit in {"predicted": "kWh", "measured": "kWh", "relative_error": "1"}.items():
             parts.append(table.assign(metric=metric, value=table[metric], units=unit))
+    if evaluation.against_meters is not None:
+        parts.append(evaluation.against_meters.scores.query("by == 'all'").assign(by="meters"))
     return pd.concat([part.reindex(columns=SCORE_COLUMNS) for part in parts], ignore_index=True).dropna(subset="value")

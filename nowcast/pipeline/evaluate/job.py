@@ -92,7 +92,8 @@ def evaluate(
         column: Production's column of readings, if its header does not tell.
         time_column: Its column of times, likewise.
         columns: Any of its columns, with any unit: ``station=ss_id,power=yield:Wh``.
-        stations: The table that a store of totals alone was forecast with, if the store does not list its stations.
+        stations: The table that was forecast with. It gives meter persistence the plants' tilt and azimuth, and a store
+            of totals alone its stations, if it does not list them.
 
     Returns:
         An :class:`~nowcast.verify.Evaluation`, whose ``summary`` has a row for each model. Errors are forecast minus
@@ -126,8 +127,8 @@ def evaluate(
         folder = None if out is None else stack.enter_context(atomic_output(out, overwrite=overwrite, inputs=inputs))
         opened = [levels_as_members(open_forecast_as_stored(source)) for source in sources]
         models = dict(zip(_model_names(opened), opened, strict=True))
+        table = None if stations is None or production is None else read_stations(stations)
         if production is not None:
-            table = None if stations is None else read_stations(stations)
             models = {name: with_stations(name, forecast, table) for name, forecast in models.items()}
         reference, fields = _reference(models, reference), screened(open_fields(truth))
         if bbox is not None:
@@ -156,7 +157,7 @@ def evaluate(
         evaluation = replace(_irradiance(cases, results, days, reference), warnings=tuple(cautions))
         if production is not None:
             evaluation = add_power(
-                evaluation, cases, metered, pd.DatetimeIndex(sorted(results.scored)), days, reference
+                evaluation, cases, metered, pd.DatetimeIndex(sorted(results.scored)), days, reference, table
             )
         if len(evaluation.reliability):
             evaluation = replace(evaluation, summary=with_pinball(evaluation.summary, evaluation.reliability))

@@ -28,6 +28,7 @@ _DOUBTFUL_OFFSET = pd.Timedelta("10min")  # From solar noon. Clouds show no smal
 _AROUND = pd.Timedelta("7D")  # Clouds are read this far to either side of the times scored.
 _BLOCK = 64  # Stations whose readings lie side by side on disk.
 _NAMED = 5  # Kinds of doubt that get a warning of their own.
+_RECENT = pd.Timedelta("1h")  # A reading that ended longer ago than this, and than its interval, is not the latest.
 _WRONG_UNITS = 100  # A ratio of sizes that no weather explains, and kW against W or MW does.
 
 
@@ -37,7 +38,7 @@ class Meters:
     ``p95`` is each station's scale in kW. ``unscored`` gives the reason for each station that has nothing to score.
     ``models`` is the folder of the power models, if the forecast names one. The clouds in the fields ``truth`` settle
     a clock that is in doubt. ``faulty`` counts, by fault, the daylight ``times`` that lose their reading to quality
-    control; a time that is given twice counts twice.
+    control; a time that is given twice counts twice. The latest reading before each of ``init_times`` is kept too.
     """
 
     def __init__(
@@ -50,12 +51,16 @@ class Meters:
         *,
         models: str | None,
         truth: xr.Dataset,
+        init_times: pd.DatetimeIndex,
     ) -> None:
-        self._stations, self._truth = stations, truth
+        self._stations, self._truth, self._init_times = stations, truth, init_times
         distinct, self._uses = np.unique(times, return_counts=True)
         times = pd.DatetimeIndex(distinct)
         self._records, self._times, self._timing, self._file = records, times, timing, scratch / "readings"
         self._fitted = _fitted_records(models, stations.index)
+        angles = {station: (record.tilt, record.azimuth) for station, record in self._fitted.items()}
+        self.orientations = pd.DataFrame(list(angles.values()), list(angles), ["tilt", "azimuth"], dtype=float)
+        self._rows = len(times) + 2 * len(init_times)  # The readings, the latest ones, and the ages of those.
         self._doubts: defaultdict[str, list[str]] = defaultdict(list)
         self._spans: list[pd.Timestamp] = []
         self.source, self.p95 = records.source, stations["p95"].to_numpy(float, copy=True)
@@ -63,7 +68,7 @@ class Meters:
         self.faulty: Counter[str] = Counter()
         self.label = records.label or self._fitted_label() or infer_fleet_label(records, "power", stations, _LABEL_FLAG)
         with self._file.open("wb") as file:
-            block = np.empty((len(times), _BLOCK), np.float32)
+            block = np.empty((self._rows, _BLOCK), np.float32)
             for number, (_, site) in enumerate(track(stations.iterrows(), "Checking meters", len(stations))):
                 block[:, number % _BLOCK] = self._read(number, site)
                 if (number + 1) % _BLOCK == 0 or number + 1 == len(stations):
@@ -73,9 +78,17 @@ class Meters:
 
     def at(self, times: pd.DatetimeIndex) -> np.ndarray:
         """kW on ``(time, station)``; NaN where there is no sound reading."""
+        return self._stored(self._times.get_indexer(times))
+
+    def latest(self, init_time: pd.Timestamp) -> np.ndarray:
+        """Two rows: each station's last sound reading in kW, and the minutes since its middle; NaN unless recent."""
+        row = len(self._times) + self._init_times.get_indexer(pd.DatetimeIndex([init_time]))
+        return self._stored(row + np.array([0, len(self._init_times)]))
+
+    def _stored(self, rows: np.ndarray) -> np.ndarray:
         # Mapped anew each time, so that the pages read do not stay in memory.
-        blocks = np.memmap(self._file, np.float32, "r").reshape(-1, len(self._times), _BLOCK)
-        return np.hstack(list(blocks[:, self._times.get_indexer(times)]))[:, : len(self.p95)]
+        blocks = np.memmap(self._file, np.float32, "r").reshape(-1, self._rows, _BLOCK)
+        return np.hstack(list(blocks[:, rows]))[:, : len(self.p95)]
 
     def warnings(self) -> list[str]:
         doubts = sorted(self._doubts.items(), key=lambda doubt: -len(doubt[1]))
@@ -119,7 +132,16 @@ class Meters:
         if station in self.unscored:
             return np.nan
         self._count_faults(table["power"], step, checked, day & np.isnan(values))
-        return values
+        return np.concatenate([values, *self._latest(power.dropna(), step)])
+
+    def _latest(self, power: pd.Series, step: pd.Timedelta) -> np.ndarray:
+        """At each init time, as :meth:`latest` gives it. Only a reading whose interval has ended is known."""
+        middles = pd.DatetimeIndex(power.index) + centre_offset(step, self.label)
+        ends = middles + abs(centre_offset(step, self.label))
+        last = np.searchsorted(ends.as_unit("ns"), self._init_times.as_unit("ns"), side="right") - 1
+        recent = (last >= 0) & (self._init_times - ends[last] <= max(_RECENT, step))
+        minutes = (self._init_times - middles[last]).total_seconds() / 60
+        return np.where(recent, np.stack([power.to_numpy()[last], minutes]), np.nan)
 
     def _count_faults(self, power: pd.Series, step: pd.Timedelta, checked: Checked, lost: np.ndarray) -> None:
         """Put each of the ``lost`` times down to the first fault that takes its reading away."""

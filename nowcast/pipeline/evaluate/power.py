@@ -17,6 +17,7 @@ from nowcast.core.progress import track
 from nowcast.core.quantiles import Sampling, member_quantiles
 from nowcast.core.times import show_duration, to_utc
 from nowcast.io.series import ReadOptions, Records, SeriesSource, spool_series
+from nowcast.pipeline.evaluate.meter_persistence import MeterPersistence
 from nowcast.pipeline.evaluate.meters import Meters
 from nowcast.pipeline.evaluate.quantiles import PowerQuantiles
 from nowcast.pipeline.evaluate.stations import (
@@ -28,12 +29,12 @@ from nowcast.pipeline.evaluate.stations import (
     with_power,
 )
 from nowcast.pipeline.evaluate.totals import Totals
-from nowcast.verify import tables
+from nowcast.verify import caveats, tables
 from nowcast.verify.cases import Cases
 from nowcast.verify.fleet_days import daily_energy, daily_scores
 from nowcast.verify.leads import HOUR
 from nowcast.verify.reliability import stored_levels
-from nowcast.verify.result import Evaluation
+from nowcast.verify.result import METER_PERSISTENCE, Evaluation
 from nowcast.verify.running_sums import RunningSums
 from nowcast.verify.stations import POWER_METRICS, StationSums
 
@@ -84,27 +85,33 @@ def add_power(
     init_times: pd.DatetimeIndex,
     day_groups: pd.DataFrame,
     reference: str | None,
+    listed: pd.DataFrame | None,
 ) -> Evaluation:
     """``evaluation`` with the quantities ``power`` and ``fleet``, after Lanzilao and Meyer (2026), section 5.3.
 
-    ``init_times`` are those of ``cases`` with a pixel to score. New warnings are both raised and kept.
+    ``init_times`` are those of ``cases`` with a pixel to score. ``listed`` is the user's table of stations, if
+    any. New warnings are both raised and kept.
     """
     records, power, dropped, scratch = production
     stations, powered = power.stations, power.forecasts
     times = pd.DatetimeIndex((init_times.to_numpy()[:, None] + power.leads.to_numpy()).ravel())
     folder = min((f.attrs["power_model"] for f in powered.values() if "power_model" in f.attrs), default=None)
-    meters = Meters(records, stations, times, power.timing, scratch, models=folder, truth=cases.truth)
+    meters = Meters(
+        records, stations, times, power.timing, scratch, models=folder, truth=cases.truth, init_times=init_times
+    )
 
     metered = ~stations.index.isin(list(meters.unscored))
     zones, total = Totals("zone", power, metered), Totals("fleet", power, metered)
     quantiles = PowerQuantiles(power, cases.levels, meters.p95, [zones, total])
     sizes = {name: f.sizes["member"] for name, f in powered.items() if stored_levels(f) is None}
     high = stations["altitude"] > cases.elevation_split
-    with (scratch / "days").open("w+b") as days:
+    with (scratch / "days").open("w+b") as days, (scratch / "persisted days").open("w+b") as persisted_days:
         at_stations = {name: size for name, size in sizes.items() if "power" in powered[name]}
         running = StationSums(at_stations, high.to_numpy(), cases.longitude, day_groups, days)
         fleet = RunningSums({n: sizes[n] for n in total.models if n in sizes}, np.zeros(1, bool), cases.longitude)
-        scored = _score(power, meters, init_times, running, fleet, total, quantiles, dropped)
+        persistence = MeterPersistence(power, meters, listed, running, fleet, day_groups, persisted_days)
+        scored = _score(power, meters, init_times, running, fleet, total, quantiles, persistence, dropped)
+        against_meters = None if METER_PERSISTENCE in powered else _against_meters(persistence, day_groups)
         differences = [running.differences()] if at_stations else []
     case = _with_power_case(evaluation._case, power, meters, list(at_stations))
     reliability = quantiles.table()
@@ -124,7 +131,8 @@ def add_power(
         for name, f in powered.items()
         if "power" not in f
     ]
-    warnings += [*cautions, *meters.warnings(), *_station_warnings(dropped, scored)]
+    mixed = caveats.mixed_conversion_error(powered)
+    warnings += [*mixed, *cautions, *meters.warnings(), *_station_warnings(dropped, scored)]
     for sentence in warnings:
         warn(sentence)
 
@@ -151,6 +159,7 @@ def add_power(
         "Production": f"{meters.source}, {scored.sum():,} stations, label {meters.label}",
         "Daily energy": f"Each scored time stands for {show_duration(stands_for)}",
         "Hourly energy": quantiles.describe_hours(),
+        "Meter persistence": persistence.describe(),
     }
     return replace(
         evaluation,
@@ -160,6 +169,8 @@ def add_power(
         ranks=_joined(evaluation.ranks, *ranks),
         reliability=_joined(evaluation.reliability, reliability),
         daily=daily,
+        against_meters=against_meters,
+        _unlike=" ".join(mixed),
         stations=stations.assign(p95=meters.p95).loc[scored, ["latitude", "longitude", "altitude", "p95"]],
         dropped=_joined(evaluation.dropped, left_out),
         warnings=(*evaluation.warnings, *warnings),
@@ -176,6 +187,7 @@ def _score(
     fleet: RunningSums,
     total: Totals,
     quantiles: PowerQuantiles,
+    persistence: MeterPersistence,
     dropped: Dropped,
 ) -> np.ndarray:
     """Add to all the sums and to ``dropped``, and tell which stations had a reading to score."""
@@ -187,6 +199,7 @@ def _score(
         scored |= np.isfinite(observed).any(axis=0)
         stored = {totals.quantity: totals.stored(init_time) for totals in quantiles.totals}
         dropped.update(quantiles.record(init_time, ensembles, stored, observed))
+        persistence.record(init_time, ensembles, total, stored["fleet"], observed)
         totals, measured, _ = total.pair(ensembles, stored["fleet"], observed)
         for step, lead in enumerate(cases.leads):
             if shares := {name: ensembles[name][step] / scale for name in stations.sizes}:
@@ -199,6 +212,27 @@ def _score(
             "`nowcast forecast` with --power, or give the stations a capacity."
         )
     return scored
+
+
+def _against_meters(persistence: MeterPersistence, day_groups: pd.DataFrame) -> Evaluation | None:
+    """None if meter persistence shares no case with a model that has members."""
+    stations, fleet, reference = persistence.stations, persistence.fleet, METER_PERSISTENCE
+    scores, differences = [], []
+    if len(stations.sizes) > 1 and persistence.forecast_readings:
+        scores.append(stations.mean_scores(reference))
+        differences.append(stations.differences())
+    if len(fleet.sizes) > 1 and fleet.cells:
+        scores.append(
+            tables.grouped_scores(
+                fleet, day_groups, quantity="fleet", units="kW", reference=reference, metrics=_FLEET_METRICS
+            )
+        )
+        differences.append(tables.differences(fleet, quantity="fleet"))
+    if not scores:
+        return None
+    table = _joined(*scores)
+    summary = _with_power_columns(pd.DataFrame({"model": table["model"].unique()}), table)
+    return Evaluation(summary=summary, scores=table, differences=_joined(*differences))
 
 
 def _total(members: np.ndarray, observed: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from nowcast.io.files.text import StrPath
 from nowcast.report.evaluation import curves, maps, tables, verdict
 from nowcast.report.evaluation.panels import Chart, as_images
 from nowcast.report.evaluation.reliability import Reliability
-from nowcast.report.evaluation.scores import RATIOS, Scores, lead_text
+from nowcast.report.evaluation.scores import RATIOS, Scores, against_meters, lead_text
 from nowcast.report.page import write_page
 from nowcast.report.viewer import viewer_html
 from nowcast.verify.result import Evaluation
@@ -45,6 +45,7 @@ def write_report(evaluation: Evaluation, out: StrPath, *, overwrite: bool = Fals
             warnings=evaluation.warnings,
             parts=[_part(scores) for scores in (irradiance, power) if scores.models],
             fleet=_fleet(fleet) if fleet.models else None,
+            meters=[_meters(scores) for scores in against_meters(evaluation)],
             quantiles=_quantiles(reliability) if reliability.models else None,
             viewer=_viewer(evaluation, irradiance.colours),
             dropped=[row for row in evaluation.dropped.to_dict("records") if row["count"]],
@@ -99,6 +100,12 @@ def _fleet(scores: Scores) -> dict[str, Any]:
         "daily": _shown(curves.daily_errors(scores)),
         "ranks": _shown(curves.rank_histograms(scores)),
     }
+
+
+def _meters(scores: Scores) -> dict[str, Any]:
+    lead = _shown(curves.lead_curves(scores, ("crps", "mae", "rmse"))) if scores.leads[1:] else None
+    overview = tables.overview(scores, ("crps", "crps_skill", "rmse", "mae", "mbe"))
+    return _overall(scores) | {"colours": scores.colours, "overview": overview, "note": "", "lead": lead}
 
 
 def _quantiles(reliability: Reliability) -> dict[str, Any]:

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from nowcast.report.style import model_colours
-from nowcast.verify.result import Evaluation
+from nowcast.report.style import INK, model_colours
+from nowcast.verify.result import METER_PERSISTENCE, Evaluation
 from nowcast.verify.stations import POWER_METRICS
 
 GROUPS = {
@@ -116,6 +116,16 @@ class Scores:
         """A value with its units, for a sentence."""
         units = self.units(metric).replace("clear-sky", "in clear-sky")
         return f"{number(value, decimals([value]))} {units}".strip()
+
+
+def against_meters(evaluation: Evaluation) -> list[Scores]:
+    """Of the stations and of the fleet, where they were compared with meter persistence. Models keep their colours."""
+    if evaluation.against_meters is None:
+        return []
+    found = [Scores(evaluation.against_meters, quantity) for quantity in ("power", "fleet")]
+    for scores in found:
+        scores.colours = model_colours(evaluation.summary["model"]) | {METER_PERSISTENCE: INK}
+    return [scores for scores in found if scores.models]
 
 
 def decimals(values: Iterable[float]) -> int:

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from nowcast.report.evaluation.scores import Scores, decimals, lead_text, number
+from nowcast.report.evaluation.scores import Scores, against_meters, decimals, lead_text, number
+from nowcast.verify.result import METER_PERSISTENCE
 
 _PICP_TOLERANCE = 5  # Percentage points either side of the ideal that still count as calibrated.
 _FAIR_SPREAD = (0.8, 1.25)
@@ -40,6 +41,8 @@ def findings(irradiance: Scores, power: Scores, fleet: Scores, quantiles: Sequen
         "Accuracy": [*_accuracy(main), *_exceptions(main)],
         "Calibration": _calibration(main),
         "Power": [] if main is power else [*_accuracy(power), *_coverage(power)],
+        "Caution": [unlike] if (unlike := power.evaluation._unlike) else [],
+        "Meters": [sentence for scores in against_meters(power.evaluation) for sentence in _pays(scores)],
         "Totals": [*_daily_energy(fleet), *(_spread_of_totals(fleet) or _spread_of_totals(irradiance))],
         "Quantiles": quantiles,
     }
@@ -129,6 +132,31 @@ def _exceptions(scores: Scores) -> list[str]:
     if (by_rmse := leaders(scores.at("rmse"))) and best[0] not in by_rmse:
         sentences.append(f"By RMSE, {by_rmse[0]} comes first.")
     return sentences
+
+
+def _pays(scores: Scores) -> list[str]:
+    """From which lead time the best model beats meter persistence: by CRPS, and by MAE if that tells otherwise."""
+    model = next(model for model in scores.ranking() if model != METER_PERSISTENCE)
+    where = "At the stations" if scores.quantity == "power" else "For the fleet's total"
+    by_crps, by_mae = (_when_ahead(scores, model, metric) for metric in ("crps", "mae"))
+    sentences = [f"{where}, against {METER_PERSISTENCE}, {model} {by_crps}."]
+    return sentences if by_mae == by_crps else [*sentences, f"By MAE, which gives no credit for spread, it {by_mae}."]
+
+
+def _when_ahead(scores: Scores, model: str, metric: str) -> str:
+    leads = [lead for lead in scores.leads if scores.at(metric, lead)]
+    pairs = {lead: {name: scores.at(metric, lead)[name] for name in (model, METER_PERSISTENCE)} for lead in leads}
+    won = [lead for lead in leads if leaders(pairs[lead]) == [model]]
+    if not won:
+        return f"does not pay at any lead time up to {lead_text(leads[-1])}"
+    if won == leads:
+        return f"pays from the first lead time, {lead_text(won[0])}"
+    if won == leads[-len(won) :]:
+        return f"starts to pay at {lead_text(won[0])}"
+    if leads[-1] not in won:
+        return f"pays only {_at_leads(won, leads)}"
+    start = leads[leads.index(max(set(leads) - set(won))) + 1]
+    return f"pays from {lead_text(start)} on, and {_at_leads([lead for lead in won if lead < start], leads)}"
 
 
 def _at_leads(leads: list[float], every: list[float]) -> str:
