@@ -137,12 +137,13 @@ def compare(recipes: list[str]) -> None:
                 nowcast.power.fit(stations, production, out, irradiance=sky, settings={"recipe": recipe}, workers=1)
                 seconds = (time.process_time() - start) / len(stations)
                 sites, (measured, predicted) = fitted_stations(out), held_out(out, "power", "predicted")
-                models = LearnedPower(out, sites)
+                models, after = LearnedPower(out, sites), pd.read_csv(out / "qc.csv")["ahead_nmae"].mean()
             if recipe == recipes[0]:
                 own = dict(list(production.groupby("station")))
                 plain = pd.DataFrame({site: untuned(sites.loc[[site]], own[site], sky) for site in sites.index})
                 table.append({"Data": name, "Model": "untuned XGBoost"} | scores((plain - measured) / models.p95))
             row = {"Data": name, "Model": f"`{recipe}`"} | scores((predicted - measured) / models.p95)
+            row["nMAE ahead"] = round(100 * after, 2)
             table.append(row | coverage(by_day(models, predicted, measured)) | {"CPU s a station": round(seconds, 1)})
     print_table(pd.DataFrame(table).astype(object).fillna(""))
 

@@ -15,6 +15,10 @@ from nowcast.power.features import COLUMNS, PAPER
 GHI = COLUMNS.index("ghi")
 _CLEAR = COLUMNS.index("ghi_clear")
 _LINE = [COLUMNS.index(name) for name in ("ghi", "diffuse", "beam_east", "beam_north", "beam_up")]
+_UNDATED = ~np.isin(COLUMNS, ("day_sin", "day_cos"))  # With the date, trees replay last year's faults.
+_AGE = COLUMNS.index("day_sin")
+_LATEST_DAYS = 7  # They count as one, so that no odd day passes for the plant's last state.
+_AGELESS = 0.25  # Trees that come first, for each of the others.
 _FULL_SUN = 1000.0  # W m-2
 _KNEE = 0.03  # Of P95: the pseudo-Huber loss is squared for smaller errors and absolute for larger ones.
 _RIDGE = 0.1
@@ -60,7 +64,13 @@ def learn_default(
         return weight * error, weight * reach
 
     options = trees.options(device, seed) | {"base_score": 0, "min_child_weight": 5, "max_bin": 128}
-    booster = xgboost.train(options, xgboost.DMatrix(design, left, nthread=1), trees.count, obj=objective)
+    # The first trees learn what comes back with the sun, such as shade. Only the later ones see the rows' age.
+    inputs, first = design * _UNDATED, round(_AGELESS * trees.count)
+    booster = xgboost.train(options, xgboost.DMatrix(inputs, left, nthread=1), first, obj=objective)
+    inputs[:, _AGE] = np.minimum(design[:, _AGE], -1)
+    booster = xgboost.train(
+        options, xgboost.DMatrix(inputs, left, nthread=1), trees.count, obj=objective, xgb_model=booster
+    )
     booster.set_param({"device": "cpu"})
     numbers = {"line": line.tolist(), "exponent": exponent, "gain": 1.0, "ceiling": _ceiling(design, share)}
     # That loss aims near the median. The gain restores the energy, which totals add up.
@@ -78,6 +88,21 @@ def combine(margins: np.ndarray, design: np.ndarray, numbers: list[dict[str, Any
     )
     share = (design @ line)[..., 0] + margins * (design[..., GHI] / _FULL_SUN) ** exponent
     return np.clip(gain * share, 0, ceiling)
+
+
+def with_age(design: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """The design with minus each row's age in days in place of the sine of the day of the year.
+
+    Any true sine lies above all of these, so in a forecast each split takes the side of the record's last days.
+    """
+    aged = design.copy()
+    aged[:, _AGE] = np.minimum(days - days.max(), -_LATEST_DAYS)
+    return aged
+
+
+def line_through(design: np.ndarray, share: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """The default's line alone, fitted to ``share`` and taken on the design ``at``."""
+    return at[:, _LINE] @ _robust_line(design[:, _LINE].astype(float) / _FULL_SUN, share) / _FULL_SUN
 
 
 def _weight(error: np.ndarray) -> np.ndarray:

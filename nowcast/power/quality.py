@@ -51,11 +51,17 @@ class Checked:
 
 
 def check_power(
-    power: pd.Series, ghi: pd.Series, zenith: np.ndarray, site: pd.Series, interval: pd.Timedelta
+    power: pd.Series,
+    ghi: pd.Series,
+    zenith: np.ndarray,
+    site: pd.Series,
+    interval: pd.Timedelta,
+    limited: np.ndarray | None = None,
 ) -> Checked:
     """Mask the faulty rows of ``power`` (kW), and run the year-to-year test of Lanzilao and Meyer (2026, section 2.2).
 
-    ``ghi`` (W m-2) and ``zenith`` (degrees, at the middle of each interval) are for the same rows.
+    ``ghi`` (W m-2) and ``zenith`` (degrees, at the middle of each interval) are for the same rows. Those that are
+    ``limited`` are known to be at an export limit, and are not stuck.
     """
     values, light, zenith = power.to_numpy(float), np.asarray(ghi, float), np.asarray(zenith)
     present, day = np.isfinite(values), zenith < 90
@@ -66,7 +72,7 @@ def check_power(
     limit = _OVER_CAPACITY * capacity if capacity > 0 and not doubt else 3 * peak
     peak = min(peak, limit)
     dusk = _NIGHT_ZENITH + 7.5 * interval / pd.Timedelta("1h")  # The sun sinks by up to 15 degrees an hour.
-    resolution = _resolution(producing)
+    resolution = meter_resolution(producing)
     faults = {
         "missing": ~present,
         "over_capacity": values > limit,
@@ -75,6 +81,8 @@ def check_power(
         "stuck": _stuck(values, light, zenith > dusk, peak, resolution, interval),
         "outage": _outage(values, light, day, peak, resolution, interval),
     }
+    if limited is not None:
+        faults["stuck"] = faults["stuck"] & ~limited
     usable, counts = np.ones_like(present), {}
     for name, mask in faults.items():
         counts[name] = int((mask & usable).sum())
@@ -137,7 +145,7 @@ def _doubt_capacity(producing: np.ndarray, capacity: float) -> str:
     return f"Power reaches {high:.4g} kW against a capacity of {capacity:g} kW: check --power-units and the capacity."
 
 
-def _resolution(producing: np.ndarray) -> float:
+def meter_resolution(producing: np.ndarray) -> float:
     """The step between the values that the meter can show."""
     levels = np.unique(producing)
     return float(np.median(np.diff(levels))) if len(levels) > 2 else 0.0

@@ -16,7 +16,7 @@ from nowcast.power.boosting import GHI, Trees, combine, learn_default, learn_pap
 MIN_DAYS, MIN_ROWS = 5, 40
 _FOLDS = 3
 _PAPER_TRIALS = 20  # The paper does not give its number.
-_MOST_LEAVES = 3200  # Per station, so that the models of a national fleet fit in memory together.
+_MOST_LEAVES = 3200  # Of the tuned trees, so that the models of a national fleet fit in memory together.
 
 
 class TooLittleHistory(NowcastError):
@@ -52,16 +52,18 @@ def fit_station(
     *,
     device: str = "cpu",
     seed: int = 0,
+    trees: Trees | None = None,
 ) -> tuple[StationModel, np.ndarray]:
     """Fit one station to its usable daylight rows: ``design`` on (row, column), ``power`` in kW, and their solar days.
 
     Test days play no part. Also returns, in kW, each other row's prediction by a model that never saw its day, and NaN
-    on the test days. Without validation days there is no tuning.
+    on the test days. Without validation days there is no tuning. Given ``trees``, there is neither tuning
+    nor any such prediction.
     """
     power, split = np.asarray(power, float), split_of(days)
     known = np.isfinite(power) & np.isfinite(design[:, GHI]) & (split != TEST)
     training, validation = known & (split == TRAIN), known & (split == VALIDATION)
-    p95 = _p95(design[training], power[training], days[training])
+    p95 = require_history(design[training], power[training], days[training])
     paper = settings.recipe == "paper"
 
     def learn(rows: np.ndarray, trees: Trees) -> StationModel:
@@ -73,8 +75,10 @@ def fit_station(
         error = predict([learn(training, trees)], design[None, validation])[0] - power[validation]
         return float(np.mean(error**2 if paper else np.abs(error)))
 
-    trees = _tune(validation_error, settings.trials, seed) if settings.trials and validation.any() else Trees()
     held_out = np.full(len(power), np.nan, np.float32)
+    if trees is not None:
+        return learn(training if paper else known, trees), held_out
+    trees = _tune(validation_error, settings.trials, seed) if settings.trials and validation.any() else Trees()
     fold = np.searchsorted(np.unique(days[known]), days) % _FOLDS
     for number in range(_FOLDS):
         rows = known & (fold == number)
@@ -93,7 +97,7 @@ def predict(models: Sequence[StationModel], design: np.ndarray) -> np.ndarray:
     return combine(margins, design, numbers) * np.array([station["p95"] for station in numbers], np.float32)[:, None]
 
 
-def _p95(design: np.ndarray, power: np.ndarray, days: np.ndarray) -> float:
+def require_history(design: np.ndarray, power: np.ndarray, days: np.ndarray) -> float:
     """The P95 of the training rows, if there is enough in them to learn from."""
     day_count = len(np.unique(days))
     if day_count < MIN_DAYS or len(power) < MIN_ROWS:

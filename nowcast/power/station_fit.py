@@ -11,16 +11,18 @@ from nowcast.core.errors import NowcastError, NowcastWarning
 from nowcast.core.splits import TEST, solar_day, split_of
 from nowcast.core.times import Label, centre_offset, show_duration, show_time
 from nowcast.io.stores.power import FittedStation, StationRecord, stations_of
+from nowcast.power.changes import at_recurring_top
 from nowcast.power.clock import check_clock, check_irradiance_clock
 from nowcast.power.features import ZENITH, design, sun_features
 from nowcast.power.irradiance import SampledFields, Sky, check_size
+from nowcast.power.meter import LONGEST_INTERVAL, bridged, in_one_unit, on_one_interval
+from nowcast.power.plant import Record, error_ahead, fit_plant
 from nowcast.power.quality import check_power, describe_light, too_little_light
-from nowcast.power.regression import FitSettings, TooLittleHistory, fit_station, predict
+from nowcast.power.regression import FitSettings, TooLittleHistory
 from nowcast.power.residuals import describe
 from nowcast.solar.sensors import irradiance_faults, top_of_atmosphere
 
 _SEASONS = ("DJF", "MAM", "JJA", "SON")
-_LONGEST_INTERVAL = pd.Timedelta("3h")
 
 
 class FleetSettings(FitSettings):
@@ -92,11 +94,17 @@ def _fit(fitting: Fitting, record: StationRecord) -> FittedStation:
     stations, label = stations_of([record]), fitting.label
     site = stations.iloc[0]
     rows, interval = _aligned_rows(fitting, record, site)
+    if fitting.settings.recipe != "paper":
+        rows = _as_measured(rows, interval, record)
     horizon = None if record.horizon is None else np.array([record.horizon], np.float32)
     sun = sun_features(rows.index, stations, horizon, interval=interval, label=label)
     zenith = sun[0, :, ZENITH]
 
     checked = check_power(rows["power"], rows["ghi"], zenith, site, interval)
+    days = solar_day(rows.index + centre_offset(interval, label), site["longitude"])
+    limited = at_recurring_top(rows["power"].to_numpy(float), days, checked.faults["stuck"])
+    if limited.any() and fitting.settings.recipe != "paper":
+        checked = check_power(rows["power"], rows["ghi"], zenith, site, interval, limited)
     usable = checked.usable & (zenith < 90)
     faults = _light_faults(rows, usable, site, interval, label)
     spoilt = faults.any(axis=1).to_numpy()
@@ -116,17 +124,23 @@ def _fit(fitting: Fitting, record: StationRecord) -> FittedStation:
 
     rows = rows.loc[usable & lit, ["time", "power", "ghi"]]
     inputs = design(rows["ghi"].to_numpy(np.float32)[None, :, None], sun[:, usable & lit])[0]
-    days = solar_day(rows.index + centre_offset(interval, label), site["longitude"])
+    days = days[usable & lit]
     power, test = rows["power"].to_numpy(float), split_of(days) == TEST
-    model, predicted = fit_station(inputs, power, days, fitting.settings, device=fitting.device, seed=fitting.seed)
-    predicted = np.array(predicted, float)
-    predicted[test] = predict([model], inputs[None, test])[0]
+    daylight, how = Record(inputs, power, days, interval), (fitting.settings, fitting.device, fitting.seed)
+    plant = fit_plant(daylight, *how)
+    model, predicted, p95 = plant.model, plant.predicted, plant.model.numbers["p95"]
+    record.changes = [*record.changes, *plant.changes]
+    record.reason = " ".join(filter(None, (*record.changes, record.reason, *plant.notes)))
+    record.counts |= plant.counts
 
     # The test days stay out of the error's description, so that they can also test the ensemble's calibration.
-    p95, learnt = model.numbers["p95"], ~test & np.isfinite(predicted)
-    record.errors, normal_scores = describe(rows.index[learnt], predicted[learnt], power[learnt], p95, interval)
-    record.method, record.status = "xgboost", "flagged" if checked.flagged or record.clock or record.warnings else "ok"
+    learnt = np.isfinite(plant.errors[0])
+    expected, measured = plant.errors[:, learnt]
+    record.errors, normal_scores = describe(rows.index[learnt], expected, measured, p95, interval)
+    flagged = checked.flagged or record.clock or record.warnings or record.changes
+    record.method, record.status = "xgboost", "flagged" if flagged else "ok"
     record.numbers, record.scores = model.numbers, _scores((predicted - power)[test] / p95)
+    record.ahead = _scores(error_ahead(daylight, model, *how) / p95)
     record.period = show_time(rows.index[0]), show_time(rows.index[-1])
     by_season = (rows["power"] / p95).groupby(rows.index.month % 12 // 3).mean()
     record.seasons = {_SEASONS[season]: float(mean) for season, mean in by_season.items()}
@@ -137,17 +151,21 @@ def _fit(fitting: Fitting, record: StationRecord) -> FittedStation:
 
 
 def _aligned_rows(fitting: Fitting, record: StationRecord, site: pd.Series) -> tuple[pd.DataFrame, pd.Timedelta]:
-    """``power``, ``ghi``, its faults and the ``time`` as stamped, by the mended clock; and the meter's interval."""
+    """``power``, ``curtailed``, ``ghi``, its faults and ``time`` as stamped, by the mended clock; and the interval."""
     readings = _read(fitting.production, record)
     interval = readings.attrs["interval"]
     record.counts = {"readings": len(readings), "repeated": int(readings.attrs.get("repeated", 0))}
     if readings["power"].count() < 2:
         raise TooLittleHistory("It has hardly any readings.")
+    if fitting.settings.recipe != "paper":
+        power, new_unit = in_one_unit(readings["power"], site)
+        readings, new_interval = on_one_interval(readings.assign(power=power), fitting.label, site["longitude"])
+        record.changes, interval = list(filter(None, (new_unit, new_interval))), readings.attrs["interval"]
     record.cadence, record.label = show_duration(interval), fitting.label
-    if interval > _LONGEST_INTERVAL:  # A model of daily means would be asked for quarters of an hour.
+    if interval > LONGEST_INTERVAL:  # A model of daily means would be asked for quarters of an hour.
         raise TooLittleHistory(
             f"Its readings are {record.cadence} apart, and a fit needs one at least every "
-            f"{show_duration(_LONGEST_INTERVAL)}. Export them in finer steps."
+            f"{show_duration(LONGEST_INTERVAL)}. Export them in finer steps."
         )
     record.scan_delay = fitting.irradiance.scan_delay if isinstance(fitting.irradiance, SampledFields) else None
     sky = reference = None
@@ -173,15 +191,27 @@ def _aligned_rows(fitting: Fitting, record: StationRecord, site: pd.Series) -> t
         _note(record, check_size(readings["ghi"], site, fitting.production.source))
     clock = check_clock(readings["power"], site, interval, fitting.label, reference)
     record.clock = clock.message
-    rows = clock.apply(readings.assign(time=readings.index))
+    rows = clock.apply(readings.assign(time=readings.index, curtailed=readings.get("curtailed", 0.0)))
     if sky is None:
         faults = _sensor_faults(rows["ghi"], site, interval, fitting.label)
-        return rows[["time", "power", "ghi"]].assign(dead=faults["dead"], frozen=faults["frozen"]), interval
-    rows = rows[["time", "power"]].assign(ghi=sky.over(rows.index, interval, fitting.label), dead=False, frozen=False)
+        return rows.assign(dead=faults["dead"], frozen=faults["frozen"]), interval
+    rows = rows.assign(ghi=sky.over(rows.index, interval, fitting.label), dead=False, frozen=False)
     for name in faults.columns[faults.any()]:
         without = Sky(light["ghi"].mask(faults[name]), spacing, fitting.irradiance_label, site)
         rows[name] = rows["ghi"].notna() & (rows["ghi"] != without.over(rows.index, interval, fitting.label))
     return rows.assign(frozen=rows["frozen"] & ~rows["dead"]), interval
+
+
+def _as_measured(rows: pd.DataFrame, interval: pd.Timedelta, record: StationRecord) -> pd.DataFrame:
+    """Without the rows that are marked as curtailed, and those that only fill a gap."""
+    marked = rows["curtailed"].abs().to_numpy() > 0
+    if marked.all():
+        raise TooLittleHistory("All its readings are marked as curtailed.")
+    filled = bridged(rows["power"], rows["ghi"].to_numpy(float), interval) & ~marked
+    record.counts |= {"curtailed": int(marked.sum()), "bridged": int(filled.sum())}
+    if filled.mean() > 0.005:
+        _note(record, f"{filled.sum()} readings lie on straight lines, as in gaps that were filled, and are left out.")
+    return rows[~marked & ~filled]
 
 
 def _top(times: pd.Index, site: pd.Series, interval: pd.Timedelta, label: str) -> np.ndarray:

@@ -26,6 +26,8 @@ _MISSING = (
     *(-99, -99.9, -99.99, -999, -999.9, -999.99, -6999, -7999, -8888, -9999, -9999.9, -9999.99, -32768),
     *(-99999, -99999.9, -999999, -9999999, -(2**31), 2**31 - 1, 2**32 - 1),
 )
+_YES = ("true", "t", "yes", "y", "x", "curtailed", "wahr", "ja", "vrai", "oui", "si")
+_NO = ("false", "f", "no", "n", "falsch", "nein", "nee", "faux", "non")
 
 
 class SeriesFile:
@@ -138,7 +140,10 @@ class SeriesFile:
         rows["values"] = np.nan
         for value, positions in self._positions.items():
             written = _stack(table, positions)
-            numbers, bad = parse_numbers(written, self._settle_mark(table, written))
+            if value == "curtailed":
+                numbers, bad = _parse_marks(written)
+            else:
+                numbers, bad = parse_numbers(written, self._settle_mark(table, written))
             numbers[np.isinf(numbers) | np.isin(numbers.round(2), _MISSING)] = np.nan
             factors = np.repeat([unit.factor for unit in self.units[value]], len(table.cells))
             rows["values"][:, self._values.index(value)] = numbers * factors
@@ -150,6 +155,8 @@ class SeriesFile:
                     f"{str(written.iloc[place])[:40]!r} under {self.head.header[positions[column]]!r} is not a number. "
                     "Correct it or leave the cell empty, and check --decimal."
                 )
+                if value == "curtailed":
+                    cause = f"{str(written.iloc[place])[:40]!r} does not say if a reading is curtailed. Write 1 or 0."
                 self.faults.setdefault(ids[codes[place]], str(table.fault(table.cells.index[row], cause)))
         if not timed.all():
             lost = ~timed & ~np.isnan(rows["values"]).all(axis=1) & ~np.tile(_is_summary(table, cells, stamps), repeats)
@@ -240,6 +247,12 @@ def _stack(table: Table, positions: list[int]) -> pd.Series:
     if all(kind.kind in "iuf" for kind in cells.dtypes):
         return pd.Series(cells.to_numpy(float, na_value=np.nan).ravel("F"))
     return pd.Series(cells.to_numpy(object).ravel("F"), dtype=object)
+
+
+def _parse_marks(cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Yes and no as 1 and 0, or else any number; and the cells that are neither."""
+    text = to_text(cells).str.lower().str.replace(",", ".")
+    return parse_numbers(text.mask(text.isin(_YES), "1").mask(text.isin(_NO), "0"), ".")
 
 
 def _first_of_each(codes: np.ndarray, chosen: np.ndarray) -> list[int]:

@@ -70,6 +70,7 @@ class StationRecord(BaseModel):
     cause: str = ""  # The part of the reason that says why a fit gave no model.
     clock: str = ""
     warnings: list[str] = []
+    changes: list[str] = []  # Of the plant or its meter, each with its date.
     counts: dict[str, int] = {}
     year_to_year: str = ""
     cadence: str | None = None
@@ -79,6 +80,7 @@ class StationRecord(BaseModel):
     numbers: dict[str, Any] = {}  # What the regression needs beside its trees.
     errors: dict[str, Any] | None = None  # The description of the conversion's error.
     scores: dict[str, float] = {}
+    ahead: dict[str, float] = {}  # The scores in the last weeks, of a fit that ends before them.
     seasons: dict[str, float] = {}
     checksums: dict[str, int] = {}
 

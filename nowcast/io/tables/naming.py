@@ -28,6 +28,7 @@ _UNITS = {
     "backtracking": (),
     "gcr": (),
     "time": (),
+    "curtailed": (),
     "power": ("W", "kW", "MW", "Wh", "kWh", "MWh"),
     "ghi": ("W/m2", "kW/m2", "Wh/m2", "kWh/m2", "J/cm2", "J/m2", "kJ/m2", "MJ/m2"),
 }

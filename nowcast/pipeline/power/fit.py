@@ -67,7 +67,7 @@ def fit(
     Args:
         stations: A table of stations, or its path.
         production: Meter readings: a DataFrame, a file or a folder, with ``time``, ``station``, ``power`` and
-            optionally ``ghi``.
+            optionally ``ghi`` and ``curtailed``.
         out: The folder for the models, ``report.html``, ``qc.csv``, ``scores.csv`` and ``test.parquet``.
         irradiance: Fields, or a table of ``time``, ``station`` and ``ghi`` (W m-2). By default production's own.
         horizon: The file that ``nowcast horizon`` wrote, or its Dataset.

@@ -47,7 +47,7 @@ def prepare_fitting(
                 irradiance, label=settings.irradiance_label, scan_delay=str(settings.irradiance_scan_delay)
             )
         fields = screened(fields)
-    values = ("power", "ghi") if irradiance is None else ("power",)
+    values = ("power", "ghi", "curtailed") if irradiance is None else ("power", "curtailed")
     meters = spool_series(production, values, options, scratch / "production", stations=list(stations.index))
     metered = stations[stations.index.isin(meters.stations)]
     if metered.empty:

@@ -44,6 +44,8 @@ def write_outputs(
     verdicts = ("status", "reason", "method", "year_to_year", "clock", "cadence", "label")
     notes = pd.DataFrame([[getattr(record, name) for name in verdicts] for record in records], stations.index, verdicts)
     qc = notes.join(pd.DataFrame([record.counts for record in records], stations.index).astype("Int64"))
+    ahead = pd.DataFrame([record.ahead for record in records], stations.index, _SCORES, float).add_prefix("ahead_")
+    qc = qc.assign(changes=[" ".join(record.changes) for record in records]).join(ahead.round(6))
     write_csv(scores.reset_index(), folder.path / "scores.csv", float_format="%.6g")
     write_csv(qc.reset_index(), folder.path / "qc.csv")
     write_fit_report(
@@ -66,7 +68,9 @@ def write_outputs(
     )
     folder.write_manifest(manifest)
     return notes.join(scores).assign(
-        cause=[record.cause for record in records], warnings=[" ".join(record.warnings) for record in records]
+        cause=[record.cause for record in records],
+        warnings=[" ".join(record.warnings) for record in records],
+        changes=qc["changes"],
     )
 
 
@@ -91,12 +95,13 @@ def _horizons(angles: dict[str, np.ndarray], stations: pd.DataFrame) -> xr.Datas
 
 
 def announce(summary: pd.DataFrame, out: StrPath) -> None:
-    """Warn of wrong clocks and of stations that got no model; past the first few, in one line."""
+    """Warn of wrong clocks, of changes and of stations that got no model; past the first few, in one line."""
     qc = as_given(out, "qc.csv")
     unfitted = summary["reason"][(summary["cause"] != "") | (summary["status"] == "dropped")]
     for messages, rest in (
         (summary["clock"], "The clock is also wrong at"),
         (summary["warnings"], "Readings were also in doubt at"),
+        (summary["changes"], "The plant or its meter also changed at"),
         (unfitted, "Nor was a model fitted for"),
     ):
         messages = messages[messages != ""]

@@ -46,12 +46,15 @@ def write_fit_report(
     ``stations`` is indexed by station and has ``latitude``, ``longitude``, ``altitude`` (m), ``capacity`` and ``p95``
     (kW), ``method``, and the daylight mean of power over P95 in ``mean_MAM`` to ``mean_DJF``. ``scores`` has
     ``station``, ``nmae``, ``nrmse`` and ``nmbe`` as fractions of P95, and ``qc`` has ``station``, ``status`` and
-    ``reason``. ``test_file`` is a Parquet file of ``time``, ``station``, ``power``, ``predicted`` and ``ghi``.
+    ``reason``, and may have ``changes`` and ``ahead_nmae``.
+    ``test_file`` is a Parquet file of ``time``, ``station``, ``power``, ``predicted`` and ``ghi``.
     """
     table = _station_table(stations, scores, horizons)
     scored = table.dropna(subset=_SCORES)
     agreement = count_agreement(test_file, table["p95"]) if test_file and Path(test_file).exists() else None
-    qc = qc.reindex(columns=["station", "status", "reason"]).astype(object).fillna("")
+    ahead = 100 * qc.reindex(columns=["ahead_nmae"])["ahead_nmae"].dropna()
+    qc = qc.reindex(columns=["station", "status", "reason", "changes"]).astype(object).fillna("")
+    qc = qc.sort_values("changes", key=lambda changes: changes == "", kind="stable")
     noted = pd.concat([qc[qc["status"] == status] for status in _STATUSES])
     noted = noted[(noted["status"] != "ok") | (noted["reason"] != "")]
 
@@ -67,6 +70,8 @@ def write_fit_report(
         statuses=_counted(qc["status"], _STATUSES),
         noted=noted.head(_ROWS_SHOWN).to_dict("records"),
         noted_count=len(noted),
+        changed=int((qc["changes"] != "").sum()),
+        ahead=ahead.mean() if len(ahead) else None,
         scored=len(scored),
         mean=100 * scored[_SCORES].mean(),
         usual=(100 * scored["nrmse"].quantile([0.1, 0.9])).tolist(),
