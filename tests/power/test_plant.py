@@ -16,7 +16,7 @@ from tests.meters import meter, site, sky
 STEP = pd.Timedelta("30min")
 WEATHER = sky(days=200).iloc[::2]
 SOUND, GHI = meter(WEATHER), WEATHER["ghi"].to_numpy()
-SUN = sun_features(WEATHER.index, pd.DataFrame([site()]), None, interval=STEP, label="instant")
+SUN = sun_features(WEATHER.index, pd.DataFrame([site()]).assign(altitude=500), None, interval=STEP, label="instant")
 DAYS = solar_day(WEATHER.index, site()["longitude"])
 AGE, HOUR, TOP = DAYS.max() - DAYS, WEATHER.index.hour, 0.6 * SOUND.max()
 NOONS = (AGE % 3 == 0) & (HOUR >= 9) & (HOUR < 14)
