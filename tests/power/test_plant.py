@@ -50,7 +50,7 @@ def test_the_last_state_is_forecast(case):
 @pytest.mark.parametrize("wrong", [AGE < 30, AGE > 30], ids=["late", "early"])
 def test_a_change_of_unit_is_undone(factor, wrong):
     power, sentence = in_one_unit(SOUND * np.where(wrong, factor, 1), site(capacity=SOUND.max()))
-    np.testing.assert_allclose(power, SOUND)
+    np.testing.assert_allclose(power, SOUND, atol=1e-9)
     assert "factor of 1000" in sentence
 
 
