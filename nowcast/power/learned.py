@@ -46,7 +46,7 @@ class LearnedPower:
                 trees = bytearray(folder.trees(numbers[station], record))
                 self.models[position] = StationModel(xgboost.Booster({"nthread": 1}, model_file=trees), record.numbers)
                 horizons[position] = np.array(record.horizon or (), np.float32)
-            elif record.horizon:
+            elif record.horizon and manifest.format_version > 1:
                 self.chain_horizons[station] = np.array(record.horizon, np.float32)
             record.horizon = None  # As a list it takes eight times the memory.
 
@@ -69,7 +69,7 @@ class LearnedPower:
         if manifest.training_period:
             self.attrs["power_training_period"] = "/".join(manifest.training_period)
         descriptions = [record.errors if record else None for record in own]
-        self._errors = ErrorTable(descriptions, manifest.dependence, self.stations)
+        self._errors = ErrorTable(descriptions, manifest.dependence, self.stations, manifest.format_version == 1)
         periods = [record.period if record and record.period else (None, None) for record in own]
         self._first_day, self._last_day = np.array([list(map(_day_number, period)) for period in periods]).T
         self._errors_of_day: dict[float, ErrorTable] = {}

@@ -73,13 +73,19 @@ class ErrorTable:
     """The errors of a fleet as arrays, in the order of ``stations``.
 
     A station without a description gets the pvlib chain's error in proportion to its ``capacity``, or none without one.
+    In a folder of ``version_1`` it gets the smaller error that it had there.
     """
 
     def __init__(
-        self, descriptions: Sequence[dict[str, Any] | None], dependence: dict[str, Any], stations: pd.DataFrame
+        self,
+        descriptions: Sequence[dict[str, Any] | None],
+        dependence: dict[str, Any],
+        stations: pd.DataFrame,
+        version_1: bool = False,
     ) -> None:
         capacity = stations.reindex(columns=["capacity"])["capacity"].to_numpy(float)
         chain = _typical(1.0, _CHAIN_SIZE) | {"lasting": _CHAIN_LASTING, "hours": _CHAIN_HOURS}
+        chain = _typical(1.0) if version_1 else chain
         rows = [
             description or chain | {"top": size * _TOP_OF_CAPACITY, "ceiling": size}
             for description, size in zip(descriptions, capacity, strict=True)
@@ -96,7 +102,7 @@ class ErrorTable:
         self._shares, self._ceiling = shares * sized[:, None, None], np.fmin(ceiling, self.limit) / self.top
         self.quantiles = self._in_kilowatts(self._shares)
         self.shared = loadings(ASSUMED | dependence, stations)
-        if (common := self.shared[0, 0] ** 2) < _CHAIN_COMMON:
+        if not version_1 and (common := self.shared[0, 0] ** 2) < _CHAIN_COMMON:
             unfitted = np.array([not description for description in descriptions])
             self.shared[:, unfitted] *= np.sqrt((1 - _CHAIN_COMMON) / (1 - common))
             self.shared[0, unfitted] = np.sqrt(_CHAIN_COMMON)

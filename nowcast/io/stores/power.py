@@ -27,7 +27,7 @@ from nowcast.io.files.text import StrPath
 from nowcast.io.stores.manifest import damaged, read_manifest
 from nowcast.solar.scan import NO_DELAY
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # In version 1, stations on the pvlib chain have no shade, and a smaller error.
 KIND = "power"
 OWN_NAMES = ("model.json", "stations", "report.html", "qc.csv", "scores.csv", "test.parquet")
 
