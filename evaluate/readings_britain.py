@@ -1,6 +1,6 @@
 """One afternoon of SEVIRI over British roofs and regions: the pvlib chain with and without readings, in % of capacity.
 
-Meter persistence holds the last reading's ratio to the clear sky. A reading is compared with the forecast for the
+Meter persistence holds the last half hour's ratio to the clear sky. A reading is compared with the forecast for the
 middle of its interval where a lead falls there, as for the regions, and otherwise with that for its stamp.
 """
 
@@ -33,7 +33,11 @@ def compare(fields: xr.Dataset, name: str) -> pd.DataFrame:
     measured = measured.loc["2020-04-01 12:00":"2020-04-01 17:00"]
     places = [Location(*place, altitude=0) for place in stations[["latitude", "longitude"]].to_numpy()]
     clear = np.column_stack([place.get_clearsky(measured.index, "simplified_solis")["ghi"] for place in places])
-    index, clear, results = (measured / clear).ffill(), pd.DataFrame(clear, measured.index, stations.index), []
+    index, clear, results = (
+        (measured / clear).rolling("30min").mean(),
+        pd.DataFrame(clear, measured.index, stations.index),
+        [],
+    )
     ways = {"Without readings": {}, "With readings": {"readings": meters, "readings_format": {"label": "end"}}}
     for time in TIMES:
         valid = measured.index.intersection(pd.date_range(time, periods=9, freq="15min")[1:])

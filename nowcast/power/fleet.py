@@ -18,6 +18,7 @@ from nowcast.power.interpolation import Bilinear
 from nowcast.power.physical import physical_power, power_limit
 from nowcast.power.readings import Recent, learn
 from nowcast.power.residuals import ErrorTable, perturb
+from nowcast.power.steadiness import WINDOW_HOURS, steady
 from nowcast.power.totals import sum_power
 from nowcast.solar.position import solar_position
 from nowcast.solar.scan import NO_DELAY, delay_seconds, warn_of_other_delay
@@ -167,12 +168,27 @@ class Fleet:
         label = forecast.attrs.get("label", "instant")
         leads = forecast.indexes["lead_time"] + centre_offset(None if label == "instant" else step, label)
         errors = self._errors_on(time)
-        correction = learn(recent, errors, (leads / pd.Timedelta("1h")).to_numpy())
+        hours = (leads / pd.Timedelta("1h")).to_numpy()
+        correction = learn(recent, errors, hours)
         noise = NoiseSource(int(forecast.attrs.get("seed", 0)), time) if self._draws(ghi) else None
         power = correction.apply(self.converted(ghi, forecast, clip=False)[0], errors, noise, step)[None]
         power = np.minimum(power, self._limit)
+        # A fit has already learnt how far its station follows the pixel.
+        top = np.where((self._methods == "pvlib") & ~correction.off, errors.top, np.nan)
+        power[0] = self._steadied(power[0], recent, time, hours, top)
         off = xr.Variable(("init_time", "station"), correction.off[None].astype(np.float32), dict(ATTRS["station_off"]))
         return xr.DataArray(power, dims=ghi.dims, coords=ghi.coords, attrs=dict(ATTRS["power"])), off
+
+    def _steadied(
+        self, power: np.ndarray, recent: Recent, time: pd.Timestamp, leads: np.ndarray, top: np.ndarray
+    ) -> np.ndarray:
+        rows = np.argsort(recent.ages)[: (recent.ages < WINDOW_HOURS).sum()]
+        if not len(rows) or np.isnan(top).all():
+            return power
+        times = time + pd.to_timedelta(np.r_[-recent.ages[rows], leads], unit="h")
+        zenith, _ = solar_position(times, *(self.stations[c].to_numpy() for c in ("latitude", "longitude", "altitude")))
+        lately = Recent(recent.ages[rows], recent.measured[rows], recent.implied[rows])
+        return steady(power, lately, leads, np.cos(np.radians(zenith)).clip(0), top)
 
     @cached_property
     def _chain_errors(self) -> ErrorTable:

@@ -9,6 +9,7 @@ from nowcast.power import readings
 from nowcast.power.dependence import ASSUMED
 from nowcast.power.readings import Recent, learn
 from nowcast.power.residuals import ErrorTable, perturb
+from nowcast.power.steadiness import steady
 
 COUNT, STEP, NOISE = 12, pd.Timedelta("15min"), NoiseSource(0, pd.Timestamp("2024-06-01 12:00"))
 AGES, LEADS = np.arange(16) / 4, np.array([0.25, 0.5, 2, 6])
@@ -90,3 +91,12 @@ def test_bad_readings_do_no_harm(measured):
     power, off = forecast(measured)
     np.testing.assert_allclose(power, 40, atol=0.5)
     assert not off.any()
+
+
+def test_only_a_station_that_ignores_its_pixel_leans_on_its_meter():
+    implied = np.random.default_rng(0).uniform(20, 60, IMPLIED.shape)
+    power, sun = np.full((len(LEADS), 1, COUNT), 20.0), np.ones((len(AGES) + len(LEADS), COUNT))
+    np.testing.assert_allclose(steady(power, Recent(AGES, 1.2 * implied, implied), LEADS, sun, ERRORS.top), 20)
+    region = steady(power, Recent(AGES, 40 + AGES[:, None] / 100 + 0 * implied, implied), LEADS, sun, ERRORS.top)
+    np.testing.assert_allclose(region[0], 40, atol=2)
+    assert (region[-1] < 26).all()
