@@ -109,7 +109,7 @@ def _gain(ratio: np.ndarray, noise: np.ndarray, lit: np.ndarray, errors: ErrorTa
     stations, count = np.arange(lit.shape[1]), lit.sum(0)
     median = np.log(ratio[order[(below >= below[-1] / 2).argmax(0), stations], stations].clip(*_GAIN_LIMITS))
     noise = np.maximum((weights * noise).sum(0) / np.maximum(below[-1], 1e-9), 1e-3)
-    fleet = 0.0
+    fleet = np.zeros(())
     if (reporting := count > 0).sum() >= _GAIN_FEWEST:
         usual = np.median(noise[reporting]) * np.hypot(_FLEET_SCORE, 1 / np.sqrt(reporting.sum()))
         fleet = _beyond(np.median(median[reporting]), usual)
