@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
 from nowcast.core.grid import Grid
+from nowcast.report.basemap import draw_basemap
 from nowcast.report.page import picture, write_page
 from nowcast.report.style import RULE, WIDE, figure
 
@@ -85,6 +86,7 @@ def _draw_maps(maps: xr.Dataset, width: float) -> bytes:
             image = axes.imshow(maps[name], colours, vmin=low, vmax=high, origin="lower", extent=extent, aspect="auto")
             axes.set(title=title, xlabel="Longitude (°E)", ylabel="Latitude (°N)", facecolor=RULE, box_aspect=shape)
             axes.grid(False)
+            draw_basemap(axes)
             for axis in (axes.xaxis, axes.yaxis):
                 axis.set_major_locator(MaxNLocator(4))
             canvas.colorbar(image, ax=axes, location="bottom", label=label, pad=0.03, aspect=28)

@@ -13,6 +13,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from nowcast.core.grid import Grid
 from nowcast.core.quantiles import Sampling
+from nowcast.report.basemap import draw_basemap
 from nowcast.report.charts import clock_axis, draw_fan
 from nowcast.report.images import snapshot, to_gif, to_svg
 from nowcast.report.page import picture, write_page
@@ -118,6 +119,7 @@ def _draw_maps(area: FigureBase, grid: Grid, stations: pd.DataFrame, columns: in
         images.append(image)
         axes.set(title=title, aspect=(row_km / half_row) / (column_km / half_column))
         axes.grid(False)
+        draw_basemap(axes)
         axes.spines[:].set_visible(True)
         for axis, hemispheres in ((axes.xaxis, "EW"), (axes.yaxis, "NS")):
             axis.set_major_locator(MaxNLocator(3, integer=True))

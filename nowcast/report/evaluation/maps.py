@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
+from nowcast.report.basemap import draw_basemap
 from nowcast.report.charts import dot_style, map_axes
 from nowcast.report.evaluation.panels import Chart, Panel, Row
 from nowcast.report.evaluation.scores import Scores
@@ -71,6 +72,7 @@ def _pixels(field: xr.DataArray, scale: ScalarMappable, axes: Axes) -> None:
     axes.imshow(colours, origin="lower", extent=(west, east, south, north), interpolation="nearest")
     map_axes(axes, (south + north) / 2, most_ticks=3)
     axes.grid(False)
+    draw_basemap(axes)
 
 
 def _edges(centres: np.ndarray) -> tuple[float, float]:
@@ -89,3 +91,4 @@ def _dots(places: pd.DataFrame, values: pd.Series, scale: ScalarMappable, axes: 
     axes.margins(0.06)
     map_axes(axes, latitude.mean(), most_ticks=3)
     axes.set_adjustable("datalim")
+    draw_basemap(axes)

@@ -12,6 +12,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
+from nowcast.report.basemap import draw_basemap
 from nowcast.report.charts import dot_style
 from nowcast.report.images import to_svg
 from nowcast.report.style import INK, MUTED, WIDE, figure
@@ -177,6 +178,7 @@ def _map(axes: Axes, stations: pd.DataFrame, values: pd.Series, cmap: str, **lim
     for axis, sides in ((axes.xaxis, "EW"), (axes.yaxis, "NS")):
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         axis.set_major_formatter(FuncFormatter(lambda value, _, sides=sides: f"{abs(value):g}°{sides[int(value < 0)]}"))
+    draw_basemap(axes)
     return dots
 
 
