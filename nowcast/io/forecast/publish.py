@@ -4,6 +4,7 @@ An issue is a folder that takes its name once it is whole, and never changes aft
 of what was done, so a watcher can be killed at any moment.
 """
 
+import io
 import json
 import os
 import re
@@ -13,11 +14,15 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 from filelock import FileLock, Timeout
 
 from nowcast.core.errors import NowcastError, check_version
+from nowcast.core.names import ATTRS
 from nowcast.core.times import show_time, to_utc
 from nowcast.io.files.output import write_whole
 
@@ -115,6 +120,59 @@ def open_outbox(out: str | os.PathLike[str]) -> Iterator[Outbox]:
         yield Outbox(path)
     finally:
         lock.release()
+
+
+def write_recent(folder: Path, observed: xr.Dataset | None, readings: pd.DataFrame | None) -> None:
+    """Give an issue what :func:`read_recent` returns. Frames keep three digits, which is enough to draw them."""
+    arrays, record = {}, {}
+    if observed is not None:
+        arrays |= {name: observed[name].to_numpy() for name in ("time", "lat", "lon")}
+        arrays |= {name: observed[name].to_numpy().astype(np.float16) for name in ("clearsky_index", "ghi_clear")}
+        record["attrs"] = {name: value for name, value in observed.attrs.items() if isinstance(value, str)}
+        record["attrs"].pop("source", None)  # A served page need not tell where the files lie.
+    if readings is not None:
+        arrays |= {"reading_time": readings.index.to_numpy(), "power": readings.to_numpy(np.float32)}
+        record["stations"] = list(map(str, readings.columns))
+    if arrays:
+        write_arrays(folder / "recent.npz", record, arrays)
+
+
+def read_recent(folder: str | os.PathLike[str]) -> tuple[xr.Dataset | None, pd.DataFrame | None]:
+    """An issue's observed frames, as fields, and its readings in kW on (UTC, station). None for what it lacks.
+
+    A reading's stamp is the middle of its interval.
+    """
+    record, arrays = read_arrays(Path(folder) / "recent.npz") or ({}, {})
+    observed = readings = None
+    if "attrs" in record:
+        dims = ("time", "lat", "lon")
+        index, clear = (arrays[name].astype(np.float32) for name in ("clearsky_index", "ghi_clear"))
+        values = {"ghi": np.where(clear == 0, 0, index * clear), "ghi_clear": clear, "clearsky_index": index}
+        variables = {name: (dims, value, ATTRS.get(name)) for name, value in values.items()}
+        observed = xr.Dataset(variables, {name: arrays[name] for name in dims}, record["attrs"])
+    if "stations" in record:
+        stamps, stations = pd.Index(arrays["reading_time"], name="time"), pd.Index(record["stations"], name="station")
+        readings = pd.DataFrame(arrays["power"], stamps, stations)
+    return observed, readings
+
+
+def write_arrays(path: Path, record: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    """Replace a NumPy archive in one step. Its ``record`` is JSON, and carries the format's version."""
+    content = io.BytesIO()
+    np.savez(content, record=np.array(json.dumps(_HEADER | dict(record)).encode()), **arrays)
+    write_whole(path, content.getvalue())
+
+
+def read_arrays(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
+    """What :func:`write_arrays` was given, or None if the file is missing or damaged."""
+    try:
+        with np.load(io.BytesIO(path.read_bytes())) as archive:
+            arrays = dict(archive)
+        record = json.loads(arrays.pop("record").item())
+    except (FileNotFoundError, ValueError, KeyError, EOFError, BadZipFile):
+        return None
+    check_version(path, record.get("format_version"), FORMAT_VERSION)
+    return record, arrays
 
 
 def _read_issue(folder: Path) -> Issue | None:

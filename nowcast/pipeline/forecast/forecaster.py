@@ -1,7 +1,7 @@
 """The chain of a forecast: fields to index, index to members, members to irradiance and power."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
@@ -152,7 +152,8 @@ class Forecaster:
         return self.selection.describe_size(count, self.steps, self.members)
 
     @torch.inference_mode()
-    def __call__(self, time: Any) -> xr.Dataset:
+    def __call__(self, time: Any, inspect: Callable[[xr.Dataset], None] | None = None) -> xr.Dataset:
+        """``inspect`` is shown all members and variables, before those to keep are selected."""
         time = to_utc(time)
         leads = pd.timedelta_range(self.step, periods=self.steps, freq=self.step).as_unit("ns")
         ahead = in_background(partial(clear_sky_ahead, self.fields, time, leads), self.pixels)
@@ -177,6 +178,8 @@ class Forecaster:
                 clear = clear_sky_ahead(self.fields, time, leads, as_scanned=False)
                 at_stations = self.fleet.at_true_time(past.filled(np.nan), index, clear, self.step)[None]
             result = self.fleet.add_to(result, at_stations, self._recent(time, ghi, at_stations))
+        if inspect:
+            inspect(result)
         return self.selection.apply(result)
 
     def _recent(self, time: pd.Timestamp, ghi: np.ndarray, at_stations: np.ndarray | None) -> "Recent | None":

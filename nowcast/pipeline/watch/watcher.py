@@ -13,7 +13,7 @@ from nowcast.core.errors import NowcastError
 from nowcast.core.progress import log
 from nowcast.core.times import show_time
 from nowcast.io.forecast.files import write_store
-from nowcast.io.forecast.publish import Outbox
+from nowcast.io.forecast.publish import Outbox, write_recent
 from nowcast.io.inbox import FieldInbox, NwpInbox
 from nowcast.io.nwp import open_nwp
 from nowcast.models.checks import BrokenModel
@@ -21,8 +21,10 @@ from nowcast.pipeline.forecast.context import FEWEST_FRAMES
 from nowcast.pipeline.forecast.export import export
 from nowcast.pipeline.forecast.forecaster import Forecaster
 from nowcast.pipeline.forecast.options import ForecastOptions, Setup
+from nowcast.pipeline.watch.draft import Draft, forgiving
 from nowcast.pipeline.watch.feed import Feed, now
 from nowcast.pipeline.watch.meters import LiveReadings, check_source
+from nowcast.pipeline.watch.scores import Scorer
 from nowcast.power.readings import HISTORY
 
 _CLOCK_ERROR = pd.Timedelta("1h")  # A frame from further in the future would hold `latest` there.
@@ -54,6 +56,7 @@ class Watcher:
         self._first: pd.Timestamp | None = None
         self._told: set[str] = set()
         self._pending = True
+        self.scorer = Scorer()
         self._queue: list[pd.Timestamp] = []
         self.readings: LiveReadings | None = None  # From when the stations are placed on a grid.
         self._unused_readings, self._next_edition = False, 0.0
@@ -84,6 +87,8 @@ class Watcher:
             while not arriving and not self.stopped() and self._publish_next(outbox):
                 self.report(outbox)
             outbox.prune(self.keep)
+            if self.forecaster and len(self.times) and not self.stopped():
+                self.scorer.update(outbox.path, self.forecaster, self.times[-1])
             self.error = None
         except (NowcastError, OSError, MemoryError) as error:
             if once or (isinstance(error, NowcastError) and self.forecaster is None):
@@ -116,6 +121,7 @@ class Watcher:
             "unreadable": dict(sorted(faults.items())[-_LISTED:]),
             "fetching": {feed.source: feed.status() for feed in self.feeds},
             "readings": self.readings and self.readings.status(),
+            "scores": self.scorer.rows,
             "error": error,
         }
         return outbox.write_status(status)
@@ -132,6 +138,7 @@ class Watcher:
         if self.readings and len(self.times):
             self._unused_readings |= self.readings.look(self.times[-1], self.stopped)
         if changed or (self._unused_readings and clock.monotonic() >= self._next_edition):
+            self.scorer.has_news = True
             self._unused_readings = False
             self._pending = False
             self._queue = self._due(outbox)
@@ -196,11 +203,15 @@ class Watcher:
         earlier = [issue for issue in outbox.issues if issue.time == time]
         if earlier and (earlier[-1].digest == digest or time < outbox.issues[-1].time):
             return False
-        forecast = forecaster(time)
+        draft = Draft(forecaster, time)
+        forecast = forecaster(time, draft.take)
         with outbox.publishing(time, digest) as folder:
             if {"station_ghi", "power", "zone_power", "fleet_power"} & forecast.data_vars.keys():
                 export(forecast, folder / "quantiles.csv")
             write_store(forecast, folder / "forecast.zarr")
+            with forgiving():
+                write_recent(folder, draft.observed if "lat" in forecast.dims else None, draft.readings)
+        self.scorer.add(outbox.path, draft)
         seconds = round(clock.monotonic() - start, 3)
         self.count, self.last = self.count + 1, {"init_time": show_time(time), "seconds": seconds}
         if time == outbox.issues[-1].time:

@@ -1,0 +1,151 @@
+"""What is kept of a forecast until its truth comes, and what was observed before it."""
+
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from nowcast.core.progress import log
+from nowcast.core.quantiles import Sampling, member_quantiles
+from nowcast.core.times import centre_offset
+from nowcast.io.fields.screening import read_frames
+from nowcast.io.series.meters import Intervals
+from nowcast.models.base import LARGEST_INDEX
+from nowcast.pipeline.forecast.forecaster import Forecaster
+from nowcast.pipeline.forecast.readings import seconds
+from nowcast.solar.clearsky import DAYLIGHT_CLEAR_SKY, clear_sky
+
+LEVELS = (0.1, 0.5, 0.9)
+PIXELS, STATIONS = 1024, 256
+_SHOWN, _PERSISTS = pd.Timedelta("6h"), pd.Timedelta("2h")
+_COVERED = 0.99  # The share of a step that a meter must have measured.
+
+Key = tuple[str, int, int]  # The target, and the valid time and the lead time in seconds.
+
+
+class Draft:
+    """One forecast's ``claims``: by key, the mean, persistence and the quantiles of ``LEVELS``, on (5, place).
+
+    The fleet's has a place for each station, with its part of the total's quantiles. Persistence of irradiance is an
+    index, since the clear sky comes with the truth.
+    """
+
+    def __init__(self, forecaster: Forecaster, time: pd.Timestamp) -> None:
+        self.forecaster, self.time = forecaster, time
+        self.claims: dict[Key, np.ndarray] = {}
+        self.foreknown: set[Key] = set()  # Some of their readings had come already.
+        self.observed: xr.Dataset | None = None
+        self.readings: pd.DataFrame | None = None
+
+    def take(self, forecast: xr.Dataset) -> None:
+        with forgiving():
+            self._take_irradiance(forecast)
+        if "power" in forecast:
+            with forgiving():
+                self._take_power(forecast)
+
+    def _key(self, target: str, lead: int) -> Key:
+        ahead = seconds(self.forecaster.step) * (lead + 1)
+        return target, seconds(self.time) + ahead, ahead
+
+    def _take_irradiance(self, forecast: xr.Dataset) -> None:
+        pixels = sample(self.forecaster.pixels, PIXELS)
+        held = np.full(len(pixels), np.nan)
+        self.observed = sound_frames(self.forecaster.fields, self.forecaster.input_times(self.time))
+        if self.observed is not None and self.time in self.observed.indexes["time"]:
+            held = self.observed["clearsky_index"].to_numpy()[-1].ravel()[pixels].clip(0, LARGEST_INDEX)
+        for lead, maps in enumerate(forecast["ghi"].to_numpy()[0]):
+            members = maps.reshape(len(maps), -1)[:, pixels]
+            if (members > 0).any():
+                quantiles = _quantiles(members, Sampling.of(forecast, "point"))
+                self.claims[self._key("ghi", lead)] = np.vstack([members.mean(axis=0), held, quantiles], dtype="f4")
+
+    def _take_power(self, forecast: xr.Dataset) -> None:
+        readings, step, time = self.forecaster.readings, self.forecaster.step, self.time
+        if readings is None:
+            return
+        count, steps = len(readings.stations), self.forecaster.steps
+        offsets = np.arange(-(_SHOWN // step), steps + 1)
+        middles = time + centre_offset(step, forecast.attrs["label"]) + pd.to_timedelta(offsets * step.value)
+        measured, known = np.full((len(middles), count), np.nan), np.zeros(count)
+        if (found := readings.intervals(middles[0] - step, readings.until(time, step * steps), step)) is not None:
+            measured = np.stack([mean_power(found, seconds(middle), seconds(step), count) for middle in middles])
+            np.maximum.at(known, found.station, found.end)
+            self.readings = pd.DataFrame(measured, middles, readings.stations.index).dropna(how="all")
+
+        recent = middles >= time - _PERSISTS
+        middles, measured = middles[recent], measured[recent]
+        places = (readings.stations[name].to_numpy() for name in ("latitude", "longitude", "altitude"))
+        clear = clear_sky(middles, *places, interval=step, label="instant", delay=0)
+        clear = np.where(clear >= DAYLIGHT_CLEAR_SKY, clear, np.nan)
+        held = pd.DataFrame(measured / clear).ffill().to_numpy()[-1]
+        chosen = sample(count, STATIONS)
+        for lead, members in enumerate(forecast["power"].transpose(..., "member", "station").to_numpy()[0]):
+            mean, sky = members.mean(axis=0), clear[lead - steps]
+            if np.isnan(sky).all() or not np.nansum(mean) > 0:
+                continue
+            used = known > seconds(middles[lead - steps] - step / 2)
+            points = np.stack([mean, held * sky])
+            spread = _quantiles(members[:, chosen], Sampling.of(forecast, "point"))
+            stations = np.where((used | np.isnan(sky))[chosen], np.nan, np.vstack([points[:, chosen], spread]))
+            total = _quantiles(np.nansum(members, axis=1, keepdims=True), Sampling.of(forecast, "total"))
+            points[1, np.isnan(sky)] = mean[np.isnan(sky)]  # A plant in the dusk must not void the fleet's skill.
+            fleet = np.vstack([points, total * mean / np.nansum(mean)])
+            fleet[1:, used] = -np.inf  # Its mean still counts towards the whole, of which enough must be scored.
+            for target, claim in (("stations", stations), ("fleet", fleet)):
+                self.claims[self._key(target, lead)] = claim.astype(np.float32)
+                if used.any():
+                    self.foreknown.add(self._key(target, lead))
+
+
+@contextmanager
+def forgiving() -> Iterator[None]:
+    """Forecasts matter more than their scores, so no fault of these may stop a watcher."""
+    try:
+        yield
+    except Exception as error:
+        log.warning("The running scores miss this step: %s", str(error) or type(error).__name__)
+
+
+def sample(count: int, most: int) -> np.ndarray:
+    """The same places at each call. Steps of the golden ratio spread them without lining them up on a grid."""
+    return np.arange(count) if count <= most else np.unique((np.arange(most) * 0.6180339887 % 1 * count).astype(int))
+
+
+def layout(forecaster: Forecaster) -> int:
+    """Changes when the claims of earlier forecasts would be matched with other places or intervals."""
+    stations = list(forecaster.fleet.stations.index) if forecaster.fleet else []
+    grid = [np.round(axis, 4).tolist() for axis in (forecaster.grid.lat, forecaster.grid.lon)]
+    return zlib.crc32(repr((grid, stations, forecaster.attrs["label"])).encode())
+
+
+def sound_frames(fields: xr.Dataset, stamps: pd.DatetimeIndex) -> xr.Dataset | None:
+    """Those of the frames that exist, with no index where they are spoilt."""
+    positions = fields.indexes["time"].get_indexer(stamps)
+    if not len(positions := positions[positions >= 0]):
+        return None
+    index, faults = read_frames(fields, positions)
+    index = index.copy()
+    for fault in faults:
+        index[fault.frame][fault.pixels] = np.nan
+    frames = fields[["ghi_clear"]].isel(time=positions).load()
+    return frames.assign(clearsky_index=(frames["ghi_clear"].dims, index))
+
+
+def mean_power(found: Intervals, middle: int, step: int, stations: int) -> np.ndarray:
+    """kW by station in the ``step`` seconds around ``middle``; NaN where a meter missed part of them."""
+    span = np.minimum(found.end, middle + step / 2) - np.maximum(found.start, middle - step / 2)
+    inside = (span > 0) & np.isfinite(found.power)
+    station, span = found.station[inside], span[inside]
+    covered = np.bincount(station, span, stations)
+    energy = np.bincount(station, span * found.power[inside], stations)
+    return energy / np.where(covered >= _COVERED * step, covered, np.nan)
+
+
+def _quantiles(members: np.ndarray, sampling: Sampling) -> np.ndarray:
+    if len(members) == 1:
+        return np.full((len(LEVELS), members.shape[1]), np.nan)
+    return member_quantiles(members, LEVELS, floor=0, sampling=sampling)

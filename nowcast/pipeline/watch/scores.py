@@ -1,0 +1,164 @@
+"""A watcher's running scores.
+
+Claims that wait for their truth and the sums of those that had it share one file, which is replaced in one step. So
+whenever a watcher is killed, each claim is in one of the two, and never in both.
+"""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nowcast.core.progress import log
+from nowcast.core.times import centre_offset
+from nowcast.io.forecast.publish import read_arrays, write_arrays
+from nowcast.pipeline.forecast.forecaster import Forecaster
+from nowcast.pipeline.forecast.readings import seconds
+from nowcast.pipeline.watch import draft as drafts
+from nowcast.pipeline.watch.draft import Draft, Key, forgiving
+from nowcast.solar.clearsky import DAYLIGHT_CLEAR_SKY
+
+_FILE = "scores.npz"
+_HOUR = 3600
+_UNITS = {"ghi": "W m-2", "stations": "kW", "fleet": "kW"}
+_WINDOWS = {"day": 24 * _HOUR, "week": 168 * _HOUR}
+_SLOW_METERS, _GIVEN_UP = _HOUR, 6 * _HOUR
+_FLEET_SHARE = 0.8
+
+
+class Scorer:
+    """``rows`` are the status's ``scores``. No method raises."""
+
+    def __init__(self) -> None:
+        self.rows: list[dict[str, Any]] = []
+        self.has_news = True
+        self._waiting: dict[Key, np.ndarray] = {}
+        self._sums: dict[Key, np.ndarray] = {}  # By the hour of the valid time.
+        self._issued: set[int] = set()
+        self._layout: int | None = None
+        self._loaded = False
+
+    def add(self, folder: Path, draft: Draft) -> None:
+        """A later edition only replaces claims that still wait, and whose readings it did not know."""
+        with forgiving():
+            self._prepare(folder, draft.forecaster)
+            first = seconds(draft.time) not in self._issued
+            self._issued.add(seconds(draft.time))
+            for key, claim in draft.claims.items():
+                if first or (key in self._waiting and key not in draft.foreknown):
+                    self._waiting[key] = claim
+            self.has_news = True
+            self._save(folder)
+
+    def update(self, folder: Path, forecaster: Forecaster, newest_frame: pd.Timestamp) -> None:
+        """Score the claims whose truth has come."""
+        if not self.has_news:
+            return
+        self.has_news, newest = False, seconds(newest_frame)
+        with forgiving():
+            self._prepare(folder, forecaster)
+            self._score_irradiance(forecaster)
+            with forgiving():
+                self._score_power(forecaster, newest)
+            oldest = newest - _WINDOWS["week"]
+            self._waiting = {key: claim for key, claim in self._waiting.items() if key[1] > newest - _GIVEN_UP}
+            self._sums = {key: sums for key, sums in self._sums.items() if key[1] > oldest}
+            self._issued = {time for time in self._issued if time > oldest - _WINDOWS["day"]}
+            self.rows = _rows(self._sums, newest)
+            self._save(folder)
+
+    def _score_irradiance(self, forecaster: Forecaster) -> None:
+        pixels, due = drafts.sample(forecaster.pixels, drafts.PIXELS), defaultdict(list)
+        for key in self._waiting:
+            if key[0] == "ghi":
+                due[pd.Timestamp(key[1], unit="s")].append(key)
+        for time, keys in due.items():
+            if time not in forecaster.fields.indexes["time"]:
+                continue
+            with forgiving():
+                frames = drafts.sound_frames(forecaster.fields, forecaster.input_times(time))
+                assert frames is not None
+                index, clear = (frames[name].to_numpy()[-1].ravel()[pixels] for name in ("clearsky_index", "ghi_clear"))
+                truth = np.where(clear >= DAYLIGHT_CLEAR_SKY, index * clear, np.nan)
+                if np.isfinite(truth).any() or (clear < DAYLIGHT_CLEAR_SKY).all():  # Else a sound copy may yet come.
+                    for key in keys:
+                        claim = self._waiting.pop(key)
+                        claim[1] *= clear
+                        self._count(key, claim, truth)
+
+    def _score_power(self, forecaster: Forecaster, newest: int) -> None:
+        readings, step = forecaster.readings, forecaster.step
+        due = [key for key in self._waiting if key[0] != "ghi" and key[1] <= newest]
+        if readings is None or not due:
+            return
+        times = {key[1] for key in due}
+        first, last = (pd.Timestamp(time, unit="s") for time in (min(times) - 2 * _HOUR, max(times) + 2 * _HOUR))
+        if (found := readings.intervals(first, last, step)) is None:
+            return
+        count, offset = len(readings.stations), seconds(centre_offset(step, forecaster.attrs["label"]))
+        measured = {time: drafts.mean_power(found, time + offset, seconds(step), count) for time in times}
+        for key in due:
+            claim, truth = self._waiting[key], measured[key[1]]
+            if key[0] == "stations":
+                truth = truth[drafts.sample(count, drafts.STATIONS)]
+            missing = np.isnan(truth) & np.isfinite(claim[0])
+            if np.isnan(truth).all() or (missing.any() and newest < key[1] + _SLOW_METERS):
+                continue
+            if key[0] == "fleet":
+                scored = np.isfinite(truth + claim[0]) & ~np.isneginf(claim[1])
+                if claim[0, scored].sum() < _FLEET_SHARE * np.nansum(claim[0]):
+                    continue
+                claim, truth = claim[:, scored].sum(axis=1, keepdims=True), truth[scored].sum(keepdims=True)
+            del self._waiting[key]
+            self._count(key, claim, truth)
+
+    def _count(self, key: Key, claim: np.ndarray, truth: np.ndarray) -> None:
+        if not (both := np.isfinite(claim[0] + truth)).any():
+            return
+        truth, (mean, held, *quantiles) = truth[both], claim[:, both].astype(float)
+        error, paired = mean - truth, np.isfinite(held)
+        terms = [error, abs(error), error**2, error[paired] ** 2, (held - truth)[paired] ** 2]
+        terms += [np.isfinite(quantiles[0]), (truth >= quantiles[0]) & (truth <= quantiles[-1])]
+        terms += [truth < quantile for quantile in quantiles]
+        hour = key[0], -(-key[1] // _HOUR) * _HOUR, key[2]
+        self._sums[hour] = self._sums.get(hour, 0) + np.array([1, len(truth), *(term.sum() for term in terms)])
+
+    def _prepare(self, folder: Path, forecaster: Forecaster) -> None:
+        if not self._loaded:  # A newer release's file raises here, and so is never replaced.
+            if stored := read_arrays(folder / _FILE):
+                record, arrays = stored
+                self._waiting = {tuple(key): arrays[f"claim{place}"] for place, key in enumerate(record["waiting"])}
+                self._sums = dict(zip(map(tuple, record["summed"]), arrays["sums"], strict=True))
+                self._issued, self._layout = set(record["issued"]), record["layout"]
+            elif (folder / _FILE).exists():
+                log.warning("%s is damaged, so the running scores start afresh.", folder / _FILE)
+            self._loaded = True
+        if (layout := drafts.layout(forecaster)) != self._layout:
+            self._waiting, self._layout = {}, layout
+
+    def _save(self, folder: Path) -> None:
+        keys = {"waiting": list(self._waiting), "summed": list(self._sums), "issued": sorted(self._issued)}
+        arrays = {f"claim{place}": claim for place, claim in enumerate(self._waiting.values())}
+        arrays["sums"] = np.array(list(self._sums.values()))
+        write_arrays(folder / _FILE, keys | {"layout": self._layout}, arrays)
+
+
+def _rows(sums: dict[Key, np.ndarray], newest: int) -> list[dict[str, Any]]:
+    totals: dict[tuple[str, str, int], Any] = defaultdict(int)
+    for (target, hour, lead), terms in sums.items():
+        for window, length in _WINDOWS.items():
+            if hour > newest - length:
+                totals[target, window, lead] += terms
+    rows = []
+    for (target, window, lead), terms in sorted(totals.items()):
+        forecasts, count, error, absolute, squared, own, persistence, ranged, *held = terms.tolist()
+        shares = zip(("coverage_80", "below_q10", "below_q50", "below_q90"), held, strict=True)
+        scores = {"bias": error / count, "mae": absolute / count, "rmse": (squared / count) ** 0.5}
+        scores["skill"] = 1 - (own / persistence) ** 0.5 if persistence else None
+        scores |= {name: hits / ranged if ranged else None for name, hits in shares}
+        row = {"target": target, "unit": _UNITS[target], "window": window, "lead_minutes": lead / 60}
+        row |= {"forecasts": int(forecasts), "count": int(count)}
+        rows.append(row | {name: value and round(value, 4) for name, value in scores.items()})
+    return rows
