@@ -38,7 +38,10 @@ def compare(fields: xr.Dataset, name: str) -> pd.DataFrame:
         pd.DataFrame(clear, measured.index, stations.index),
         [],
     )
-    ways = {"Without readings": {}, "With readings": {"readings": meters, "readings_format": {"label": "end"}}}
+    ways: dict[str, dict] = {
+        "Without readings": {},
+        "With readings": {"readings": meters, "readings_format": {"label": "end"}},
+    }
     for time in TIMES:
         valid = measured.index.intersection(pd.date_range(time, periods=9, freq="15min")[1:])
         forecasts = {"Meter persistence": (clear.loc[valid] * index.loc[time - MIDDLES[name]]).to_numpy()[:, None]}

@@ -15,7 +15,10 @@ def commands():
     from nowcast.cli.app import app
 
     def walk(command, words):
-        yield " ".join(words), {"--help", *(option for flag in command.params for option in (*flag.opts, *flag.secondary_opts))}
+        yield (
+            " ".join(words),
+            {"--help", *(option for flag in command.params for option in (*flag.opts, *flag.secondary_opts))},
+        )
         for name, below in getattr(command, "commands", {}).items():
             yield from walk(below, (*words, name))
 

@@ -13,6 +13,7 @@ SOURCE = Path(nowcast.__file__).parent
 SITE = ("site fit", "site forecast", "site benchmark")
 # Code that several commands share, and the commands that run it.
 CALLERS = {
+    "io/series/meters.py": ("forecast", "watch"),
     "io/tables": ("forecast", "watch", "horizon", "power fit", "site benchmark"),
     "io/series": ("power fit", "evaluate", *SITE),
     "io/site": SITE,

@@ -58,7 +58,7 @@ class Meters:
         times = pd.DatetimeIndex(distinct)
         self._records, self._times, self._timing, self._file = records, times, timing, scratch / "readings"
         self._fitted = _fitted_records(models, stations.index)
-        angles = {station: (record.tilt, record.azimuth) for station, record in self._fitted.items()}
+        angles = {station: (record.site.tilt, record.site.azimuth) for station, record in self._fitted.items()}
         self.orientations = pd.DataFrame(list(angles.values()), list(angles), ["tilt", "azimuth"], dtype=float)
         self._rows = len(times) + 2 * len(init_times)  # The readings, the latest ones, and the ages of those.
         self._doubts: defaultdict[str, list[str]] = defaultdict(list)

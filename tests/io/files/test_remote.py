@@ -124,7 +124,7 @@ def test_a_watcher_follows_a_bucket_with_its_configuration_there(s3, bucket, tmp
         deliver(frame)
     s3.pipe_file(f"{bucket}/c.yaml", b"model: persistence\nsteps: 1\n")
     monkeypatch.setattr(
-        watch, "_sleep", lambda *_: deliver(later.pop()) if later else signal.raise_signal(signal.SIGINT)
+        watch, "sleep", lambda *_: deliver(later.pop()) if later else signal.raise_signal(signal.SIGINT)
     )
     assert run("watch", f"{bucket}/in/*.nc", "--out", "live", "--config", f"{bucket}/c.yaml") == 0
     assert len(list((tmp_path / "live/forecasts").iterdir())) == 2

@@ -179,10 +179,8 @@ def test_variables_and_quantiles_reach_the_store(capsys):
     assert "2 quantiles" in capsys.readouterr().out
     assert store.power.dims == ("init_time", "lead_time", "quantile", "station")
     assert "ghi" not in store
-    members = nowcast.forecast("in.zarr", time=TIMES[6], steps=2, members=2, stations="stations.csv").power
-    np.testing.assert_allclose(
-        store.power[-1], members[0].quantile([0.1, 0.9], "member").transpose("lead_time", ...), 1e-5
-    )
+    options = {"steps": 2, "members": 2, "stations": "stations.csv", "quantiles": [0.1, 0.9]}
+    np.testing.assert_allclose(store.power[-1], nowcast.forecast("in.zarr", time=TIMES[6], **options).power[0], 1e-5)
 
 
 @pytest.mark.parametrize(("gpus", "asked", "taken"), [(4, "auto", "cuda:1"), (4, "cpu", "cpu"), (0, "auto", "auto")])
@@ -191,6 +189,8 @@ def test_workers_spread_over_the_gpus(tmp_path, monkeypatch, gpus, asked, taken)
     monkeypatch.setattr(batch_worker, "worker_number", lambda: 5)
     writer = ForecastWriter(tmp_path / "f.zarr", TIMES)
     monkeypatch.setattr(batch_worker, "Setup", lambda options: options.device)
-    monkeypatch.setattr(batch_worker, "Forecaster", lambda device, *_: SimpleNamespace(with_step=lambda _: device))
-    packed = pickle.dumps([ForecastOptions(device=asked)])
-    assert batch_worker.start_worker(packed, None, None, writer, tmp_path).forecaster == taken
+    monkeypatch.setattr(
+        batch_worker, "Forecaster", lambda device, *_: SimpleNamespace(with_step=lambda _: SimpleNamespace(on=device))
+    )
+    packed = pickle.dumps([ForecastOptions(device=asked), None])
+    assert batch_worker.start_worker(packed, None, None, writer, tmp_path).forecaster.on == taken
