@@ -12,13 +12,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from markupsafe import Markup
-from matplotlib.colors import to_hex
+from matplotlib.colors import Colormap, to_hex
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from nowcast.core.grid import Grid
 from nowcast.core.regrid import Regridder
 from nowcast.report.page import environment
 from nowcast.report.style import INK, MUTED
+
+Scale = tuple[np.ndarray, str | Colormap]  # Evenly spaced ticks, and the colours between the outer two.
 
 _MAP_BYTES = 2_300_000
 _LONGEST_SIDE = 320  # Pixels; no panel is wider on the page.
@@ -34,7 +37,8 @@ def viewer_html(case: xr.Dataset, stations: pd.DataFrame, colours: dict[str, str
     init_time = pd.Timestamp(case.attrs["init_time"])
     grid = Grid.of(case)
     gridded = case.dropna("model", how="all", subset=["mean"])
-    layers = {"fields": _field_layer(gridded, grid)}
+    frames = _stack(gridded, ("observed", "mean", "member"), ("lat", "lon"))
+    layers = {"fields": field_layer(frames, grid, fitted_scale(frames, "cividis"))}
     powered = case.dropna("model", how="all", subset=["power"]) if "power" in case else None
     if powered is not None:
         layers["power"] = _power_layer(powered, stations, grid)
@@ -48,7 +52,7 @@ def viewer_html(case: xr.Dataset, stations: pd.DataFrame, colours: dict[str, str
             labels=labels,
             layers=layers,
             grid=grid,
-            aspect=_aspect(grid),
+            aspect=aspect_of(grid),
             is_index=case.attrs["units"] == "1",
             fleet=None if powered is None else _fleet_charts(powered, minutes),
         )
@@ -59,22 +63,22 @@ def _panels(case: xr.Dataset, colours: dict[str, str]) -> list[tuple[str, str]]:
     return [("Observed", INK), *((name, colours.get(name, MUTED)) for name in map(str, case["model"].values))]
 
 
-def _aspect(grid: Grid) -> float:
+def aspect_of(grid: Grid) -> float:
     """Width over height on the ground, within what a panel can show."""
     height, width = np.multiply(grid.spacing_km, grid.shape)
     return round(float(np.clip(np.nan_to_num(width / height, nan=1), 0.4, 4)), 3)
 
 
-def _field_layer(case: xr.Dataset, grid: Grid) -> dict[str, Any]:
-    """The observation, the means, then the members: with fewer shades, then fewer pixels, until they are small."""
-    frames = _stack(case, ("observed", "mean", "member"), ("lat", "lon"))
-    scale = _scale(frames, "cividis")
-    factor = max(1.0, max(grid.shape) / _LONGEST_SIDE)
+def field_layer(
+    frames: np.ndarray, grid: Grid, scale: Scale, longest_side: int = _LONGEST_SIDE, most_bytes: int = _MAP_BYTES
+) -> dict[str, Any]:
+    """Maps ``(..., lat, lon)`` with fewer shades, then fewer pixels, until they are small."""
+    factor = max(1.0, max(grid.shape) / longest_side)
     while True:
         shown = Regridder(grid, _coarser(grid, factor))(frames)[..., ::-1, :] if factor > 1 else frames[..., ::-1, :]
         for levels in _LEVELS:
-            layer = _pack(shown, scale, levels)
-            if len(layer["bytes"]) <= _MAP_BYTES:
+            layer = pack(shown, scale, levels)
+            if len(layer["bytes"]) <= most_bytes:
                 return layer | {"rows": shown.shape[-2], "columns": shown.shape[-1]}
         factor *= 1.3
 
@@ -89,12 +93,16 @@ def _coarser(grid: Grid, factor: float) -> Grid:
 
 def _power_layer(case: xr.Dataset, stations: pd.DataFrame, grid: Grid) -> dict[str, Any]:
     places = stations.reindex(case["station"].values)
-    row, column = grid.locate(places["latitude"], places["longitude"])
-    # In thousandths of the map, from its top left corner.
-    position = np.nan_to_num([(column + 0.5) / grid.shape[1], 1 - (row + 0.5) / grid.shape[0]], nan=-1)
-    x, y = np.rint(1000 * position).astype(int).tolist()
     values = 100 * _stack(case, ("observed_power", "power"), ("station",))
-    return _pack(values, _scale(values, "viridis"), _LEVELS[0]) | {"x": x, "y": y}
+    return pack(values, fitted_scale(values, "viridis")) | positions(grid, places["latitude"], places["longitude"])
+
+
+def positions(grid: Grid, latitude: ArrayLike, longitude: ArrayLike) -> dict[str, list[float]]:
+    """In thousandths of the map, from its top left corner."""
+    row, column = grid.locate(latitude, longitude)
+    position = np.nan_to_num([(column + 0.5) / grid.shape[1], 1 - (row + 0.5) / grid.shape[0]], nan=-1)
+    x, y = (1000 * position).round(1).tolist()
+    return {"x": x, "y": y}
 
 
 def _stack(case: xr.Dataset, names: tuple[str, ...], space: tuple[str, ...]) -> np.ndarray:
@@ -107,14 +115,14 @@ def _ticks(low: float, high: float) -> np.ndarray:
     return np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high if high > low else low + 1))
 
 
-def _scale(values: np.ndarray, colour_map: str) -> tuple[np.ndarray, str]:
+def fitted_scale(values: np.ndarray, colour_map: str) -> Scale:
     """Round ticks that span all but the most extreme values."""
     known = values[np.isfinite(values)]
     low, high = np.percentile(known, [0.5, 99.5]) if known.size else (0, 1)
     return _ticks(max(low, 0), high), colour_map
 
 
-def _pack(values: np.ndarray, scale: tuple[np.ndarray, str], levels: int) -> dict[str, Any]:
+def pack(values: np.ndarray, scale: Scale, levels: int = _LEVELS[0]) -> dict[str, Any]:
     """Shades as differences between neighbours, which deflate far better than the shades do."""
     ticks, colour_map = scale
     shades = np.floor((values - ticks[0]) / (ticks[-1] - ticks[0]) * levels).clip(0, levels - 1)
@@ -123,7 +131,7 @@ def _pack(values: np.ndarray, scale: tuple[np.ndarray, str], levels: int) -> dic
     packed = deflate.compress(np.diff(codes, prepend=np.uint8(0)).tobytes()) + deflate.flush()
     return {
         "bytes": base64.b64encode(packed).decode(),
-        "palette": [to_hex(colour) for colour in mpl.colormaps[colour_map]((np.arange(levels) + 0.5) / levels)],
+        "palette": [to_hex(colour) for colour in mpl.colormaps.get_cmap(colour_map)((np.arange(levels) + 0.5) / levels)],
         "ticks": [f"{tick:g}" for tick in ticks],
     }
 
