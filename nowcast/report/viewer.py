@@ -131,7 +131,9 @@ def pack(values: np.ndarray, scale: Scale, levels: int = _LEVELS[0]) -> dict[str
     packed = deflate.compress(np.diff(codes, prepend=np.uint8(0)).tobytes()) + deflate.flush()
     return {
         "bytes": base64.b64encode(packed).decode(),
-        "palette": [to_hex(colour) for colour in mpl.colormaps.get_cmap(colour_map)((np.arange(levels) + 0.5) / levels)],
+        "palette": [
+            to_hex(colour) for colour in mpl.colormaps.get_cmap(colour_map)((np.arange(levels) + 0.5) / levels)
+        ],
         "ticks": [f"{tick:g}" for tick in ticks],
     }
 

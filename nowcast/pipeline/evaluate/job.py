@@ -27,7 +27,7 @@ from nowcast.io.tables.csv_out import write_csv
 from nowcast.io.tables.naming import ColumnNames
 from nowcast.io.tables.stations import read_stations
 from nowcast.pipeline.evaluate.kept import clear_skies, levels_as_members, with_stations, without_fields
-from nowcast.pipeline.forecast.ceilings import BRIGHTEST_INDEX
+from nowcast.power.ceilings import BRIGHTEST_INDEX
 from nowcast.verify import caveats, maps, tables
 from nowcast.verify.case_results import CaseResults, score_init_time
 from nowcast.verify.cases import Cases

@@ -13,7 +13,7 @@ from nowcast.core.names import STATION_DIMS
 from nowcast.core.times import show_time
 from nowcast.pipeline.evaluate.kept import POWER_VARIABLES
 from nowcast.pipeline.evaluate.meters import Meters
-from nowcast.pipeline.forecast.ceilings import ceiling
+from nowcast.power.ceilings import ceiling
 from nowcast.power.fleet import with_altitude
 from nowcast.solar.position import cos_zenith
 from nowcast.verify.cases import Cases

@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from nowcast.core.energy import period_energy, period_weights
-from nowcast.core.errors import NowcastError, damage_explained
+from nowcast.core.energy import period_weights
+from nowcast.core.errors import NowcastError
 from nowcast.core.names import ATTRS
 from nowcast.core.progress import track
-from nowcast.core.quantiles import Quantiles, member_quantiles, name_quantiles
+from nowcast.core.quantiles import Quantiles, name_quantiles
 from nowcast.core.times import find_zone, show_duration, to_duration
 from nowcast.io.files.output import atomic_output
 from nowcast.io.files.remote import as_given
 from nowcast.io.files.text import StrPath
 from nowcast.io.forecast.store import ForecastSource, open_forecast
 from nowcast.io.tables.csv_out import write_csv
-from nowcast.pipeline.forecast.ceilings import ceiling, with_limits
-from nowcast.pipeline.forecast.selection import sampling_of
+from nowcast.power.ceilings import with_limits
+from nowcast.power.statistics import read_whole, series_statistics
 
 # For each variable: its level, its name in the CSV, and the variable that counts its stations.
 _SERIES = {
@@ -154,9 +154,9 @@ def _rows(
     times = periods.ends if periods else init_time + forecast.indexes["lead_time"]
     counts: Any = np.nan
     if counter in forecast:
-        counts = _read(forecast[counter]).transpose("lead_time", ...).to_numpy()
+        counts = read_whole(forecast[counter]).transpose("lead_time", ...).to_numpy()
         counts = np.stack([counts[hours > 0].min(axis=0) for hours in periods.weights]) if periods else counts
-    statistics = _statistics(forecast, name, list(quantiles.values()), periods)
+    statistics = series_statistics(forecast, name, list(quantiles.values()), periods.weights if periods else None)
     rows = pd.DataFrame(
         {
             "init_time": init_time.tz_localize(UTC).tz_convert(zone).isoformat(),
@@ -174,23 +174,3 @@ def _rows(
         }
     )
     return rows.astype({"stations": "Int64"})
-
-
-def _statistics(forecast: xr.Dataset, name: str, levels: list[float], periods: Periods | None) -> list[np.ndarray]:
-    """The mean, then the quantiles, each ``(time, place)``."""
-    stored = "quantile" in forecast[name].dims
-    variable = _read(forecast[name]).sel(quantile=levels) if stored else _read(forecast[name])
-    values = variable.transpose("lead_time", "quantile" if stored else "member", ...).to_numpy().astype(float)
-    values = values.reshape(*values.shape[:2], -1)
-    if stored:
-        return [np.full_like(values[:, 0], np.nan), *values.swapaxes(0, 1)]
-    most = ceiling(forecast, name)
-    if periods:
-        values, most = period_energy(values, periods.weights), period_energy(most, periods.weights)
-    return [values.mean(axis=1), *member_quantiles(values.swapaxes(0, 1), levels, 0, most, sampling_of(forecast, name))]
-
-
-def _read(variable: xr.DataArray) -> xr.DataArray:
-    source = variable.encoding.get("source", "The forecast")
-    with damage_explained(f"{source}: {variable.name} is damaged", "Copy or forecast it again.", OSError):
-        return variable.compute()

@@ -8,9 +8,10 @@ import xarray as xr
 from nowcast.core.errors import NowcastError
 from nowcast.core.limits import show_bytes
 from nowcast.core.names import ATTRS, QUALITY_DTYPE
-from nowcast.core.quantiles import Quantiles, Sampling, listed, member_quantiles, name_quantiles
+from nowcast.core.quantiles import Quantiles, listed, member_quantiles, name_quantiles
 from nowcast.io.forecast.summed import summed_stations_attrs
-from nowcast.pipeline.forecast.ceilings import BRIGHTEST_INDEX, ceiling, with_limits
+from nowcast.power.ceilings import BRIGHTEST_INDEX, ceiling, with_limits
+from nowcast.power.statistics import sampling_of
 
 Variables = str | Iterable[str]
 
@@ -112,10 +113,6 @@ def _choose(variables: Variables, offered: list[str]) -> list[str]:
     if not chosen - {"quality"}:
         raise NowcastError("--variables names nothing that is forecast. Give a list such as ghi,quality, or stations.")
     return [name for name in offered if name in chosen]
-
-
-def sampling_of(forecast: xr.Dataset, name: str) -> Sampling:
-    return Sampling.of(forecast, "total" if name in _COUNTS else "point")
 
 
 def _quantiles(forecast: xr.Dataset, name: str, levels: list[float]) -> xr.Variable:
