@@ -1,10 +1,11 @@
-"""Plots and pages. The names in ``__all__`` take the ``Evaluation`` that ``nowcast.evaluate`` returns."""
+"""Plots and pages. ``plot_fan`` and ``plot_forecast_map`` take a forecast, and the others an ``Evaluation``."""
 
 from typing import TYPE_CHECKING
 
 from nowcast.core.lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from nowcast.pipeline.forecast.pictures import plot_fan, plot_forecast_map
     from nowcast.report.evaluation.document import write_report
     from nowcast.report.evaluation.plots import (
         plot_daily_errors,
@@ -19,6 +20,8 @@ __all__ = [
     "plot_daily_errors",
     "plot_diurnal_error",
     "plot_error_maps",
+    "plot_fan",
+    "plot_forecast_map",
     "plot_rank_histograms",
     "plot_reliability",
     "plot_scores",
@@ -28,5 +31,6 @@ __all__ = [
 __getattr__ = lazy_exports(
     __name__,
     write_report="report.evaluation.document",
-    **{name: "report.evaluation.plots" for name in __all__ if name.startswith("plot_")},
+    **{name: "report.evaluation.plots" for name in __all__ if name.startswith("plot_")}
+    | dict.fromkeys(("plot_fan", "plot_forecast_map"), "pipeline.forecast.pictures"),
 )

@@ -15,7 +15,7 @@ from nowcast.core.grid import Grid
 from nowcast.core.quantiles import Sampling
 from nowcast.report.basemap import draw_basemap
 from nowcast.report.charts import clock_axis, draw_fan
-from nowcast.report.images import snapshot, to_gif, to_svg
+from nowcast.report.images import animate, to_svg
 from nowcast.report.page import picture, write_page
 from nowcast.report.style import INK, MUTED, SKY, WIDE, figure, model_colours
 from nowcast.site.result import SiteBenchmark
@@ -87,17 +87,16 @@ def _animate(forecast: xr.Dataset, truth: xr.Dataset, stations: pd.DataFrame, wi
         chart = bottom.subplots()
         _draw_power(chart, [forecast], observed, wide)
         cursor = chart.axvline(times[0], color=MUTED, linewidth=1)
-        frames = []
-        for time in times:
+
+        def show(time: np.datetime64) -> None:
             for image, field in zip(images, _panel_fields(forecast, observed, time), strict=True):
                 image.set_data(field)
             cursor.set_xdata([time, time])
             minutes = (time - init_time) // np.timedelta64(1, "m")
             stage = f"forecast +{minutes} min" if minutes > 0 else "input frame"
             top.suptitle(f"Synthetic day, {pd.Timestamp(time):%H:%M} UTC: {stage}", x=0.01, ha="left", size=11)
-            frames.append(snapshot(canvas))
-            canvas.set_layout_engine("none")  # Lay out once, or the panels would jitter with the title.
-    return to_gif(frames, [400] * (len(frames) - 1) + [1800])
+
+        return animate(canvas, map(show, times))
 
 
 def _panel_fields(forecast: xr.Dataset, truth: xr.Dataset, time: np.datetime64) -> list[np.ndarray]:

@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -39,6 +39,15 @@ def to_gif(frames: Sequence[Image.Image], milliseconds: Sequence[int]) -> bytes:
     buffer = io.BytesIO()
     first.save(buffer, format="GIF", save_all=True, append_images=rest, duration=list(milliseconds), loop=0)
     return buffer.getvalue()
+
+
+def animate(figure: Figure, scenes: Iterable[object]) -> bytes:
+    """A GIF with a frame for each step of ``scenes``, which redraws the figure as it goes. The last frame lingers."""
+    frames = []
+    for _ in scenes:
+        frames.append(snapshot(figure))
+        figure.set_layout_engine("none")  # Lay out once, or the panels would jitter with the title.
+    return to_gif(frames, [400] * (len(frames) - 1) + [1800])
 
 
 def data_uri(content: bytes, media_type: str) -> str:
