@@ -11,12 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nowcast.core.errors import NowcastError
-from nowcast.core.quantiles import member_quantiles
 from nowcast.core.times import find_zone
 from nowcast.io.fields import open_fields
 from nowcast.io.forecast.store import ForecastSource, open_forecast
-from nowcast.power.ceilings import ceiling, with_limits
-from nowcast.power.statistics import sampling_of
+from nowcast.power.ceilings import with_limits
+from nowcast.power.statistics import series_statistics
 from nowcast.report.forecast.figures import MAPPED, central, draw_map, draw_quantiles
 from nowcast.report.images import animate
 from nowcast.report.style import WIDE, figure
@@ -170,14 +169,11 @@ def _fan(
         if title not in names:
             raise NowcastError(f"The forecast has no {level} {title!r}. Give one of its own, such as {names[0]!r}.")
         place = names.index(title)
-    stored = "quantile" in forecast[name].dims
-    values = forecast[name].transpose("quantile" if stored else "member", "lead_time", ...).to_numpy().astype(float)
-    values = values.reshape(*values.shape[:2], -1)
-    if not stored:
-        values = np.asarray(member_quantiles(values, _LEVELS, 0, ceiling(forecast, name), sampling_of(forecast, name)))
+    levels = forecast["quantile"].to_numpy().tolist() if "quantile" in forecast[name].dims else _LEVELS
+    values = np.array(series_statistics(forecast, name, levels)[1:])
     init_time = pd.Timestamp(forecast["init_time"].to_numpy()[()]).tz_localize(UTC)
     times = init_time + forecast.indexes["lead_time"]
-    quantiles = pd.DataFrame(values[..., place].T, times, forecast["quantile"].to_numpy() if stored else _LEVELS)
+    quantiles = pd.DataFrame(values[..., place].T, times, levels)
     if readings is not None:
         readings = readings.set_axis(pd.to_datetime(readings.index, utc=True)).sort_index()
         readings = readings.loc[init_time - _PAST_READINGS : times[-1]]
