@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from nowcast.pipeline.forecast.batch.job import forecast_batch
     from nowcast.pipeline.forecast.bench import bench
     from nowcast.pipeline.forecast.export import export
+    from nowcast.pipeline.forecast.plot import plot
     from nowcast.pipeline.forecast.single import forecast
     from nowcast.pipeline.learn.calibrate import calibrate
     from nowcast.pipeline.learn.train import train
@@ -47,6 +48,7 @@ __all__ = [
     "inspect",
     "open_fields",
     "open_forecast",
+    "plot",
     "synthetic_fields",
     "synthetic_production",
     "synthetic_stations",
@@ -73,6 +75,7 @@ __getattr__ = lazy_exports(
     inspect="pipeline.fields.inspect",
     open_fields="io.fields",
     open_forecast="io.forecast.store",
+    plot="pipeline.forecast.plot",
     synthetic_fields="synthetic.weather",
     synthetic_production="synthetic.production",
     synthetic_stations="synthetic.weather",

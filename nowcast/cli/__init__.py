@@ -17,6 +17,7 @@ for _module in (
     "fields",
     "forecast",
     "export",
+    "plot",
     "watch",
     "evaluate",
     "compare",

@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 
 from nowcast.core.grid import Grid
 from nowcast.core.regrid import Regridder
+from nowcast.report.basemap import CREDIT, outlines
 from nowcast.report.page import environment
 from nowcast.report.style import INK, MUTED
 
@@ -52,6 +53,8 @@ def viewer_html(case: xr.Dataset, stations: pd.DataFrame, colours: dict[str, str
             labels=labels,
             layers=layers,
             grid=grid,
+            lines=outline_path(grid),
+            credit=CREDIT,
             aspect=aspect_of(grid),
             is_index=case.attrs["units"] == "1",
             fleet=None if powered is None else _fleet_charts(powered, minutes),
@@ -103,6 +106,16 @@ def positions(grid: Grid, latitude: ArrayLike, longitude: ArrayLike) -> dict[str
     position = np.nan_to_num([(column + 0.5) / grid.shape[1], 1 - (row + 0.5) / grid.shape[0]], nan=-1)
     x, y = (1000 * position).round(1).tolist()
     return {"x": x, "y": y}
+
+
+def outline_path(grid: Grid) -> str:
+    """Coasts and borders as an SVG path, in the units of :func:`positions`."""
+    height, width = np.nan_to_num(grid.spacing, nan=0.05)
+    west, north = grid.lon[0] - width / 2, grid.lat[-1] + height / 2
+    size = np.array([width * grid.shape[1], -height * grid.shape[0]])
+    coasts, borders = outlines(west, west + size[0], north + size[1], north)
+    lines = (1000 * (line - [west, north]) / size for line in coasts + borders)
+    return "".join("M" + " ".join(f"{x:.1f},{y:.1f}" for x, y in line) for line in lines)
 
 
 def _stack(case: xr.Dataset, names: tuple[str, ...], space: tuple[str, ...]) -> np.ndarray:
