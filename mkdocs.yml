@@ -41,7 +41,7 @@ plugins:
 
 nav:
   - Home: index.md
-  - Forecasting: [getting-data.md, data.md, forecasts.md, nwp.md, nwp-data.md, calibration.md]
+  - Forecasting: [getting-data.md, data.md, forecasts.md, plots.md, nwp.md, nwp-data.md, calibration.md]
   - Training: [training.md, tuning.md, adding-a-model.md]
   - Power: [power.md, readings.md, tables.md, quality-control.md, horizons.md]
   - One site: [sites.md, site-data.md, site-scores.md]

@@ -100,3 +100,31 @@ def test_the_maps_show_each_value_in_its_place_and_colour(tmp_path, visit):
     opacity = np.reshape(plants.first.evaluate(PIXELS)[3::4], (-1, 600))
     np.testing.assert_allclose(np.argwhere(opacity).mean(axis=0) / opacity.shape, 2.5 / 12, atol=0.01)
     assert not any(plants.last.evaluate(PIXELS))
+
+
+def test_a_forecast_plays_and_charts_a_zone_and_a_clicked_station(tmp_path, visit):
+    fields = nowcast.synthetic_fields(shape=(24, 32))
+    stations = nowcast.synthetic_stations(fields, count=3).assign(station=[*NAMES, "a/b"], zone=["<b>", "<b>", "east"])
+    forecast = nowcast.forecast(fields, time="2026-06-21T11:00", steps=3, members=4, stations=stations)
+    page = visit(nowcast.plot(forecast, tmp_path / "f.html", observed=fields, timezone="Europe/Paris"))
+    assert page.inner_text("#shown") == "13:15, +15 min"
+    before = page.locator("#field").evaluate_all(PICTURES)
+    page.get_by_role("button", name="Play").click()
+    page.wait_for_function("document.getElementById('shown').value.includes('observed')")
+    page.get_by_role("button", name="Pause").click()
+    assert page.locator("#field").evaluate_all(PICTURES) != before
+
+    page.select_option("#total", "Zone <b>")
+    assert page.inner_text("#name") == "Zone <b>"
+    box, station = page.locator("#map").bounding_box(), stations.iloc[1]
+    x = (np.interp(station["longitude"], forecast["lon"], range(32)) + 0.5) / 32 * box["width"]
+    y = (23.5 - np.interp(station["latitude"], forecast["lat"], range(24))) / 24 * box["height"]
+    page.click("#map", position={"x": x, "y": y})
+    assert page.inner_text("#name") == f"Station {NAMES[1]}"
+    page.get_by_role("slider").press("End")
+    median = float(forecast["power"].sel(station=NAMES[1])[0, -1].median())
+    assert float(page.inner_text("#values").split()[2]) == pytest.approx(median, rel=0.1)
+    page.fill("#find", "a/b")
+    assert page.inner_text("#name") == "Station a/b"
+    page.set_viewport_size({"width": 360, "height": 740})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360

@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
 from nowcast.core.errors import NowcastError, warn
@@ -65,7 +63,7 @@ def plot(
     with atomic_output(out, overwrite=overwrite, inputs=[forecast, observed, readings]) as partial:
         fields = None if observed is None else open_fields(observed)
         if fields is not None and recent_frames(one, fields) is None:
-            warn(f"--observed is not shown: that takes a forecast with fields, and frames just before its init time.")
+            warn("--observed is not shown: that takes a forecast with fields, and frames just before its init time.")
         metered = None if readings is None else readings_around(one, readings, readings_format, columns)
         if ending in (".html", ".htm"):
             partial.write_text(render_page(page_data(chosen, fields, metered, timezone)), encoding="utf-8")
@@ -78,5 +76,7 @@ def _at_time(forecast: xr.Dataset, time: Any, source: str) -> xr.Dataset:
     times = forecast.indexes["init_time"]
     if (wanted := times[-1] if time is None else to_utc(time)) not in times:
         nearest = show_time(times[abs(times - wanted).argmin()])
-        raise NowcastError(f"{source} has no init time {show_time(wanted)}. The nearest is {nearest}: give it as --time.")
+        raise NowcastError(
+            f"{source} has no init time {show_time(wanted)}. The nearest is {nearest}: give it as --time."
+        )
     return forecast.sel(init_time=[wanted])
