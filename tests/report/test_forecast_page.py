@@ -85,6 +85,10 @@ def test_a_total_of_readings_allows_for_a_few_silent_meters(forecast, tmp_path):
     assert data["totals"][0]["readings"] == [12, 12, None]
 
 
+def test_the_ending_chooses_the_format(forecast, tmp_path):
+    assert nowcast.plot(forecast, tmp_path / "f.PNG").read_bytes().startswith(b"\x89PNG")
+
+
 def test_mistakes_are_named(forecast, tmp_path):
     with pytest.raises(nowcast.NowcastError, match=r"ends in \.html"):
         nowcast.plot(forecast, tmp_path / "f.pdf")

@@ -13,6 +13,7 @@ from nowcast.io.files.output import atomic_output
 from nowcast.io.files.remote import as_given
 from nowcast.io.files.text import StrPath
 from nowcast.io.forecast.store import ForecastSource, open_forecast
+from nowcast.pipeline.forecast.pictures import picture_bytes
 from nowcast.pipeline.forecast.plot_readings import readings_around
 from nowcast.report.forecast.page import page_data, render_page
 from nowcast.report.forecast.page_maps import recent_frames
@@ -68,7 +69,7 @@ def plot(
         if ending in (".html", ".htm"):
             partial.write_text(render_page(page_data(chosen, fields, metered, timezone)), encoding="utf-8")
         else:
-            raise NowcastError(f"{out}: pictures are not available. Give --out a name that ends in .html.")
+            partial.write_bytes(picture_bytes(chosen, ending, fields, metered, timezone))
     return as_given(out)
 
 

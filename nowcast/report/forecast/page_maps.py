@@ -26,11 +26,11 @@ _LABELS = {"clearsky_index": "Clear-sky index", "ghi": "Irradiance (W/m²)"}
 
 def recent_frames(forecast: xr.Dataset, observed: xr.Dataset | None) -> xr.DataArray | None:
     """The last observed frames up to the init time, of the variable that the map shows."""
-    if observed is None or (name := _mapped(forecast) or "clearsky_index") not in observed:
+    if observed is None or (name := _mapped(forecast)) not in observed:
         return None
     start = forecast["init_time"].to_numpy()[()]
     frames = observed[name].sel(time=slice(start - _PAST_STEPS * step_of(forecast), start))
-    return frames.transpose("time", "lat", "lon") if frames.size and _mapped(forecast) else None
+    return frames.transpose("time", "lat", "lon") if frames.size else None
 
 
 def map_data(forecast: xr.Dataset, frames: xr.DataArray | None, series: Series) -> dict[str, Any]:
@@ -85,7 +85,7 @@ def _fields(
     layers["clouds"] = field_layer(stack, grid, scale, _LONGEST_SIDE, _CLOUD_BYTES) | {"label": _LABELS[name]}
     if spread is not None:
         measure = "standard deviation" if "member" in forecast.dims else "range of the quantiles"
-        layer = field_layer(spread, grid, fitted_scale(spread, "magma"), _LONGEST_SIDE, _SPREAD_BYTES)
+        layer = field_layer(spread, grid, fitted_scale(spread, "Purples"), _LONGEST_SIDE, _SPREAD_BYTES)
         layers["spread"] = layer | {"label": f"{_LABELS[name]}, {measure}"}
         views.append({"name": "Spread", "layer": "spread", "first": 0})
     return layers, views

@@ -7,7 +7,8 @@ from nowcast.core.names import Quality
 from nowcast.power.statistics import read_whole
 from nowcast.report.forecast.page_series import Series
 
-_STEADY = 0.05  # A smaller change, as a share of the larger value, is no trend.
+# A change is no trend if it is under either share: of the highest value, or of the range between the outer quantiles.
+_OF_VALUE, _OF_RANGE = 0.05, 0.15
 _SHARES = {
     Quality.FILLED: "rests on filled gaps in the last frame",
     Quality.SPOILT_INPUT: "rests on spoilt input",
@@ -39,7 +40,7 @@ def sentence(forecast: xr.Dataset, series: Series, times: list[str]) -> str:
 
     line, (low, high) = values[series.middle], values[[0, -1], -1]
     first, last = (f"{show(line[at])} {unit} at {times[at]}" for at in (0, -1))
-    margin, ends = _STEADY * line.max(), line[[0, -1]]
+    margin, ends = max(_OF_VALUE * line.max(), _OF_RANGE * (values[-1] - values[0]).mean()), line[[0, -1]]
     if len(line) == 1:
         course = f"be {last}"
     elif line.max() > ends.max() + margin:
@@ -47,11 +48,11 @@ def sentence(forecast: xr.Dataset, series: Series, times: list[str]) -> str:
     elif line.min() < ends.min() - margin:
         course = f"go from {first} down to {show(line.min())} {unit} at {times[line.argmin()]}, then to {last}"
     elif abs(line[-1] - line[0]) <= margin:
-        course = f"hold steady, from {first} to {last}"
+        course = f"stay about level, from {first} to {last}"
     else:
         course = f"{'rise' if line[-1] > line[0] else 'fall'} from {first} to {last}"
     chance = 100 * (series.levels[-1] - series.levels[0])
-    spread = f" ({chance:.3g} % range: {show(low)} to {show(high)})" if high > low else ""
+    spread = f" ({chance:.3g} % range: {show(low)} to {show(high)} {unit})" if high > low else ""
     return f"Expect {what} to {course}{spread}."
 
 

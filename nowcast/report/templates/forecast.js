@@ -67,7 +67,7 @@ function drawMap(lead, series) {
   if (layers.doubt) drawField(part("doubt"), layers.doubt, lead);
   if (layers.stations) {
     const faded = (station) => series.zone !== undefined && data.stations.zones[station] !== series.zone;
-    const style = { size: 0.5, outline: "#1b2733", blank: "#aab4bf", faded };
+    const style = { size: 0.5, outline: "#8a96a3", blank: "#c9d2dc", faded };
     const width = Math.max(1, part("map").clientWidth * devicePixelRatio);
     drawStations(part("stations"), layers.stations, lead, width, map.aspect, style);
   }
