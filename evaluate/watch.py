@@ -1,4 +1,4 @@
-"""A watcher's delay against pysteps, and its memory: python evaluate/watch.py [latency] [memory]"""
+"""A watcher's delay against pysteps, and its memory: python evaluate/watch.py [latency] [memory] [readings]"""
 
 import statistics
 import sys
@@ -22,7 +22,13 @@ from reference import SEVIRI, print_table, require
 from speed import TIME
 
 import nowcast
+from nowcast.io.fields.dataset import FieldOptions
+from nowcast.io.forecast.publish import open_outbox
+from nowcast.io.inbox import FieldInbox
 from nowcast.io.stores.power import FittedStation, PowerFolder, site_of
+from nowcast.pipeline.forecast.options import ForecastOptions
+from nowcast.pipeline.watch.watcher import Watcher
+from nowcast.solar.clearsky import clear_sky
 
 CYCLES = 200
 
@@ -86,6 +92,58 @@ def latency(scratch: Path) -> pd.DataFrame:
     return pd.DataFrame([{"seconds to published power": ours, "seconds of pysteps": peer, "ratio": ours / peer}])
 
 
+def readings(scratch: Path) -> pd.DataFrame:
+    """Two watchers of the same synthetic frames, one with three days of readings in a CSV that grows by each frame."""
+    stations, cycles = write_nation(scratch), 5
+    times = pd.date_range(end="2024-06-21T12:00", periods=3 * 96 + cycles, freq="15min")
+    place = {"lat": np.linspace(45.5, 48, 384), "lon": np.linspace(5.5, 10.6, 512)}
+    (inbox := scratch / "in").mkdir()
+    meters, random = scratch / "meters.csv", np.random.default_rng(0)
+
+    def index(frame: int, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+        return 0.6 + 0.3 * np.sin(9 * lon - frame / 3) * np.cos(11 * lat)
+
+    def deliver(frames: range) -> None:
+        maps = np.stack([index(frame, place["lat"][:, None], place["lon"]).astype(np.float32) for frame in frames])
+        coords = {"time": times[frames], **place}
+        xr.Dataset({"clearsky_index": (list(coords), maps, {"units": "1"})}, coords).to_netcdf(
+            inbox / f"{frames[0]}.nc"
+        )
+        site = [stations[name].to_numpy() for name in ("latitude", "longitude", "altitude")]
+        for frame in frames:
+            share = clear_sky(times[[frame]], *site)[0] * index(frame, *site[:2]) / 1000
+            power = stations["capacity"] * share * random.normal(0.85, 0.05, len(stations))
+            rows = power.round(3).to_frame("power (kW)").assign(time=f"{times[frame]:%Y-%m-%dT%H:%MZ}")
+            rows.to_csv(meters, mode="a", header=frame == 0)
+
+    for first in range(0, len(times) - cycles, 4):
+        deliver(range(first, first + 4))
+    watchers = {
+        name: Watcher(
+            FieldInbox(inbox, 120, FieldOptions()),
+            ForecastOptions(device="cpu", power=scratch / "nation", readings=source),
+            96,
+            lambda: False,
+        )
+        for name, source in (("without", None), ("with", meters))
+    }
+
+    def cycle(name: str) -> float:
+        with open_outbox(scratch / name) as outbox:
+            start = time.process_time()
+            watchers[name].cycle(outbox, once=True)
+            return time.process_time() - start
+
+    first_cycle, later = {name: cycle(name) for name in watchers}, []
+    for frame in range(len(times) - cycles, len(times)):
+        deliver(range(frame, frame + 1))
+        later.append({name: cycle(name) for name in watchers})
+    assert "station_off" in nowcast.open_forecast(scratch / "with/latest/forecast.zarr")
+    table = pd.DataFrame([first_cycle, pd.DataFrame(later).median().to_dict()])
+    table.insert(0, "CPU seconds of", ["the first cycle", "a later cycle"])
+    return table.assign(added=table["with"] - table["without"], ratio=table["with"] / table["without"])
+
+
 def memory(scratch: Path) -> pd.DataFrame:
     """A synthetic polar day, so that every frame is lit."""
     times = pd.date_range("2024-06-20", periods=CYCLES + 4, freq="15min")
@@ -103,6 +161,6 @@ def memory(scratch: Path) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["memory", "latency"]:
+    for part in sys.argv[1:] or ["memory", "latency", "readings"]:
         with tempfile.TemporaryDirectory() as name:
-            print_table({"latency": latency, "memory": memory}[part](Path(name)))
+            print_table({"latency": latency, "memory": memory, "readings": readings}[part](Path(name)))

@@ -88,6 +88,7 @@ def units_in(text: str, value: str) -> list[Unit]:
         r"\b([km]?)w(?:att)?s? ?(?:h|hours?)\b", r"\1wh", words(text).replace("kilo", "k").replace("mega", "m")
     )
     spelled = re.sub(r"\b([km]?)watts?\b", r"\1w", spelled)
+    spelled = re.sub(r"\bk (wh?)\b", r"k\1", spelled)
     found = re.findall(r"\b([kmg]?(?:wh?|j))(?:ac)?(?: ?(?:per )?(c?m) ?2)?\b", spelled)
     keys = [stem + (f"{area}2" if area else "") for stem, area in found]
     return [UNITS[value][key] for key in keys if key in UNITS.get(value, {})]

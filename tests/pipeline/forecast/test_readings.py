@@ -1,5 +1,6 @@
 """Which readings a forecast knows, and what they are compared with. All data are synthetic."""
 
+import pickle
 import threading
 
 import numpy as np
@@ -12,6 +13,10 @@ from nowcast.core.errors import NowcastError, NowcastWarning
 from nowcast.io.fields.dataset import FieldOptions
 from nowcast.io.forecast.publish import open_outbox
 from nowcast.io.inbox import FieldInbox
+from nowcast.io.series import ReadOptions
+from nowcast.io.series.meters import MeterReader, format_of, parse_format
+from nowcast.pipeline.forecast.batch.job import _describe_readings
+from nowcast.pipeline.forecast.batch.worker import worker_recipe
 from nowcast.pipeline.forecast.forecaster import Forecaster
 from nowcast.pipeline.forecast.options import ForecastOptions, Setup
 from nowcast.pipeline.watch import watcher as watching
@@ -156,3 +161,22 @@ def test_a_watcher_follows_a_file_through_all_that_befalls_it(tmp_path, monkeypa
         assert after(None) == (5, 8, "")
         assert len(watcher.readings.intervals(STAMPS[0], STAMPS[-1], STEP).power) == 28
         assert watcher.report(outbox)["readings"]["newest"] == "2024-06-21T10:30Z"
+
+
+def test_the_format_of_the_fit_settles_only_what_a_table_leaves_open():
+    fitted = format_of(ReadOptions(timezone="Europe/Zurich", units="W", column="out"))
+    reader = MeterReader(pd.Index(["a", "b"]), parse_format(None, None), fitted)
+    bare = table(STAMPS + pd.Timedelta("2h"), "out", 2000.0)
+    stated = table(STAMPS.tz_localize("UTC"), "Power (k W)", 2.0)
+    for given in (bare, stated):
+        (readings,) = reader.read(given)
+        assert (pd.Timestamp(readings["time"][0], unit="s"), readings["value"][0]) == (STAMPS[0], 2)
+
+
+def test_a_worker_gets_the_readings_and_a_resumed_job_must_have_the_same(tmp_path):
+    made = forecaster_of(table())
+    made.load_readings([TIME], str(tmp_path))
+    worker = pickle.loads(pickle.dumps(worker_recipe(made, "cpu", None)))()
+    xr.testing.assert_identical(worker.forecaster(TIME)["power"], made(TIME)["power"])
+    options = [{"readings": table()}, {"readings": table(values=1.0)}, {"readings": table(), "readings_delay": "5min"}]
+    assert len({str(_describe_readings(ForecastOptions(**one), tmp_path / "f.zarr")) for one in options}) == 3
