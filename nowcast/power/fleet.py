@@ -61,8 +61,8 @@ class Fleet:
         self._interpolate = Bilinear(grid, stations["latitude"].to_numpy(), stations["longitude"].to_numpy())
         self._delay = delay_seconds(scan_delay, stations["latitude"])
         self._on_chain = self.stations[self._methods == "pvlib"]
-        self._limit = np.full(len(stations), np.inf, np.float32)
-        self._limit[self._methods == "pvlib"] = power_limit(self._on_chain)
+        self.limit = np.full(len(stations), np.inf, np.float32)
+        self.limit[self._methods == "pvlib"] = power_limit(self._on_chain)
         self._shade = None
         if horizons is not None or self.learned:
             from nowcast.power.horizons import shade_of
@@ -77,13 +77,17 @@ class Fleet:
             warn(f"{source}: {lack} for {some_stations(unrated)}. Power there is NaN, and is left out of the totals.")
 
     def add_to(
-        self, forecast: xr.Dataset, values: np.ndarray | None = None, recent: Recent | None = None
+        self,
+        forecast: xr.Dataset,
+        values: np.ndarray | None = None,
+        recent: Recent | None = None,
+        converted: np.ndarray | None = None,
     ) -> xr.Dataset:
         """The forecast with ``station_ghi`` (W m-2) and, given models or capacities, ``power`` and its totals (kW).
 
         An ensemble's members also carry the conversion's error, drawn with the forecast's seed.
         ``values`` are as for :meth:`irradiance`. The ``recent`` past of a forecast with one init time corrects its
-        power, and adds ``station_off``.
+        power, and adds ``station_off``; whoever worked it out may have the forecast ``converted`` without ``clip``.
         """
         ghi = self.irradiance(forecast, values)
         forecast = forecast.drop_dims(["station", "zone"], errors="ignore")
@@ -93,7 +97,7 @@ class Fleet:
         if recent is None:
             power = self.power(ghi, forecast)
         else:
-            power, forecast["station_off"] = self._corrected(ghi, forecast, recent)
+            power, forecast["station_off"] = self._corrected(ghi, forecast, recent, converted)
         forecast = forecast.assign(power=power).assign(sum_power(power).data_vars)
         forecast.attrs["conversion_error"] = "drawn" if self._draws(ghi) else "none"
         return forecast.assign_attrs(self.learned.attrs) if self.learned else forecast
@@ -127,9 +131,7 @@ class Fleet:
             step, seed = to_duration(forecast.attrs["cadence"]), int(forecast.attrs.get("seed", 0))
             for position, time in enumerate(forecast.indexes["init_time"]):
                 power[position] = perturb(power[position], self._errors_on(time), NoiseSource(seed, time), step)
-        return xr.DataArray(
-            np.minimum(power, self._limit), dims=ghi.dims, coords=ghi.coords, attrs=dict(ATTRS["power"])
-        )
+        return xr.DataArray(np.minimum(power, self.limit), dims=ghi.dims, coords=ghi.coords, attrs=dict(ATTRS["power"]))
 
     def converted(self, ghi: xr.DataArray, forecast: xr.Dataset, clip: bool = True) -> np.ndarray:
         """The values of :meth:`power` without the conversion's error.
@@ -162,7 +164,9 @@ class Fleet:
         """One member never gets the conversion's error: alone, a draw is only noise."""
         return self.draws_error and ghi.sizes["member"] > 1
 
-    def _corrected(self, ghi: xr.DataArray, forecast: xr.Dataset, recent: Recent) -> tuple[xr.DataArray, xr.Variable]:
+    def _corrected(
+        self, ghi: xr.DataArray, forecast: xr.Dataset, recent: Recent, converted: np.ndarray | None
+    ) -> tuple[xr.DataArray, xr.Variable]:
         """:meth:`power` in the light of the readings, and whether each station is off."""
         (time,), step = forecast.indexes["init_time"], to_duration(forecast.attrs["cadence"])
         label = forecast.attrs.get("label", "instant")
@@ -171,8 +175,10 @@ class Fleet:
         hours = (leads / pd.Timedelta("1h")).to_numpy()
         correction = learn(recent, errors, hours)
         noise = NoiseSource(int(forecast.attrs.get("seed", 0)), time) if self._draws(ghi) else None
-        power = correction.apply(self.converted(ghi, forecast, clip=False)[0], errors, noise, step)[None]
-        power = np.minimum(power, self._limit)
+        power = correction.apply(
+            (self.converted(ghi, forecast, clip=False) if converted is None else converted)[0], errors, noise, step
+        )[None]
+        power = np.minimum(power, self.limit)
         # A fit has already learnt how far its station follows the pixel.
         top = np.where((self._methods == "pvlib") & ~correction.off, errors.top, np.nan)
         power[0] = self._steadied(power[0], recent, time, hours, top)

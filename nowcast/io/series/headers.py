@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass
+from functools import lru_cache
 
 from nowcast.io.tables.columns import squash
 
@@ -69,6 +70,7 @@ _START, _END = "start|starting|begin|beginning|from|von|beginn|debut|inicio", "e
 _OWNER = "station|site|plant|system|meter|stn|anlage"
 
 
+@lru_cache(maxsize=1024)  # The search for a header asks about each cell of the first rows many times.
 def words(name: str) -> str:
     """A name as lower-case words without accents: ``acPower_2`` is ``ac power 2``."""
     name = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))

@@ -38,7 +38,6 @@ from nowcast.solar.scan import NO_DELAY, delay_of
 
 if TYPE_CHECKING:
     from nowcast.pipeline.forecast.readings import Readings
-    from nowcast.power.readings import Recent
 
 
 class Forecaster:
@@ -177,16 +176,20 @@ class Forecaster:
             if self.scan_delay != NO_DELAY:
                 clear = clear_sky_ahead(self.fields, time, leads, as_scanned=False)
                 at_stations = self.fleet.at_true_time(past.filled(np.nan), index, clear, self.step)[None]
-            result = self.fleet.add_to(result, at_stations, self._recent(time, ghi, at_stations))
+            result = self._with_stations(result, time, at_stations)
         if inspect:
             inspect(result)
         return self.selection.apply(result)
 
-    def _recent(self, time: pd.Timestamp, ghi: np.ndarray, at_stations: np.ndarray | None) -> "Recent | None":
+    def _with_stations(self, result: xr.Dataset, time: pd.Timestamp, at_stations: np.ndarray | None) -> xr.Dataset:
+        assert self.fleet is not None
         if self.readings is None:
-            return None
-        ahead = self.implied.interpolate(ghi.mean(axis=1)) if at_stations is None else at_stations[0].mean(axis=1)
-        return self.readings.recent(self.implied, self.fields, time, self.step, ahead.astype(np.float32))
+            return self.fleet.add_to(result, at_stations)
+        from nowcast.pipeline.forecast.implied import Ahead
+
+        ahead = Ahead(self.fleet.irradiance(result, at_stations).to_numpy()[0])
+        recent = self.readings.recent(self.implied, self.fields, time, self.step, ahead)
+        return self.fleet.add_to(result, ahead.ghi[None], recent, None if ahead.power is None else ahead.power[None])
 
     def _step_at(self, time: pd.Timestamp) -> pd.Timedelta:
         """Means keep their interval, however many of them are missing."""

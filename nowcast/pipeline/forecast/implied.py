@@ -1,6 +1,7 @@
 """The power that the observed frames imply at the stations, worked out once for the forecasts that share them."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -23,13 +24,24 @@ _VALUES_AT_ONCE = 2**19
 Block = tuple[tuple[int, ...], tuple[bool, ...]]  # Its stamps, after its witnesses', and which of them have a frame.
 
 
+@dataclass
+class Ahead:
+    """A forecast's irradiance on (lead, member, station), and its power before any inverter's limit, once known.
+
+    A call of a station's trees costs far more than a row in it, so the forecast and the new frames share one.
+    """
+
+    ghi: np.ndarray
+    power: np.ndarray | None = None
+
+
 class ImpliedPower:
     """Remembers the blocks of frames that the last forecast asked for."""
 
     def __init__(self, fleet: Fleet, scan_delay: str) -> None:
         self._fleet = fleet
         self._places = [fleet.stations[name].to_numpy() for name in ("latitude", "longitude", "altitude")]
-        self.interpolate = Bilinear(fleet.grid, *self._places[:2])
+        self._interpolate = Bilinear(fleet.grid, *self._places[:2])
         self._delay = np.broadcast_to(delay_seconds(scan_delay, self._places[0]), len(fleet.stations))
         self._known: dict[Block, np.ndarray] = {}
 
@@ -39,11 +51,11 @@ class ImpliedPower:
         self._known = {block: power for block, power in self._known.items() if altered.isdisjoint(block[0])}
 
     def at(
-        self, fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta, offsets: np.ndarray, ahead: np.ndarray
+        self, fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta, offsets: np.ndarray, ahead: Ahead
     ) -> np.ndarray:
         """kW on (offset, station) at true time, ``offsets`` steps after ``time``; NaN where nothing was seen.
 
-        ``ahead`` is the irradiance on (lead, station) that stands in for the frames after ``time``.
+        After ``time`` it is the mean power of the members ``ahead``.
         """
         witnesses = max(_WITNESSES, int(np.ceil(self._delay.max() / step.total_seconds())))
         newest, blocks = time.value // step.value, {}
@@ -55,9 +67,10 @@ class ImpliedPower:
 
         new = [block for block in blocks if block not in self._known]
         light = [self._irradiance(fields, block, blocks[block][1], step)[witnesses:] for block in new]
-        leads = np.arange(1, len(ahead) + 1)
+        leads = np.arange(1, len(ahead.ghi) + 1)
         due = np.concatenate([*(blocks[block][0] for block in new), leads])
-        power = self._convert(np.concatenate([*light, ahead]), time + pd.to_timedelta(due * step.value), fields)
+        seen = np.concatenate([*light, ahead.ghi[:0, 0]])
+        power = self._convert(seen, ahead, time + pd.to_timedelta(due * step.value), fields)
         *parts, forecast = np.split(power, np.cumsum([len(part) for part in light], dtype=int))
         known = self._known | {block: part.copy() for block, part in zip(new, parts, strict=True)}
         self._known = {block: known[block] for block in blocks}
@@ -74,7 +87,7 @@ class ImpliedPower:
             index = index.clip(0, LARGEST_INDEX)
             for fault in faults:
                 index[fault.frame][fault.pixels] = np.nan
-            ghi[present] = self.interpolate(index * fields.variables["ghi_clear"][positions[present]].to_numpy())
+            ghi[present] = self._interpolate(index * fields.variables["ghi_clear"][positions[present]].to_numpy())
         if not self._delay.any():
             return ghi
         scanned, true = (
@@ -86,12 +99,23 @@ class ImpliedPower:
         before, after = (np.take_along_axis(index, end(place).astype(int), 0) for end in (np.floor, np.ceil))
         return ((before + (after - before) * (place % 1)) * true).astype(np.float32)
 
-    def _convert(self, ghi: np.ndarray, times: pd.DatetimeIndex, fields: xr.Dataset) -> np.ndarray:
-        """As a forecast of one member, which carries no error of the conversion."""
-        power, lit = np.full(ghi.shape, np.nan, np.float32), np.flatnonzero(np.isfinite(ghi).any(axis=1))
-        together = max(1, _VALUES_AT_ONCE // ghi.shape[1])
-        for rows in (lit[first : first + together] for first in range(0, len(lit), together)):
+    def _convert(self, seen: np.ndarray, ahead: Ahead, times: pd.DatetimeIndex, fields: xr.Dataset) -> np.ndarray:
+        """kW on (time, station), for the irradiance ``seen`` and then for the leads."""
+
+        def converted(ghi: np.ndarray, rows: np.ndarray) -> np.ndarray:
             coords = {"init_time": times[:1], "valid_time": (STATION_DIMS[:2], times[rows].to_numpy()[None])}
-            light = xr.DataArray(np.nan_to_num(ghi[rows])[None, :, None], dims=STATION_DIMS)
-            power[rows] = self._fleet.power(light, xr.Dataset(coords=coords, attrs=fields.attrs)).to_numpy()[0, :, 0]
-        return np.where(np.isfinite(ghi), power, np.nan)
+            light = xr.DataArray(ghi[None], dims=STATION_DIMS)
+            return self._fleet.converted(light, xr.Dataset(coords=coords, attrs=fields.attrs), clip=False)[0]
+
+        power, ghi = np.full(seen.shape, np.nan, np.float32), np.nan_to_num(seen)[:, None]
+        lit = np.flatnonzero(np.isfinite(seen).any(axis=1))
+        few, many = (lit, lit[:0]) if len(lit) <= _BLOCK else (lit[:0], lit)
+        together = max(1, _VALUES_AT_ONCE // seen.shape[1])
+        for rows in (many[first : first + together] for first in range(0, len(many), together)):
+            power[rows] = converted(ghi[rows], rows)[:, 0]
+        members = np.concatenate([ghi[few].repeat(ahead.ghi.shape[1], axis=1), ahead.ghi])
+        both = converted(members, np.r_[few, len(seen) : len(times)])
+        power[few], ahead.power = both[: len(few), 0], both[len(few) :]
+        power[np.isnan(seen)] = np.nan
+        limit = self._fleet.limit
+        return np.concatenate([np.minimum(power, limit), np.minimum(ahead.power, limit).mean(axis=1)])

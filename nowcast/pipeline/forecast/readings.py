@@ -25,7 +25,7 @@ from nowcast.io.series.meters import (
 from nowcast.io.series.sources import describe, list_tables
 from nowcast.io.series.stamps import SECOND
 from nowcast.io.series.store import RowStore
-from nowcast.pipeline.forecast.implied import ImpliedPower
+from nowcast.pipeline.forecast.implied import Ahead, ImpliedPower
 from nowcast.pipeline.forecast.options import ForecastOptions
 from nowcast.power.clock import remembered_correction
 from nowcast.power.fleet import Fleet
@@ -108,22 +108,22 @@ class Readings:
         return [f"{self.source}: {note}" for note in self.reader.notes]
 
     def recent(
-        self, implied: ImpliedPower, fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta, ahead: np.ndarray
+        self, implied: ImpliedPower, fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta, ahead: Ahead
     ) -> Recent | None:
-        """What the forecast from ``time`` may know. ``ahead`` is its mean irradiance on (lead, station)."""
-        found = self.intervals(time - HISTORY, self.until(time, step * len(ahead)), step)
+        """What the forecast from ``time`` may know."""
+        found = self.intervals(time - HISTORY, self.until(time, step * len(ahead.ghi)), step)
         if found is None:
             return None
         moments, measured = _to_rows(found, seconds(step), len(self.stations))
         places = (moments - seconds(time + centre_offset(step, fields.attrs["label"]))) / seconds(step)
         if fields.attrs["label"] != "instant" and not found.instant.all():
             places = places.round()  # A frame's mean holds throughout its interval.
-        usable = np.isfinite(measured).any(axis=1) & (places.max(axis=1) <= len(ahead))
+        usable = np.isfinite(measured).any(axis=1) & (places.max(axis=1) <= len(ahead.ghi))
         if not usable.any():
             return None
         places, moments, measured = places[usable], moments[usable], measured[usable]
         offsets = np.unique([np.floor(places), np.ceil(places)]).astype(int)
-        power = implied.at(fields, time, step, offsets, ahead[: max(offsets[-1], 0)])
+        power = implied.at(fields, time, step, offsets, ahead)
         weights = ((1 - np.abs(row[:, None] - offsets)).clip(0).mean(axis=0).astype(np.float32) for row in places)
         expected = np.stack([(row[row > 0, None] * power[row > 0]).sum(axis=0) for row in weights])
         seen = np.isfinite(expected).any(axis=1)

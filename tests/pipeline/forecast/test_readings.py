@@ -18,6 +18,7 @@ from nowcast.io.series.meters import MeterReader, format_of, parse_format
 from nowcast.pipeline.forecast.batch.job import _describe_readings
 from nowcast.pipeline.forecast.batch.worker import worker_recipe
 from nowcast.pipeline.forecast.forecaster import Forecaster
+from nowcast.pipeline.forecast.implied import Ahead
 from nowcast.pipeline.forecast.options import ForecastOptions, Setup
 from nowcast.pipeline.watch import watcher as watching
 from nowcast.power.clock import check_clock, remembered_correction
@@ -50,7 +51,7 @@ def forecaster_of(readings, fields=None, **options):
 
 
 def recent(made, time=TIME):
-    return made.readings.recent(made.implied, made.fields, time, STEP, np.full((2, 2), 500, np.float32))
+    return made.readings.recent(made.implied, made.fields, time, STEP, Ahead(np.full((2, 1, 2), 500, np.float32)))
 
 
 @pytest.mark.parametrize(
