@@ -20,7 +20,7 @@ from nowcast.core.grid import Grid
 from nowcast.core.regrid import Regridder
 from nowcast.report.basemap import CREDIT, outlines
 from nowcast.report.page import environment
-from nowcast.report.style import INK, MUTED
+from nowcast.report.style import INK, MUTED, SKY
 
 Scale = tuple[np.ndarray, str | Colormap]  # Evenly spaced ticks, and the colours between the outer two.
 
@@ -39,7 +39,7 @@ def viewer_html(case: xr.Dataset, stations: pd.DataFrame, colours: dict[str, str
     grid = Grid.of(case)
     gridded = case.dropna("model", how="all", subset=["mean"])
     frames = _stack(gridded, ("observed", "mean", "member"), ("lat", "lon"))
-    layers = {"fields": field_layer(frames, grid, fitted_scale(frames, "cividis"))}
+    layers = {"fields": field_layer(frames, grid, fitted_scale(frames, SKY))}
     powered = case.dropna("model", how="all", subset=["power"]) if "power" in case else None
     if powered is not None:
         layers["power"] = _power_layer(powered, stations, grid)
@@ -128,7 +128,7 @@ def _ticks(low: float, high: float) -> np.ndarray:
     return np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high if high > low else low + 1))
 
 
-def fitted_scale(values: np.ndarray, colour_map: str) -> Scale:
+def fitted_scale(values: np.ndarray, colour_map: str | Colormap) -> Scale:
     """Round ticks that span all but the most extreme values."""
     known = values[np.isfinite(values)]
     low, high = np.percentile(known, [0.5, 99.5]) if known.size else (0, 1)

@@ -5,9 +5,9 @@ import shutil
 
 import numpy as np
 import pytest
-from matplotlib import colormaps
 
 import nowcast
+from nowcast.report.style import SKY
 from nowcast.report.viewer import viewer_html
 from nowcast.synthetic.weather import synthetic_fields
 from tests.viewer_cases import synthetic_case
@@ -92,9 +92,9 @@ def test_the_maps_show_each_value_in_its_place_and_colour(tmp_path, visit):
     page.get_by_role("slider").fill("2")
 
     low, *_, high = map(float, page.locator(".ticks").first.locator("span").all_inner_texts())
-    expected = colormaps["cividis"]((case["member"].values[1, 2, ::-1] - low) / (high - low), bytes=True)
+    expected = SKY((case["member"].values[1, 2, ::-1] - low) / (high - low), bytes=True)
     drawn = page.locator("[data-layer=fields] canvas").last.evaluate(PIXELS)
-    np.testing.assert_allclose(np.reshape(drawn, expected.shape), expected, atol=8)
+    np.testing.assert_allclose(np.reshape(drawn, expected.shape), expected, atol=17)  # One of its 24 colours.
 
     plants = page.locator("[data-layer=power] canvas")
     opacity = np.reshape(plants.first.evaluate(PIXELS)[3::4], (-1, 600))

@@ -57,8 +57,9 @@ def _mapped(forecast: xr.Dataset) -> str | None:
 
 def _around_stations(forecast: xr.Dataset) -> Grid:
     lat, lon = np.atleast_1d(forecast["latitude"]), np.unwrap(np.atleast_1d(forecast["longitude"]), period=360)
-    margin = max(0.1, 0.08 * np.ptp(lat), 0.08 * np.ptp(lon))
-    return Grid(*(np.linspace(axis.min() - margin, axis.max() + margin, 100) for axis in (lat, lon)))
+    shrink = np.cos(np.radians(lat.mean()))
+    offsets = np.linspace(-0.6, 0.6, 100) * max(0.5, np.ptp(lat), np.ptp(lon) * shrink)
+    return Grid((lat.min() + lat.max()) / 2 + offsets, (lon.min() + lon.max()) / 2 + offsets / shrink)
 
 
 def _fields(
@@ -81,7 +82,7 @@ def _fields(
         views.append({"name": view, "layer": "clouds", "first": sum(map(len, clouds))})
         clouds.append(values)
     stack = np.concatenate(clouds, dtype=np.float32)
-    scale = _CLOUDS if name == "clearsky_index" else fitted_scale(stack, "cividis")
+    scale = _CLOUDS if name == "clearsky_index" else fitted_scale(stack, SKY)
     layers["clouds"] = field_layer(stack, grid, scale, _LONGEST_SIDE, _CLOUD_BYTES) | {"label": _LABELS[name]}
     if spread is not None:
         measure = "standard deviation" if "member" in forecast.dims else "range of the quantiles"

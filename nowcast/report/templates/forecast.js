@@ -28,6 +28,7 @@ async function load(fresh) {
   part("maps").hidden = !data.map;
   part("chart").hidden = !data.totals.length && !stations;
   part("screen").hidden = false;
+  part("map").classList.toggle("bare", !data.views.length);
   part("map").style.setProperty("--aspect", data.map?.aspect ?? 1);
   for (const id of ["halo", "lines"]) part(id).setAttribute("d", data.map?.lines ?? "");
   part("key").textContent = data.map?.key ?? "";
@@ -67,7 +68,7 @@ function drawMap(lead, series) {
   if (layers.doubt) drawField(part("doubt"), layers.doubt, lead);
   if (layers.stations) {
     const faded = (station) => series.zone !== undefined && data.stations.zones[station] !== series.zone;
-    const style = { size: 0.5, outline: "#8a96a3", blank: "#c9d2dc", faded };
+    const style = { size: layers.stations.x.length < 50 ? 0.8 : 0.5, outline: "#8a96a3", blank: "#c9d2dc", faded };
     const width = Math.max(1, part("map").clientWidth * devicePixelRatio);
     drawStations(part("stations"), layers.stations, lead, width, map.aspect, style);
   }
