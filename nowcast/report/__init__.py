@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 from nowcast.core.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from nowcast.pipeline.forecast.pictures import plot_fan, plot_forecast_map
     from nowcast.report.evaluation.document import write_report
     from nowcast.report.evaluation.plots import (
         plot_daily_errors,
@@ -15,6 +14,7 @@ if TYPE_CHECKING:
         plot_reliability,
         plot_scores,
     )
+    from nowcast.report.forecast.pictures import plot_fan, plot_forecast_map
 
 __all__ = [
     "plot_daily_errors",
@@ -32,5 +32,5 @@ __getattr__ = lazy_exports(
     __name__,
     write_report="report.evaluation.document",
     **{name: "report.evaluation.plots" for name in __all__ if name.startswith("plot_")}
-    | dict.fromkeys(("plot_fan", "plot_forecast_map"), "pipeline.forecast.pictures"),
+    | dict.fromkeys(("plot_fan", "plot_forecast_map"), "report.forecast.pictures"),
 )

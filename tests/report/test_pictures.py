@@ -6,8 +6,8 @@ import pytest
 from PIL import Image
 
 import nowcast
-from nowcast.pipeline.forecast.pictures import picture_bytes
 from nowcast.report import plot_fan, plot_forecast_map
+from nowcast.report.forecast.pictures import picture_bytes
 
 
 @pytest.fixture(scope="module")

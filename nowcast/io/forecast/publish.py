@@ -124,7 +124,8 @@ def open_outbox(out: str | os.PathLike[str]) -> Iterator[Outbox]:
 
 def write_recent(folder: Path, observed: xr.Dataset | None, readings: pd.DataFrame | None) -> None:
     """Give an issue what :func:`read_recent` returns. Frames keep three digits, which is enough to draw them."""
-    arrays, record = {}, {}
+    arrays: dict[str, np.ndarray] = {}
+    record: dict[str, Any] = {}
     if observed is not None:
         arrays |= {name: observed[name].to_numpy() for name in ("time", "lat", "lon")}
         arrays |= {name: observed[name].to_numpy().astype(np.float16) for name in ("clearsky_index", "ghi_clear")}

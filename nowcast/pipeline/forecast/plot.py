@@ -13,10 +13,10 @@ from nowcast.io.files.output import atomic_output
 from nowcast.io.files.remote import as_given
 from nowcast.io.files.text import StrPath
 from nowcast.io.forecast.store import ForecastSource, open_forecast
-from nowcast.pipeline.forecast.pictures import picture_bytes
 from nowcast.pipeline.forecast.plot_readings import readings_around
 from nowcast.report.forecast.page import page_data, render_page
 from nowcast.report.forecast.page_maps import recent_frames
+from nowcast.report.forecast.pictures import picture_bytes
 
 
 def plot(
