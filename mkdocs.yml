@@ -46,7 +46,7 @@ nav:
   - Power: [power.md, readings.md, tables.md, quality-control.md, horizons.md]
   - One site: [sites.md, site-data.md, site-scores.md]
   - Evaluation: [evaluation.md, scores.md, report.md, compare.md, benchmarks.md]
-  - Running: [batch.md, operation.md, storage.md, limits.md]
+  - Running: [batch.md, operation.md, serving.md, storage.md, limits.md]
   # docs/site/pages.py fills these two: a page for each public module, and the cards in models/.
   - API reference: []
   - Models: []

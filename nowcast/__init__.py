@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from nowcast.pipeline.watch.job import watch
     from nowcast.synthetic.production import synthetic_production
     from nowcast.synthetic.weather import synthetic_fields, synthetic_stations
+    from nowcast.web.job import serve
 
 __version__ = "0.2.0.dev0"
 __all__ = [
@@ -49,6 +50,7 @@ __all__ = [
     "open_fields",
     "open_forecast",
     "plot",
+    "serve",
     "synthetic_fields",
     "synthetic_production",
     "synthetic_stations",
@@ -82,4 +84,5 @@ __getattr__ = lazy_exports(
     train="pipeline.learn.train",
     tune="pipeline.learn.tune",
     watch="pipeline.watch.job",
+    serve="web.job",
 )

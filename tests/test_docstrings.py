@@ -26,6 +26,7 @@ NOT_RUN = {
     "nowcast.horizon",
     "nowcast.power.fit",
     "nowcast.report.plot_daily_errors",
+    "nowcast.serve",
     "nowcast.train",
     "nowcast.tune",
 }

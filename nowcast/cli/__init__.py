@@ -19,6 +19,7 @@ for _module in (
     "export",
     "plot",
     "watch",
+    "serve",
     "evaluate",
     "compare",
     "horizon",

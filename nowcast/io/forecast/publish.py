@@ -176,6 +176,15 @@ def read_arrays(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]] | No
     return record, arrays
 
 
+def read_issues(path: Path) -> list[Issue]:
+    """Oldest first, for a reader beside the watcher."""
+    return sorted(filter(None, map(_read_issue, path.glob("forecasts/*"))))
+
+
+def read_status(path: Path) -> dict[str, Any] | None:
+    return _read_record(path / "status.json")
+
+
 def _read_issue(folder: Path) -> Issue | None:
     """None for all else, such as a user's copy of an issue under another name."""
     if folder.is_symlink() or not _ISSUE_NAME.fullmatch(folder.name):

@@ -1,0 +1,1 @@
+"""The live page and the API over the folder of a watcher."""
