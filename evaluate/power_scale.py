@@ -65,7 +65,7 @@ def fit(history: Path, out: Path, count: int) -> dict[str, Any]:
     return {"stations fitted": fitted, "CPU seconds": seconds, "peak GB": peak_gb()}
 
 
-def convert(few: Path, many: Path) -> dict[str, Any]:
+def write_nation(few: Path, many: Path) -> None:
     """Each station of the nation gets its own copy of one of a few fitted models."""
     source, folder, stations = PowerFolder(few), PowerFolder(many), make_stations(NATION)
     manifest = source.manifest()
@@ -78,6 +78,10 @@ def convert(few: Path, many: Path) -> dict[str, Any]:
         )
     folder.write_manifest(manifest.model_copy(update={"stations": list(stations.index)}))
 
+
+def convert(few: Path, many: Path) -> dict[str, Any]:
+    write_nation(few, many)
+    stations = make_stations(NATION)
     start = time.process_time()
     fleet = Fleet(None, GRID, many)
     loading, forecast = time.process_time() - start, make_forecast()

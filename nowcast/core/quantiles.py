@@ -10,6 +10,8 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from nowcast.core.errors import NowcastError
+from nowcast.core.stages import stage
+from nowcast.core.tensors import Device, to_array, to_tensor
 
 Quantiles = str | float | Iterable[float]
 
@@ -83,6 +85,7 @@ def member_quantiles(
     floor: np.ndarray | float | None = None,
     ceiling: np.ndarray | float | None = None,
     sampling: Sampling = INDEPENDENT,
+    device: "Device | None" = None,
 ) -> np.ndarray:
     """The values ``(level, ...)`` that the outcome falls below as often as ``levels`` say, from ``(member, ...)``.
 
@@ -91,26 +94,40 @@ def member_quantiles(
     in each tail from the mean through the outer member, so that the tails follow the ensemble's skew.
 
     ``floor`` and ``ceiling`` broadcast against one member, and give way to a member beyond them. A missing member
-    makes every level missing.
+    makes every level missing. Given a ``device``, torch does the work there.
     """
-    ordered = np.sort(members, axis=0)  # NaN sorts last.
-    lowest, highest = ordered[0], ordered[-1]
     if len(members) == 1:
-        return ordered.repeat(len(levels), axis=0)
+        return np.repeat(members, len(levels), axis=0)
+    if device is None:
+        return _of_ordered(np, np.sort(members, axis=0), levels, floor, ceiling, sampling)
+    import torch
+
+    if torch.device(device).type == "cpu":
+        with stage(stands_in=True):  # NumPy sorts several times faster there.
+            ordered = to_tensor(np.sort(members, axis=0), device, members.dtype)
+    else:
+        ordered = to_tensor(members, device, members.dtype).sort(dim=0).values
+    least, most = (None if bound is None else to_tensor(bound, device, members.dtype) for bound in (floor, ceiling))
+    return to_array(_of_ordered(torch, ordered, levels, least, most, sampling))
+
+
+def _of_ordered(xp: Any, ordered: Any, levels: Sequence[float], floor: Any, ceiling: Any, sampling: Sampling) -> Any:
+    """From sorted members, with NaN last. ``xp`` is the library of the arrays: NumPy or torch."""
+    lowest, highest = ordered[0], ordered[-1]
     mean = lowest + (ordered - lowest).mean(axis=0)  # Exact where all members agree.
-    quantiles = np.empty((len(levels), *members.shape[1:]), mean.dtype)
+    quantiles = xp.empty((len(levels), *mean.shape), dtype=mean.dtype, device=mean.device)
     for row, level in enumerate(levels):
-        rank, reach, rarity = _place(float(level), len(members), sampling)
+        rank, reach, rarity = _place(float(level), len(ordered), sampling)
         if not reach:
-            below, above = ordered[int(rank)], ordered[min(int(rank) + 1, len(members) - 1)]
-            quantiles[row] = np.minimum(below + (rank % 1) * (above - below), above)
+            below, above = ordered[int(rank)], ordered[min(int(rank) + 1, len(ordered) - 1)]
+            quantiles[row] = xp.minimum(below + (rank % 1) * (above - below), above)
             continue
         outer, bound, side = (highest, ceiling, 1) if rank else (lowest, floor, -1)
         beyond = reach * abs(outer - mean)
         if bound is not None:  # The tail is at least as short as one spread evenly from the outer member to the bound.
-            beyond = np.fmin(beyond, (1 - rarity) * (side * (bound - outer)).clip(min=0))
+            beyond = xp.fmin(beyond, (1 - rarity) * (side * (bound - outer)).clip(min=0))
         quantiles[row] = outer + side * beyond
-    return np.where(np.isnan(highest), np.nan, quantiles)
+    return xp.where(xp.isnan(highest), np.nan, quantiles)
 
 
 @cache

@@ -11,6 +11,8 @@ from nowcast.core.grid import Grid
 from nowcast.core.names import ATTRS, GRID_DIMS, STATION_DIMS
 from nowcast.core.progress import log
 from nowcast.core.seeds import NoiseSource
+from nowcast.core.stages import stage
+from nowcast.core.tensors import Device
 from nowcast.core.times import centre_offset, to_duration
 from nowcast.io.files.text import StrPath
 from nowcast.power.dependence import ASSUMED
@@ -41,8 +43,9 @@ class Fleet:
         power: StrPath | None = None,
         scan_delay: str = NO_DELAY,
         horizons: xr.Dataset | None = None,
+        device: Device = "cpu",
     ) -> None:
-        self.learned = None
+        self.learned, self.device = None, device
         if power is not None:
             from nowcast.power.learned import LearnedPower, fitted_stations
 
@@ -98,7 +101,7 @@ class Fleet:
             power = self.power(ghi, forecast)
         else:
             power, forecast["station_off"] = self._corrected(ghi, forecast, recent, converted)
-        forecast = forecast.assign(power=power).assign(sum_power(power).data_vars)
+        forecast = forecast.assign(power=power).assign(sum_power(power, self.device).data_vars)
         forecast.attrs["conversion_error"] = "drawn" if self._draws(ghi) else "none"
         return forecast.assign_attrs(self.learned.attrs) if self.learned else forecast
 
@@ -130,9 +133,11 @@ class Fleet:
         if self._draws(ghi):
             step, seed = to_duration(forecast.attrs["cadence"]), int(forecast.attrs.get("seed", 0))
             for position, time in enumerate(forecast.indexes["init_time"]):
-                power[position] = perturb(power[position], self._errors_on(time), NoiseSource(seed, time), step)
+                errors, noise = self._errors_on(time), NoiseSource(seed, time)
+                power[position] = perturb(power[position], errors, noise, step, device=self.device)
         return xr.DataArray(np.minimum(power, self.limit), dims=ghi.dims, coords=ghi.coords, attrs=dict(ATTRS["power"]))
 
+    @stage("power")
     def converted(self, ghi: xr.DataArray, forecast: xr.Dataset, clip: bool = True) -> np.ndarray:
         """The values of :meth:`power` without the conversion's error.
 

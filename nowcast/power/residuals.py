@@ -6,15 +6,20 @@ ties the draws together, in time and between stations.
 
 from collections.abc import Sequence
 from copy import copy
-from functools import cache
-from typing import Any, Self
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from nowcast.core.seeds import NoiseSource
+from nowcast.core.stages import stage
+from nowcast.core.tensors import Device, to_array, to_tensor
 from nowcast.power.dependence import ASSUMED, loadings, main_patterns
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 # Predicted power over a station's top, evenly spaced in its square root, since the error changes fastest near zero.
 _STEPS = 7
@@ -134,60 +139,77 @@ class ErrorTable:
         return _centred(shares, self._ceiling) * self.top[:, None, None]
 
 
+@stage("conversion error")
 def perturb(
     power: np.ndarray,
     errors: ErrorTable,
     noise: NoiseSource,
     step: pd.Timedelta,
     left: tuple[np.ndarray, np.ndarray] | None = None,
+    device: Device = "cpu",
 ) -> np.ndarray:
     """``power`` in kW on (lead, member, station), with leads ``step`` apart, plus one draw of the error per member.
 
     ``left`` scales the error's shared part, by lead, and its own part, on (lead, station).
     """
+    import torch
+
     leads, members, stations = power.shape
-    factors = len(errors.shared)
-    fresh = noise.normal(range(members), "conversion error", (leads, factors + stations))
-    # Member by member, so that not even the rounding depends on the ensemble's size.
-    shared = np.stack([member[:, :factors] @ errors.shared for member in fresh], axis=1)
-    own = fresh[..., factors:].swapaxes(0, 1) * errors.own
+    factors, on_device = len(errors.shared), partial(to_tensor, device=device)
+    fresh = on_device(noise.normal(range(members), "conversion error", (leads, factors + stations)))
+    loads, shared = on_device(errors.shared), fresh.new_empty(members, leads, stations)
+    for member in range(members):  # One by one, so that not even the rounding depends on the ensemble's size.
+        torch.mm(fresh[member, :, :factors], loads, out=shared[member])
+    own = fresh[..., factors:].mul_(on_device(errors.own))
     if left is None:
-        scores = _in_time(shared + own, errors, step)
+        scores = _in_time(shared.add_(own), errors, step)
     else:
-        scores = _in_time(shared, errors, step) * left[0][:, None, None]
-        scores += _in_time(own, errors, step) * left[1][:, None]
-    return np.stack([_with_error(*at_lead, errors) for at_lead in zip(power, scores, strict=True)], dtype=np.float32)
+        scores = _in_time(shared, errors, step).mul_(on_device(left[0])[:, None])
+        scores += _in_time(own, errors, step).mul_(on_device(left[1]))
+    exact, tables = on_device(power), [on_device(values) for values in (errors.quantiles, errors.top, errors.limit)]
+    drawn = torch.empty_like(exact)
+    for lead in range(leads):
+        drawn[lead] = _with_error(exact[lead], scores[:, lead], *tables)
+    return to_array(drawn)
 
 
-def _in_time(innovations: np.ndarray, errors: ErrorTable, step: pd.Timedelta) -> np.ndarray:
-    """A lasting AR(1) part plus white noise, in the Kalman filter's innovations form, which needs one draw for both."""
-    decay = np.exp(-(step / pd.Timedelta("1h")) / errors.hours)
-    expected, variance = np.zeros(innovations.shape[1:], np.float32), errors.lasting
-    scores = np.empty_like(innovations)
-    for lead, innovation in enumerate(innovations):
-        spread = np.sqrt(variance + 1 - errors.lasting)
-        scores[lead] = expected + spread * innovation
-        expected = decay * (expected + variance / spread * innovation)
-        variance = decay**2 * (variance - (variance / spread) ** 2) + errors.lasting * (1 - decay**2)
-    return scores
+def _in_time(innovations: "Tensor", errors: ErrorTable, step: pd.Timedelta) -> "Tensor":
+    """Turn innovations on (member, lead, station) into scores, in place.
+
+    A lasting AR(1) part plus white noise, in the Kalman filter's innovations form, which needs one draw for both.
+    """
+    decay = to_tensor(np.exp(-(step / pd.Timedelta("1h")) / errors.hours), innovations.device)
+    variance = lasting = to_tensor(errors.lasting, innovations.device)
+    expected = innovations.new_zeros(len(innovations), len(decay))
+    for innovation in innovations.unbind(1):
+        spread = (variance + 1 - lasting).sqrt()
+        following = (variance / spread * innovation).add_(expected).mul_(decay)
+        innovation.mul_(spread).add_(expected)
+        expected, variance = following, decay**2 * (variance - (variance / spread) ** 2) + lasting * (1 - decay**2)
+    return innovations
 
 
-def _with_error(power: np.ndarray, scores: np.ndarray, errors: ErrorTable) -> np.ndarray:
+def _with_error(power: "Tensor", scores: "Tensor", quantiles: "Tensor", top: "Tensor", limit: "Tensor") -> "Tensor":
     """Look up each error, bilinearly, on (member, station)."""
-    power = power.astype(np.float32, copy=False)
-    share = np.fmax(power, 0) / errors.top
-    level = np.sqrt(np.minimum(share, 0.99999)) * _STEPS
-    score = np.clip((scores + _SCORE_LIMIT) / _SCORE_STEP, 0, len(SCORES) - 1.001)
-    row, column = np.floor(level), np.floor(score)
-    cell = (row * len(SCORES) + column).astype(np.intp) + np.arange(power.shape[1]) * (len(LEVELS) * len(SCORES))
+    import torch
+
+    share = power.nan_to_num(0).clamp_(min=0).div_(top)
+    level = share.clamp(max=0.99999).sqrt_().mul_(_STEPS)
+    score = (scores + _SCORE_LIMIT).div_(_SCORE_STEP).clamp_(0, len(SCORES) - 1.001)
+    row, column = level.floor(), score.floor()
+    firsts = torch.arange(len(top), dtype=torch.int32, device=top.device) * (len(LEVELS) * len(SCORES))
+    cell = column.add(row, alpha=len(SCORES)).int().add_(firsts).view(-1)
+    low, low_next, high, high_next = (
+        quantiles.view(-1)[shift:].index_select(0, cell).view_as(power)
+        for shift in (0, 1, len(SCORES), len(SCORES) + 1)
+    )
+    along = score.sub_(column)
+    low += low_next.sub_(low).mul_(along)
+    high += high_next.sub_(high).mul_(along)
     # Linear in power between two levels, so that a draw which is positive at both is positive between them.
-    upward, along = (level**2 - row**2) / (2 * row + 1), score - column
-    table = errors.quantiles.reshape(-1)
-    low, low_next, high, high_next = (table[shift:].take(cell) for shift in (0, 1, len(SCORES), len(SCORES) + 1))
-    low += along * (low_next - low)
-    high += along * (high_next - high)
-    error = (low + upward * (high - low)) * np.maximum(share, 1)  # Past the top, it grows in proportion.
-    return np.clip(power + error, 0, np.maximum(power, errors.limit))
+    upward = level.square_().sub_(row.square()).div_(row.mul_(2).add_(1))
+    error = high.sub_(low).mul_(upward).add_(low).mul_(share.clamp_(min=1))  # Past the top, it grows in proportion.
+    return error.add_(power).clamp_(min=0).clamp_(max=power.maximum(limit))
 
 
 def _growth(level: Any) -> Any:

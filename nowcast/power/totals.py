@@ -1,12 +1,18 @@
 """Zone and fleet totals."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from nowcast.core.names import ATTRS
+from nowcast.core.stages import stage
+from nowcast.core.tensors import Device, to_array, to_tensor
+
+_ROWS = 32  # At a time, so that the temporaries stay in the cache.
 
 
-def sum_power(power: xr.DataArray) -> xr.Dataset:
+@stage("totals")
+def sum_power(power: xr.DataArray, device: Device = "cpu") -> xr.Dataset:
     """Totals in kW of ``power(..., station)``, member by member over the stations that have power, and their counts.
 
     A total of no station is NaN. A count is the least over the members, and has no ``member`` dimension. Zones come
@@ -14,14 +20,13 @@ def sum_power(power: xr.DataArray) -> xr.Dataset:
     """
     power = power.transpose(..., "station")
     values, dims = power.to_numpy(), power.dims[:-1]
-    zones = power["station_zone"].to_numpy().astype(str)
-    total, count = _sum(values)
-    totals = xr.Dataset({"fleet_power": (dims, total), "fleet_count": (dims, count)})
-    if names := sorted(set(zones.tolist()) - {""}):
-        sums, counts = zip(*(_sum(values[..., zones == name]) for name in names), strict=True)
-        totals["zone_power"] = (*dims, "zone"), np.stack(sums, axis=-1)
-        totals["zone_count"] = (*dims, "zone"), np.stack(counts, axis=-1)
-        totals = totals.assign_coords(zone=np.array(names, dtype=object))
+    zones, names = pd.factorize(power["station_zone"].to_numpy().astype(str), sort=True)
+    sums, counts = _sum_by_zone(values, zones, len(names), device)
+    totals = xr.Dataset({"fleet_power": (dims, sums[..., -1]), "fleet_count": (dims, counts[..., -1])})
+    if len(named := np.flatnonzero(names != "")):
+        totals["zone_power"] = (*dims, "zone"), sums[..., named]
+        totals["zone_count"] = (*dims, "zone"), counts[..., named]
+        totals = totals.assign_coords(zone=names[named].astype(object))
     for name in map(str, list(totals)):
         if name.endswith("_count"):
             totals[name] = totals[name].min("member")
@@ -29,8 +34,16 @@ def sum_power(power: xr.DataArray) -> xr.Dataset:
     return totals
 
 
-def _sum(power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    known = ~np.isnan(power)
-    count = known.sum(axis=-1)
-    total = power.sum(axis=-1, where=known, dtype=float)
-    return np.where(count > 0, total, np.nan).astype(np.float32), count.astype(np.float32)
+def _sum_by_zone(power: np.ndarray, zones: np.ndarray, count: int, device: Device) -> tuple[np.ndarray, np.ndarray]:
+    """Sums and counts of the known values, on (..., zone). After the ``count`` zones comes the whole fleet."""
+    import torch
+
+    rows, zone = to_tensor(power, device).unsqueeze(0).flatten(0, -2), to_tensor(zones, device, np.int64)
+    sums = rows.new_zeros(len(rows), count + 1, dtype=torch.float64)
+    counts = rows.new_zeros(sums.shape)
+    for part, total, number in zip(*(whole.split(_ROWS) for whole in (rows, sums, counts)), strict=True):
+        total.scatter_add_(1, zone.expand_as(part), part.nan_to_num(0, np.inf, -np.inf).double())
+        number.scatter_add_(1, zone.expand_as(part), part.clamp(1, 1).nan_to_num_(0))  # 1 unless it is NaN.
+    sums[:, -1], counts[:, -1] = sums.sum(1), counts.sum(1)
+    shape = (*power.shape[:-1], count + 1)
+    return to_array(sums.float().where(counts > 0, np.nan).view(shape)), to_array(counts.view(shape))

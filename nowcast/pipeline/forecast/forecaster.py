@@ -65,7 +65,7 @@ class Forecaster:
         if setup.stations is not None or options.power is not None:
             from nowcast.power.fleet import Fleet
 
-            self.fleet = Fleet(setup.stations, self.grid, options.power, self.scan_delay, setup.horizons)
+            self.fleet = Fleet(setup.stations, self.grid, options.power, self.scan_delay, setup.horizons, setup.device)
             self.fleet.draws_error = options.conversion_error
         self.readings: Readings | None = None  # Whoever knows the init times gives them.
         if self.fleet and options.readings is not None:
@@ -73,7 +73,7 @@ class Forecaster:
 
             self.implied = ImpliedPower(self.fleet, self.scan_delay)
         places = self._count_places()
-        self.selection = Selection(options.variables, options.quantiles, places)
+        self.selection = Selection(options.variables, options.quantiles, places, setup.device)
         sites = places["station"] * self.selection.wants("stations")
         levels = len(self.selection.levels or ()) * self.selection.wants("fields")
         check_memory(self.grid.shape, self.steps, self.members, sites, levels)

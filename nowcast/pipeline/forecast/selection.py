@@ -9,6 +9,8 @@ from nowcast.core.errors import NowcastError
 from nowcast.core.limits import show_bytes
 from nowcast.core.names import ATTRS, QUALITY_DTYPE
 from nowcast.core.quantiles import Quantiles, listed, member_quantiles, name_quantiles
+from nowcast.core.stages import stage
+from nowcast.core.tensors import Device
 from nowcast.io.forecast.summed import summed_stations_attrs
 from nowcast.power.ceilings import BRIGHTEST_INDEX, ceiling, with_limits
 from nowcast.power.statistics import sampling_of
@@ -39,8 +41,14 @@ class Selection:
     ``places`` counts the run's ``pixel``, ``station`` and ``zone``; its ``fleet`` is 1 if it gives power.
     """
 
-    def __init__(self, variables: Variables | None, quantiles: Quantiles | None, places: Mapping[str, int]) -> None:
-        self._places = places
+    def __init__(
+        self,
+        variables: Variables | None,
+        quantiles: Quantiles | None,
+        places: Mapping[str, int],
+        device: Device = "cpu",
+    ) -> None:
+        self._places, self._device = places, device
         offered = [name for name, place in _PLACES.items() if places[place] and (name != "power" or places["fleet"])]
         self.names = offered if variables is None else _choose(variables, offered)
         self.levels = None if quantiles is None else list(name_quantiles(quantiles).values())
@@ -54,6 +62,7 @@ class Selection:
         """Whether any variable of ``fields`` or of ``stations`` is kept."""
         return any(name in self.names for name in _GROUPS[group])
 
+    @stage("quantiles")
     def apply(self, forecast: xr.Dataset) -> xr.Dataset:
         """The part that is kept. Totals are already summed by member, so their quantiles are the totals' own."""
         unwanted = [name for name in _PLACES if name not in self.names]
@@ -68,7 +77,9 @@ class Selection:
         if self.levels is None:
             return forecast
         reduced = {
-            name: _quantiles(whole, str(name), self.levels) if "member" in variable.dims else variable.variable
+            name: _quantiles(whole, str(name), self.levels, self._device)
+            if "member" in variable.dims
+            else variable.variable
             for name, variable in forecast.data_vars.items()
         }
         coords = {name: forecast.variables[name] for name in forecast.coords if name != "member"}
@@ -115,15 +126,15 @@ def _choose(variables: Variables, offered: list[str]) -> list[str]:
     return [name for name in offered if name in chosen]
 
 
-def _quantiles(forecast: xr.Dataset, name: str, levels: list[float]) -> xr.Variable:
+def _quantiles(forecast: xr.Dataset, name: str, levels: list[float], device: Device) -> xr.Variable:
     """One lead time at a time, so that no sorted copy of the whole ensemble is held."""
     variable = forecast.variables[name].transpose("init_time", "lead_time", "member", ...)
     members, sampling = variable.to_numpy(), sampling_of(forecast, name)
     values = np.empty((*members.shape[:2], len(levels), *members.shape[3:]), members.dtype)
     for time in range(len(members)):
         for lead, most in enumerate(_ceilings(forecast.isel(init_time=time), name)):
-            quantiles = member_quantiles(members[time, lead].reshape(members.shape[2], -1), levels, 0, most, sampling)
-            values[time, lead] = quantiles.reshape(values.shape[2:])
+            flat = members[time, lead].reshape(members.shape[2], -1)
+            values[time, lead] = member_quantiles(flat, levels, 0, most, sampling, device).reshape(values.shape[2:])
     return xr.Variable(["quantile" if dim == "member" else dim for dim in variable.dims], values, variable.attrs)
 
 

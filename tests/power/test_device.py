@@ -1,0 +1,55 @@
+"""The steps of power on another device. ``meta`` holds no numbers, but refuses host tensors and reads from the host."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from nowcast.core import quantiles
+from nowcast.core.seeds import NoiseSource
+from nowcast.power import residuals, totals
+
+STATIONS = pd.DataFrame({"latitude": [46.0, 47, 48], "longitude": 8.0, "altitude": 500.0, "capacity": [9, 20, np.nan]})
+POWER = np.random.default_rng(0).uniform(0, 9, (4, 10, 3)).astype(np.float32) * np.float32([1, 1, np.nan])
+STEP, NOISE = pd.Timedelta("15min"), NoiseSource(0, pd.Timestamp("2026-06-21"))
+
+
+@pytest.fixture
+def meta(monkeypatch):
+    def brought_back(values):
+        assert values.is_meta
+        return np.zeros(values.shape, np.float32)
+
+    for module in (quantiles, residuals, totals):
+        monkeypatch.setattr(module, "to_array", brought_back)
+    return "meta"
+
+
+def by_zone(zones):
+    return xr.DataArray(POWER, {"station_zone": ("station", zones)}, ("lead_time", "member", "station"))
+
+
+@pytest.mark.parametrize("left", [None, (np.ones(4), np.ones((4, 3)))])
+def test_the_error_is_drawn_on_the_device(meta, left):
+    errors = residuals.ErrorTable([None] * 3, {}, STATIONS)
+    assert residuals.perturb(POWER, errors, NOISE, STEP, left, meta).shape == POWER.shape
+
+
+def test_totals_and_quantiles_are_taken_on_the_device(meta):
+    assert totals.sum_power(by_zone(["b", "", "a"]), meta)["zone_power"].shape == (4, 10, 2)
+    assert quantiles.member_quantiles(POWER[0], [0.01, 0.5, 0.99], 0, np.ones(3), device=meta).shape == (3, 3)
+
+
+def test_totals_leave_out_missing_stations():
+    found = totals.sum_power(by_zone(["b", "", "a"]))
+    np.testing.assert_allclose(found["fleet_power"], np.nansum(POWER, -1), rtol=1e-6)
+    np.testing.assert_array_equal(found["zone_power"].sel(zone=["b", "a"]), POWER[..., [0, 2]])
+    np.testing.assert_array_equal(found["zone_count"], [[0, 1]] * 4)
+    np.testing.assert_array_equal(found["fleet_count"], 2)
+
+
+@pytest.mark.parametrize("ceiling", [None, 9.5, np.array([9.1, np.nan, 3])])
+def test_torch_gives_the_quantiles_of_numpy(ceiling):
+    given = POWER[0], np.linspace(0, 1, 21), 0, ceiling
+    expected = quantiles.member_quantiles(*given)
+    np.testing.assert_allclose(quantiles.member_quantiles(*given, device="cpu"), expected, atol=1e-5)
