@@ -32,3 +32,4 @@ class Forecasting:
     quantiles: Annotated[
         str | None, typer.Option(metavar="Q,Q", help="Store these in place of members, such as 0.1,0.5,0.9.")
     ] = None
+    pack: Annotated[bool, typer.Option("--pack", help="Store fields to the nearest W m-2, in far less room.")] = False

@@ -12,7 +12,7 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from importlib.machinery import ModuleSpec
-from itertools import islice
+from itertools import count, islice
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -92,7 +92,7 @@ def _run(function: Callable[[Any, Item], Result], item: Item, token: str, build:
 
 
 def worker_number() -> int:
-    """Inside a task: this worker's place among those of its machine, from 0."""
+    """Inside a task: this worker's place among those of its machine, from 0. It keeps it while it lives."""
     from distributed import get_client, get_worker
 
     try:
@@ -101,8 +101,28 @@ def worker_number() -> int:
         return 0
     if isinstance(worker.name, int):  # A local cluster's own count, which a restarted worker keeps.
         return worker.name
-    host = worker.address.rpartition(":")[0]
-    return sorted(peer for peer in get_client().nthreads() if peer.rpartition(":")[0] == host).index(worker.address)
+    gpus = [os.environ.get(name) for name in ("CUDA_VISIBLE_DEVICES", "SLURM_JOB_ID")]  # Jobs may share a machine.
+    return get_client().run_on_scheduler(_claim_number, worker.address, str(gpus))
+
+
+def _claim_number(address: str, gpus: str, dask_scheduler: Any) -> int:
+    """The lowest that no living worker with the same GPUs holds. The scheduler runs one claim at a time."""
+    worker, key = dask_scheduler.workers[address], f"nowcast number {gpus}"
+    taken = {peer.extra.get(key) for peer in dask_scheduler.workers.values() if peer.host == worker.host}
+    return worker.extra.setdefault(key, next(number for number in count() if number not in taken))
+
+
+def worker_device(device: str) -> str:
+    """Inside a task: ``device``, or a GPU of this worker's own where that leaves the choice among several."""
+    gpus = gpus_on_offer(device)
+    return f"cuda:{worker_number() % gpus}" if gpus > 1 else device
+
+
+def gpus_on_offer(device: str) -> int:
+    """How many of this machine's GPUs ``device`` leaves to choose from."""
+    import torch
+
+    return torch.cuda.device_count() if device in ("auto", "cuda") else 0
 
 
 def _reuse_freed_memory() -> None:

@@ -1,12 +1,14 @@
+import asyncio
 import os
 import socket
 import subprocess
 import sys
+from contextlib import AsyncExitStack
 
 import pytest
 
 from nowcast import NowcastError
-from nowcast.core.executor import open_executor, worker_number
+from nowcast.core.executor import open_executor, worker_device, worker_number
 
 # No __main__ guard. Item 3 kills the first worker that runs it.
 SCRIPT = """
@@ -79,3 +81,33 @@ def test_a_scheduler_that_goes_away_is_named(monkeypatch):
 
 def test_the_jobs_own_process_is_the_first_worker():
     assert worker_number() == 0
+
+
+def test_workers_that_join_one_by_one_take_a_gpu_each(monkeypatch):
+    from distributed import Client, Scheduler, Worker
+
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 4)
+    private = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+
+    async def trial():
+        async with AsyncExitStack() as stack:
+            scheduler = await stack.enter_async_context(Scheduler(port=0, **private))
+            client = await stack.enter_async_context(Client(scheduler.address, asynchronous=True))
+
+            async def join():
+                return await stack.enter_async_context(Worker(scheduler.address, nthreads=1, **private))
+
+            async def gpu(worker):
+                return await client.submit(worker_device, "cuda", workers=[worker.address], pure=False)
+
+            workers, each = [], [f"cuda:{number}" for number in range(4)]
+            for expected in each:
+                workers.append(await join())
+                assert await gpu(workers[-1]) == expected
+            await workers[1].close()
+            while len(scheduler.workers) > 3:
+                await asyncio.sleep(0.01)
+            workers[1] = await join()
+            assert [await gpu(worker) for worker in workers] == each
+
+    asyncio.run(asyncio.wait_for(trial(), 60))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
-from numcodecs import Blosc
+from numcodecs import Blosc, Delta, FixedScaleOffset, Shuffle
 from zarr.storage import MemoryStore
 
 from nowcast.core.names import ATTRS
@@ -26,12 +26,19 @@ _COMPRESSOR = Blosc("lz4", clevel=5, shuffle=Blosc.SHUFFLE)
 _NESTED: Any = {"name": "v2", "separator": "/"}  # One folder for each init time. `forecast_copy` knows ours by it.
 _OPENERS = (".zmetadata", ".zgroup")  # Either lets a reader in.
 
+# Packed fields are 16-bit counts, which Zarr's own filters turn back into float32. CF's scale_factor would be read as
+# float64, at twice the memory. Neighbouring pixels are alike, so the differences of their bytes compress well.
+_COUNTS_PER_UNIT = {"ghi": 1, "clearsky_index": 1000}
+_MISSING_COUNT = -32000
+_BYTE_FILTERS = (Shuffle(2), Delta("u1"))
+_PACKED_COMPRESSOR = Blosc("zstd", clevel=1, shuffle=Blosc.NOSHUFFLE)
 
-def write_store(forecast: xr.Dataset, path: Path) -> None:
+
+def write_store(forecast: xr.Dataset, path: Path, pack: bool = False) -> None:
     """One init time as a whole store."""
     path.mkdir()
-    write_files(path, chunk_files(forecast))
-    write_metadata(path, fixed_part(forecast), layout_of(forecast), forecast["init_time"].to_numpy(), skipped={})
+    write_files(path, chunk_files(forecast, pack))
+    write_metadata(path, fixed_part(forecast), layout_of(forecast, pack), forecast["init_time"].to_numpy(), skipped={})
 
 
 def write_metadata(
@@ -58,15 +65,21 @@ def fixed_part(forecast: xr.Dataset) -> xr.Dataset:
     return fixed
 
 
-def layout_of(forecast: xr.Dataset) -> dict[str, Any]:
+def layout_of(forecast: xr.Dataset, pack: bool = False) -> dict[str, Any]:
     """The shape, chunks, type and attributes of each variable that grows with the store, as JSON values."""
-    return {name: _describe(variable) for name, variable in _growing(forecast).items()}
+    coords = {str(name): set(forecast.variables[name].dims) for name in forecast.coords}
+    return {
+        name: _describe(variable, coords) | ({"packed": True} if pack and name in _COUNTS_PER_UNIT else {})
+        for name, variable in _growing(forecast).items()
+    }
 
 
-def chunk_files(forecast: xr.Dataset) -> Files:
+def chunk_files(forecast: xr.Dataset, pack: bool = False) -> Files:
     """The chunks of one init time, named as those of a store's first."""
     for name, variable in _growing(forecast).items():
-        yield from _encoded_chunks(name, variable)
+        scale = _COUNTS_PER_UNIT.get(name) if pack else None
+        for key, block in _blocks(variable):
+            yield f"{name}/{key}", _COMPRESSOR.encode(block) if scale is None else _packed(block, scale)
 
 
 def zarr_files(fixed: xr.Dataset, layout: Mapping[str, Any]) -> Files:
@@ -85,10 +98,9 @@ def zarr_files(fixed: xr.Dataset, layout: Mapping[str, Any]) -> Files:
             shape=(fixed.sizes["init_time"], *array["shape"]),
             chunks=tuple(array["chunks"]),
             dtype=array["dtype"],
-            fill_value=np.nan if np.dtype(array["dtype"]).kind == "f" else None,
-            compressors=_COMPRESSOR,
             chunk_key_encoding=_NESTED,
             attributes=array["attrs"],
+            **_codecs(name, array),
         )
     zarr.consolidate_metadata(store, zarr_format=2)
     return ((name, content.to_bytes()) for name, content in files.items())
@@ -105,20 +117,37 @@ def write_files(folder: Path, files: Files) -> None:
         (folder / name).write_bytes(content)
 
 
-def _growing(forecast: xr.Dataset) -> dict[str, xr.DataArray]:
+def _codecs(name: str, array: Mapping[str, Any]) -> dict[str, Any]:
+    if not array.get("packed"):
+        return {"fill_value": np.nan if np.dtype(array["dtype"]).kind == "f" else None, "compressors": _COMPRESSOR}
+    scale = _COUNTS_PER_UNIT[name]
+    filters = [FixedScaleOffset(0, scale, array["dtype"], "<i2"), *_BYTE_FILTERS]
+    return {"fill_value": _MISSING_COUNT / scale, "filters": filters, "compressors": _PACKED_COMPRESSOR}
+
+
+def _packed(block: np.ndarray, scale: int) -> bytes:
+    """As the filters of :func:`_codecs` would encode it, but with a count of its own for NaN."""
+    counts = np.rint(block * scale).clip(_MISSING_COUNT + 1, -_MISSING_COUNT)
+    content = np.fmax(counts, _MISSING_COUNT, out=counts).astype("<i2")  # fmax passes over NaN.
+    for codec in _BYTE_FILTERS:
+        content = codec.encode(content)
+    return _PACKED_COMPRESSOR.encode(content)
+
+
+def _growing(forecast: xr.Dataset) -> dict[str, xr.Variable]:
     """The variables that grow with the store. Times among them become CF numbers in one unit for all pieces."""
     variables = {}
-    for name, variable in forecast.data_vars.items():
-        if "init_time" in variable.dims:
+    for name in forecast.data_vars:  # Bare variables, since a DataArray gathers all its coordinates at every step.
+        if "init_time" in (variable := forecast.variables[name]).dims:
             if variable.dtype.kind == "M":
-                seconds = (variable - np.datetime64("1970-01-01", "ns")) / np.timedelta64(1, "s")
-                variable = seconds.assign_attrs(variable.attrs, units="seconds since 1970-01-01")
+                seconds = (variable.values - np.datetime64("1970-01-01", "ns")) / np.timedelta64(1, "s")
+                variable = xr.Variable(variable.dims, seconds, variable.attrs | {"units": "seconds since 1970-01-01"})
             variables[str(name)] = variable.transpose("init_time", ...)
     return variables
 
 
-def _describe(variable: xr.DataArray) -> dict[str, Any]:
-    coordinates = {str(coord) for coord in variable.coords if coord not in variable.dims}
+def _describe(variable: xr.Variable, coords: Mapping[str, set[Any]]) -> dict[str, Any]:
+    coordinates = {name for name, dims in coords.items() if name not in variable.dims and dims <= set(variable.dims)}
     if "lead_time" in variable.dims:
         coordinates.add("valid_time")
     attrs = {key: np.asarray(value).tolist() for key, value in variable.attrs.items()}
@@ -128,7 +157,7 @@ def _describe(variable: xr.DataArray) -> dict[str, Any]:
     return {"shape": variable.shape[1:], "chunks": _chunks(variable), "dtype": variable.dtype.str, "attrs": attrs}
 
 
-def _chunks(variable: xr.DataArray) -> tuple[int, ...]:
+def _chunks(variable: xr.Variable) -> tuple[int, ...]:
     """One init time; if that is large, one lead time of it, and then tiles. Members always stay together."""
     sizes = {dim: max(size, 1) for dim, size in variable.sizes.items()}
     limit = _CHUNK_BYTES // variable.dtype.itemsize
@@ -141,10 +170,10 @@ def _chunks(variable: xr.DataArray) -> tuple[int, ...]:
     return tuple(sizes.values())
 
 
-def _encoded_chunks(name: str, variable: xr.DataArray) -> Iterator[tuple[str, bytes]]:
+def _blocks(variable: xr.Variable) -> Iterator[tuple[str, np.ndarray]]:
     values, shape = variable.values, np.array(_chunks(variable))
     for index in np.ndindex(*-(-np.array(values.shape) // shape)):
         block = values[tuple(slice(at * size, (at + 1) * size) for at, size in zip(index, shape, strict=True))]
         if (lack := shape - block.shape).any():  # Chunks at an edge have the full size too.
             block = np.pad(block, [(0, count) for count in lack])
-        yield "/".join([name, *map(str, index)]), _COMPRESSOR.encode(np.ascontiguousarray(block))
+        yield "/".join(map(str, index)), np.ascontiguousarray(block)

@@ -32,8 +32,8 @@ class ForecastWriter:
     Copies of it may :meth:`write` in other processes. Copies of an earlier writer of the same store no longer can.
     """
 
-    def __init__(self, path: Path, times: Iterable[pd.Timestamp]) -> None:
-        self._path = path.absolute()
+    def __init__(self, path: Path, times: Iterable[pd.Timestamp], pack: bool = False) -> None:
+        self._path, self._pack = path.absolute(), pack
         self._stamps = np.unique(pd.DatetimeIndex(list(times)).as_unit("ns").to_numpy().astype("i8"))
         # The new name shuts out workers that outlived their job: they never make a missing parent folder.
         self._work = self._path / f".work-{uuid.uuid4().hex}"
@@ -59,7 +59,7 @@ class ForecastWriter:
             raise NowcastError(
                 f"A worker cannot see {self._path}. Give --out a folder on a file system that all workers share."
             )
-        layout = json.dumps(layout_of(forecast)).encode()
+        layout = json.dumps(layout_of(forecast, self._pack)).encode()
         key = hashlib.sha256(layout).hexdigest()
         if not (frame := self._work / "frames" / key).exists():
             with self._drafted(frame) as draft:
@@ -67,7 +67,7 @@ class ForecastWriter:
                 write_files(draft, zarr_files(fixed_part(forecast), {}))
         with self._drafted(self._piece(forecast.indexes["init_time"].item().value)) as draft:
             (draft / ".frame").write_text(key)
-            write_files(draft, chunk_files(forecast))
+            write_files(draft, chunk_files(forecast, self._pack))
 
     def finish(self, skipped: Mapping[pd.Timestamp, str] | None = None, **notes: Mapping[str, str]) -> None:
         """Make a store of the times that were written, and note why the others were not. It can be begun again.

@@ -69,6 +69,7 @@ def watch(
     keep: int = 96,
     once: bool = False,
     stop: threading.Event | None = None,
+    pack: bool = False,
 ) -> dict[str, Any]:
     """Forecast each frame as it arrives, and publish the newest forecast.
 
@@ -120,6 +121,7 @@ def watch(
         keep: How many init times' issues stay in ``out/forecasts``.
         once: Publish what is due, then return.
         stop: An event that ends the watch when it is set.
+        pack: Store ``ghi`` to the nearest W m-2 and ``clearsky_index`` to the nearest 0.001, in far less room.
 
     Returns:
         The last status, as ``out/status.json`` holds it for monitoring.
@@ -143,7 +145,7 @@ def watch(
             raise NowcastError(f"--{flag}url is a provider's address. Name the provider with --{flag}source.")
     frames = None if source is None else FrameFeed(source, inbox.items, reading, url, keep_frames, once)
     runs = None if nwp_source is None else RunFeed(nwp_source, options, inbox, reading.bbox, nwp_url, keep_runs)
-    watcher = Watcher(inbox, options, keep, stopped, frames, runs)
+    watcher = Watcher(inbox, options, keep, stopped, frames, runs, pack)
     with open_outbox(out) as outbox, running(watcher.feeds, stopped, once):
         log.info("Watching %s, and publishing to %s.", inbox.name, out)
         try:

@@ -43,7 +43,9 @@ class Watcher:
         stopped: Callable[[], bool],
         frames: Feed | None = None,
         runs: Feed | None = None,
+        pack: bool = False,
     ) -> None:
+        self.pack = pack
         self.inbox, self.setup, self.keep, self.stopped = inbox, Setup(options), keep, stopped
         self.nwp = nwp = None if options.nwp is None else NwpInbox(options.nwp, fetched=runs is not None)
         self.frames, self.feeds = frames, [feed for feed in (frames, runs) if feed]
@@ -208,7 +210,7 @@ class Watcher:
         with outbox.publishing(time, digest) as folder:
             if {"station_ghi", "power", "zone_power", "fleet_power"} & forecast.data_vars.keys():
                 export(forecast, folder / "quantiles.csv")
-            write_store(forecast, folder / "forecast.zarr")
+            write_store(forecast, folder / "forecast.zarr", self.pack)
             with forgiving():
                 write_recent(folder, draft.observed if "lat" in forecast.dims else None, draft.readings)
         self.scorer.add(outbox.path, draft)

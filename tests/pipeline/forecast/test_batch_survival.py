@@ -130,6 +130,7 @@ def test_full_disk_keeps_the_work_for_the_same_job_only(monkeypatch, capsys):
         ("", "Pass --resume"),
         ("--resume --seed 1", "--seed changed"),
         ("--resume --quantiles 0.5", "--quantiles changed"),
+        ("--resume --pack", "--pack changed"),
         ("--resume --every 10min", "the init times changed"),
         ("--resume --clear-sky ineichen", "the way to read the fields changed"),
     ]:
@@ -183,10 +184,9 @@ def test_variables_and_quantiles_reach_the_store(capsys):
     np.testing.assert_allclose(store.power[-1], nowcast.forecast("in.zarr", time=TIMES[6], **options).power[0], 1e-5)
 
 
-@pytest.mark.parametrize(("gpus", "asked", "taken"), [(4, "auto", "cuda:1"), (4, "cpu", "cpu"), (0, "auto", "auto")])
-def test_workers_spread_over_the_gpus(tmp_path, monkeypatch, gpus, asked, taken):
+@pytest.mark.parametrize(("gpus", "asked", "taken"), [(4, "auto", "cuda:0"), (4, "cpu", "cpu"), (0, "auto", "auto")])
+def test_a_worker_forecasts_on_its_own_gpu(tmp_path, monkeypatch, gpus, asked, taken):
     monkeypatch.setattr("torch.cuda.device_count", lambda: gpus)
-    monkeypatch.setattr(batch_worker, "worker_number", lambda: 5)
     writer = ForecastWriter(tmp_path / "f.zarr", TIMES)
     monkeypatch.setattr(batch_worker, "Setup", lambda options: options.device)
     monkeypatch.setattr(

@@ -89,6 +89,7 @@ def forecast_batch(
     scheduler: str | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    pack: bool = False,
 ) -> xr.Dataset:
     """Forecast from many init times into one Zarr store.
 
@@ -140,6 +141,7 @@ def forecast_batch(
         scheduler: The address of a Dask cluster to do it instead.
         resume: Finish a job that was stopped, if its settings and inputs are the same.
         overwrite: Replace ``out`` if it exists.
+        pack: Store ``ghi`` to the nearest W m-2 and ``clearsky_index`` to the nearest 0.001, in far less room.
 
     Returns:
         The store, opened lazily. A time that cannot be forecast is left out, and listed with its reason in the
@@ -178,7 +180,7 @@ def forecast_batch(
 
     tell = partial(_warn_once, set())
     with recorded_warnings() as caught:
-        job = _describe_job(forecaster, source, wanted, options, reading, out)
+        job = _describe_job(forecaster, source, wanted, options, reading, out) | {"--pack": bool(pack)}
     tell(caught)
     inputs = [source, dem, times, stations, power, horizon, model, nwp, readings]
     with (
@@ -186,7 +188,7 @@ def forecast_batch(
         _readings_loaded(forecaster, planned, None if scheduler is None else out),
         resumable_output(out, job, resume=resume, overwrite=overwrite, keep=PIECES, inputs=inputs) as folder,
     ):
-        writer = ForecastWriter(folder, planned)
+        writer = ForecastWriter(folder, planned, pack)
         if len(planned) > 1:
             log.info("%s", forecaster.describe_size(len(planned)))
         missing = writer.missing()

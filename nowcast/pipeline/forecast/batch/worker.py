@@ -16,7 +16,7 @@ import torch
 import xarray as xr
 
 from nowcast.core.errors import NowcastError, NowcastWarning
-from nowcast.core.executor import worker_number
+from nowcast.core.executor import worker_device
 from nowcast.io.forecast.writer import ForecastWriter
 from nowcast.models.checks import BrokenModel
 from nowcast.models.registry import look_in_working_folder
@@ -64,8 +64,7 @@ def start_worker(packed: bytes, fields: xr.Dataset, step: pd.Timedelta, writer: 
             options, readings, *_classes = cloudpickle.loads(packed)
         except ImportError as error:
             raise NowcastError(f"A worker cannot import the model: {error}. Install it on every node.") from None
-        if options.device in ("auto", "cuda") and (gpus := torch.cuda.device_count()) > 1:
-            options = replace(options, device=f"cuda:{worker_number() % gpus}")
+        options = replace(options, device=worker_device(options.device))
         forecaster = Forecaster(Setup(options), fields, options.nwp).with_step(step)
         forecaster.readings = readings
         return Worker(forecaster, writer, folder)
