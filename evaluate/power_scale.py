@@ -76,6 +76,7 @@ def write_nation(few: Path, many: Path) -> None:
         folder.write(
             number, FittedStation(record.model_copy(update={"station": station, "site": site_of(site)}), trees)
         )
+    folder.pack_trees([folder.record(number) for number in range(NATION)])
     folder.write_manifest(manifest.model_copy(update={"stations": list(stations.index)}))
 
 
@@ -89,8 +90,8 @@ def convert(few: Path, many: Path) -> dict[str, Any]:
     peak = peak_gb()
     sun = sun_features(forecast["valid_time"].to_numpy()[0], stations, None, interval=None, label="instant")
     inputs = design(np.moveaxis(ghi, -1, 0), sun)
-    assert fleet.learned
-    boosters = [model.booster for model in fleet.learned.models.values()]
+    files = (bytearray(folder.trees(number, folder.record(number))) for number in range(NATION))
+    boosters = [xgboost.Booster({"nthread": 1}, model_file=file) for file in files]
     loops: dict[str, Callable[[], object]] = {
         "conversion": lambda: fleet.add_to(forecast),
         "inplace_predict": lambda: [model.inplace_predict(rows) for model, rows in zip(boosters, inputs, strict=True)],

@@ -5,21 +5,23 @@ the irradiance and boosts what it leaves, both under a loss that outages and sno
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xgboost
 
 from nowcast.power.features import COLUMNS, PAPER
 
+if TYPE_CHECKING:
+    import xgboost
+
 GHI = COLUMNS.index("ghi")
 _CLEAR = COLUMNS.index("ghi_clear")
-_LINE = [COLUMNS.index(name) for name in ("ghi", "diffuse", "beam_east", "beam_north", "beam_up")]
+LINE = [COLUMNS.index(name) for name in ("ghi", "diffuse", "beam_east", "beam_north", "beam_up")]
 _UNDATED = ~np.isin(COLUMNS, ("day_sin", "day_cos"))  # With the date, trees replay last year's faults.
 _AGE = COLUMNS.index("day_sin")
 _LATEST_DAYS = 7  # They count as one, so that no odd day passes for the plant's last state.
 _AGELESS = 0.25  # Trees that come first, for each of the others.
-_FULL_SUN = 1000.0  # W m-2
+FULL_SUN = 1000.0  # W m-2
 _KNEE = 0.03  # Of P95: the pseudo-Huber loss is squared for smaller errors and absolute for larger ones.
 _RIDGE = 0.1
 
@@ -41,22 +43,26 @@ class Trees:
 
 def learn_paper(
     design: np.ndarray, share: np.ndarray, trees: Trees, device: str, seed: int
-) -> tuple[xgboost.Booster, dict[str, Any]]:
+) -> tuple["xgboost.Booster", dict[str, Any]]:
+    import xgboost
+
     # No tree splits on a constant, so blanking the other columns lets both recipes read one design.
     rows = xgboost.DMatrix(design * np.isin(COLUMNS, PAPER), share, nthread=1)
     booster = xgboost.train(trees.options(device, seed), rows, trees.count)
     booster.set_param({"device": "cpu"})
-    return booster, {"line": [0.0] * len(_LINE), "exponent": 0.0, "gain": 1.0, "ceiling": _ceiling(design, share)}
+    return booster, {"line": [0.0] * len(LINE), "exponent": 0.0, "gain": 1.0, "ceiling": _ceiling(design, share)}
 
 
 def learn_default(
     design: np.ndarray, share: np.ndarray, trees: Trees, device: str, seed: int
-) -> tuple[xgboost.Booster, dict[str, Any]]:
-    line = _robust_line(design[:, _LINE].astype(float) / _FULL_SUN, share) / _FULL_SUN
-    left = (share - design[:, _LINE] @ line).astype(np.float32)
+) -> tuple["xgboost.Booster", dict[str, Any]]:
+    import xgboost
+
+    line = _robust_line(design[:, LINE].astype(float) / FULL_SUN, share) / FULL_SUN
+    left = (share - design[:, LINE] @ line).astype(np.float32)
     # The trees' part grows with the root of the irradiance, so no light gives no power.
     exponent = 0.5
-    reach = (design[:, GHI] / _FULL_SUN) ** exponent
+    reach = (design[:, GHI] / FULL_SUN) ** exponent
 
     def objective(margin: np.ndarray, _: xgboost.DMatrix) -> tuple[np.ndarray, np.ndarray]:
         error = margin * reach - left
@@ -81,12 +87,12 @@ def learn_default(
 def combine(margins: np.ndarray, design: np.ndarray, numbers: list[dict[str, Any]]) -> np.ndarray:
     """Power over P95 on (station, row), from the trees' output there and each station's numbers."""
     line = np.zeros((len(numbers), len(COLUMNS), 1), np.float32)
-    line[:, _LINE, 0] = [station["line"] for station in numbers]
+    line[:, LINE, 0] = [station["line"] for station in numbers]
     exponent, gain, ceiling = (
         np.array([station[name] for station in numbers], np.float32)[:, None]
         for name in ("exponent", "gain", "ceiling")
     )
-    share = (design @ line)[..., 0] + margins * (design[..., GHI] / _FULL_SUN) ** exponent
+    share = (design @ line)[..., 0] + margins * (design[..., GHI] / FULL_SUN) ** exponent
     return np.clip(gain * share, 0, ceiling)
 
 
@@ -102,7 +108,7 @@ def with_age(design: np.ndarray, days: np.ndarray) -> np.ndarray:
 
 def line_through(design: np.ndarray, share: np.ndarray, at: np.ndarray) -> np.ndarray:
     """The default's line alone, fitted to ``share`` and taken on the design ``at``."""
-    return at[:, _LINE] @ _robust_line(design[:, _LINE].astype(float) / _FULL_SUN, share) / _FULL_SUN
+    return at[:, LINE] @ _robust_line(design[:, LINE].astype(float) / FULL_SUN, share) / FULL_SUN
 
 
 def _weight(error: np.ndarray) -> np.ndarray:
@@ -120,4 +126,4 @@ def _robust_line(parts: np.ndarray, share: np.ndarray) -> np.ndarray:
 def _ceiling(design: np.ndarray, share: np.ndarray) -> float:
     """The highest power seen, bar spikes, raised for a record that has not yet met a summer's sun."""
     brightest = max(np.quantile(design[:, GHI], 0.999), design[:, _CLEAR].max(), 1)
-    return float(np.quantile(share, 0.9995) * max(_FULL_SUN / brightest, 1))
+    return float(np.quantile(share, 0.9995) * max(FULL_SUN / brightest, 1))

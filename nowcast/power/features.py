@@ -15,11 +15,11 @@ SUN = (*_CLOCK, "ghi_clear", "sunlit", "clearance", "sky_view", "east", "north",
 ZENITH = SUN.index("solar_zenith")
 
 PAPER = (*_CLOCK, "ghi")
-COLUMNS = (*SUN[:9], "ghi", "clearsky_index", "diffuse", "beam_east", "beam_north", "beam_up")
+SHARED = 9  # The first columns are the same for all members.
+COLUMNS = (*SUN[:SHARED], "ghi", "clearsky_index", "diffuse", "beam_east", "beam_north", "beam_up")
 
 _LOWEST_UP = 0.065  # pvlib's floor on the cosine of the zenith angle in a clearness index.
 _SHORTEST_INTERVAL = pd.Timedelta("1min")
-_BLOCK = 2**14  # Rows at a time, so that the temporaries stay in the cache.
 
 
 def sun_features(
@@ -73,28 +73,25 @@ def sun_features(
 def design(ghi: np.ndarray, sun: np.ndarray) -> np.ndarray:
     """The models' input, float32 on (station, time * member, ``COLUMNS``), from W m-2 on (station, time, member)."""
     stations, times, members = ghi.shape
-    flat_ghi, flat_sun = ghi.reshape(stations * times, members), sun.reshape(stations * times, len(SUN))
-    rows = np.empty((stations * times, members, len(COLUMNS)), np.float32)
-    size = max(1, _BLOCK // max(members, 1))
-    for start in range(0, len(rows), size):
-        part = slice(start, start + size)
-        rows[part] = _columns(flat_ghi[part].T, flat_sun[part].T).T
+    rows = np.empty((stations, times, members, len(COLUMNS)), np.float32)
+    rows[..., :SHARED] = sun[:, :, None, :SHARED]
+    rows[..., SHARED:] = np.moveaxis(irradiance_columns(ghi, sun), 0, -1)
     return rows.reshape(stations, times * members, len(COLUMNS))
 
 
-def _columns(ghi: np.ndarray, sun: np.ndarray) -> np.ndarray:
-    """From (member, row) and (``SUN``, row) to (``COLUMNS``, member, row)."""
-    ghi = np.maximum(ghi, 0, dtype=np.float32, order="C")
-    values = dict(zip(SUN, np.ascontiguousarray(sun), strict=True))
-    diffuse = ghi * _diffuse_fraction(ghi / values["ghi_extra"])
-    normal = (ghi - diffuse) * (values["sunlit"] / np.maximum(values["up"], _LOWEST_UP))
+def irradiance_columns(ghi: Any, sun: Any, xp: Any = np) -> Any:
+    """The columns after the ``SHARED`` ones, on (column, station, time, member). ``xp`` is numpy or torch."""
+    ghi = xp.asarray(ghi, dtype=xp.float32).clip(0)
+    values = {name: sun[..., position, None] for position, name in enumerate(SUN)}
+    diffuse = ghi * _diffuse_fraction(ghi / values["ghi_extra"], xp)
+    normal = (ghi - diffuse) * (values["sunlit"] / values["up"].clip(_LOWEST_UP))
     # The beam as a vector: its product with a panel's normal is linear, so a fit finds the orientation by itself.
     values |= {f"beam_{axis}": normal * values[axis] for axis in ("east", "north", "up")}
     values["ghi"], values["diffuse"] = ghi, diffuse * values["sky_view"]
-    values["clearsky_index"] = ghi / np.maximum(values["ghi_clear"], DAYLIGHT_CLEAR_SKY)
-    return np.stack([np.broadcast_to(values[name], ghi.shape) for name in COLUMNS])
+    values["clearsky_index"] = ghi / values["ghi_clear"].clip(DAYLIGHT_CLEAR_SKY)
+    return xp.stack([values[name] for name in COLUMNS[SHARED:]])
 
 
-def _diffuse_fraction(clearness: np.ndarray) -> np.ndarray:
+def _diffuse_fraction(clearness: Any, xp: Any) -> Any:
     """Boland's logistic curve, with pvlib's coefficients for 15 minutes."""
-    return 1 / (1 + np.exp(8.645 * (np.minimum(clearness, 2) - 0.613)))
+    return 1 / (1 + xp.exp(8.645 * (clearness.clip(None, 2) - 0.613)))

@@ -3,20 +3,22 @@
 import json
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xgboost
 
 from nowcast.core.errors import some_stations, warn
 from nowcast.core.grid import KM_PER_DEGREE
 from nowcast.core.seeds import NoiseSource
 from nowcast.io.files.text import StrPath
 from nowcast.io.stores.power import PowerFolder, stations_of
-from nowcast.power.features import ZENITH, design, sun_features
-from nowcast.power.regression import StationModel, predict
+from nowcast.power.features import ZENITH, sun_features
+from nowcast.power.fleet_models import FleetModels
 from nowcast.power.residuals import ErrorTable, perturb
+
+if TYPE_CHECKING:
+    import torch
 
 _MOVED_KM = 1.0
 
@@ -24,10 +26,11 @@ _MOVED_KM = 1.0
 class LearnedPower:
     """The models of ``stations``, a table as ``read_stations`` gives it.
 
-    ``methods`` says of each whether its power comes from ``xgboost``, from ``pvlib`` or from ``none``.
+    ``methods`` says of each whether its power comes from ``xgboost``, from ``pvlib`` or from ``none``. With a
+    ``device`` other than the CPU, torch evaluates the models there.
     """
 
-    def __init__(self, path: StrPath, stations: pd.DataFrame) -> None:
+    def __init__(self, path: StrPath, stations: pd.DataFrame, device: "torch.device | str | None" = None) -> None:
         folder = PowerFolder(path)
         manifest = folder.manifest()
         numbers = {station: number for number, station in enumerate(manifest.stations)}
@@ -36,26 +39,30 @@ class LearnedPower:
                 f"{path} has no model for {some_stations(unknown)}. The pvlib chain stands in where there is a "
                 "capacity; add models with `nowcast power fit --update`."
             )
-        records, self.models, horizons = {}, {}, {}
+        records, with_trees, horizons = {}, {}, {}
         self.chain_horizons: dict[str, np.ndarray] = {}
         for position, station in enumerate(stations.index):
             if station not in numbers:
                 continue
             records[station] = record = folder.record(numbers[station], station)
             if record.method == "xgboost":
-                trees = bytearray(folder.trees(numbers[station], record))
-                self.models[position] = StationModel(xgboost.Booster({"nthread": 1}, model_file=trees), record.numbers)
+                with_trees[numbers[station]] = record
                 horizons[position] = np.array(record.horizon or (), np.float32)
             elif record.horizon and manifest.format_version > 1:
                 self.chain_horizons[station] = np.array(record.horizon, np.float32)
             record.horizon = None  # As a list it takes eight times the memory.
 
+        self._device = None if str(device).startswith("cpu") else device
+        self._models = FleetModels(
+            folder.forests(with_trees), [one.numbers for one in with_trees.values()], self._device
+        )
         self.scan_delays = {one.scan_delay for one in records.values() if one.method == "xgboost" and one.scan_delay}
         fitted_at = stations_of(records.values()).reindex(stations.index)
         _warn_if_moved(stations, fitted_at, path)
         self.stations = _filled_in(stations, fitted_at)
         own = [records.get(station) for station in stations.index]
-        learnt = np.isin(np.arange(len(stations)), list(self.models))
+        learnt = np.isin(np.arange(len(stations)), list(horizons))
+        self._model_at = learnt.cumsum() - 1
         dropped = np.array([record is not None and record.status == "dropped" for record in own])
         self.methods = np.select([learnt, self.stations["capacity"].notna() & ~dropped], ["xgboost", "pvlib"], "none")
         self.p95 = np.array([record.numbers.get("p95", np.nan) if record else np.nan for record in own], float)
@@ -76,20 +83,27 @@ class LearnedPower:
         # The sun is taken where the model was fitted, so that its inputs mean what they meant then.
         self._groups = [(where, fitted_at.iloc[where], angles) for where, angles in _by_horizon_size(horizons)]
 
-    def convert(
-        self, ghi: np.ndarray, times: pd.DatetimeIndex, interval: pd.Timedelta | None, label: str
-    ) -> np.ndarray:
-        """kW from W m-2, both on (time, member, station); NaN at stations without a fitted model, and 0 at night."""
-        power = np.full(ghi.shape, np.nan, np.float32)
+    def convert(self, ghi: Any, times: pd.DatetimeIndex, interval: pd.Timedelta | None, label: str) -> Any:
+        """kW from W m-2, both on (time, member, station); NaN at stations without a fitted model, and 0 at night.
+
+        An array gives an array, and a tensor a tensor on the same device.
+        """
+        if isinstance(ghi, np.ndarray) and self._device is None:
+            return self._convert(ghi, np.full(ghi.shape, np.nan, np.float32), times, interval, label)
+        import torch
+
+        if self._device is None:
+            return torch.as_tensor(self.convert(ghi.cpu().numpy(), times, interval, label), device=ghi.device)
+        there = torch.as_tensor(ghi, dtype=torch.float32, device=self._device)
+        power = self._convert(there, torch.full_like(there, torch.nan), times, interval, label)
+        return power.cpu().numpy() if isinstance(ghi, np.ndarray) else power.to(ghi.device)
+
+    def _convert(self, ghi: Any, power: Any, times: pd.DatetimeIndex, interval: pd.Timedelta | None, label: str) -> Any:
+        ghi, by_station = (values.swapaxes(0, 2).swapaxes(1, 2) for values in (ghi, power))
         for where, stations, horizons in self._groups:
             sun = sun_features(times, stations, horizons, interval=interval, label=label)
-            day = sun[..., ZENITH] < 90
-            if not day.any():
-                power[..., where] = 0
-                continue
-            inputs = design(np.moveaxis(ghi, -1, 0)[where], sun)
-            predicted = predict([self.models[position] for position in where], inputs).reshape(*day.shape, -1)
-            power[..., where] = np.moveaxis(np.where(day[..., None], predicted, 0), 0, -1)
+            is_day = (sun[..., ZENITH] < 90).any()
+            by_station[where] = self._models.power(self._model_at[where], ghi[where], sun) if is_day else 0
         return power
 
     def add_error(self, power: np.ndarray, noise: NoiseSource, step: pd.Timedelta) -> np.ndarray:

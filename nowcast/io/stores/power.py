@@ -2,14 +2,15 @@
 
 ``model.json`` describes the whole, and lists the ids; a station's place in that list numbers its files in
 ``stations/``: its record (JSON), its trees (XGBoost's UBJSON) and its held-out rows (Parquet). The record is written
-last, so a station that has one is whole.
+last, so a station that has one is whole. ``trees.safetensors`` repeats all stations' trees in a form that loads at
+once; where it is missing, damaged or not of these stations' files, they are read instead.
 """
 
 import io
 import os
 import shutil
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -24,12 +25,14 @@ from nowcast.core.planes import Plane
 from nowcast.io.files.output import write_whole
 from nowcast.io.files.remote import local_copy
 from nowcast.io.files.text import StrPath
+from nowcast.io.stores.forests import Forests, join_forests, no_forest, read_forest, read_packed, write_packed
 from nowcast.io.stores.manifest import damaged, read_manifest
 from nowcast.solar.scan import NO_DELAY
 
 FORMAT_VERSION = 2  # In version 1, stations on the pvlib chain have no shade, and a smaller error.
 KIND = "power"
-OWN_NAMES = ("model.json", "stations", "report.html", "qc.csv", "scores.csv", "test.parquet")
+_PACKED = "trees.safetensors"
+OWN_NAMES = ("model.json", "stations", _PACKED, "report.html", "qc.csv", "scores.csv", "test.parquet")
 
 _TREES, _ROWS, _RECORD = ".ubj", ".parquet", ".json"
 _SITE_NUMBERS = ("latitude", "longitude", "altitude", "capacity", "tilt", "azimuth", "inverter_limit")
@@ -146,6 +149,19 @@ class PowerFolder:
     def trees(self, number: int, record: StationRecord) -> bytes:
         return self._checked(number, record, _TREES)
 
+    def forests(self, records: Mapping[int, StationRecord]) -> Forests:
+        """The trees of these stations, by number, in the order given."""
+        packed = read_packed(self.path / _PACKED)
+        if packed is not None:
+            sources = packed.source.tolist()
+            if all(sources[number : number + 1] == [self._source(number, one)] for number, one in records.items()):
+                return packed.take(list(records))
+        return join_forests([self._forest(number, record) for number, record in records.items()])
+
+    def pack_trees(self, records: Sequence[StationRecord]) -> None:
+        """Write ``trees.safetensors``, given the records of all stations."""
+        write_packed(self.path / _PACKED, join_forests([self._forest(*station) for station in enumerate(records)]))
+
     def held_out(self, number: int, record: StationRecord) -> pd.DataFrame:
         return pd.read_parquet(io.BytesIO(self._checked(number, record, _ROWS)))
 
@@ -181,7 +197,16 @@ class PowerFolder:
         return damaged(self._shown, name)
 
     def _file(self, number: int, ending: str) -> Path:
-        return self.path / "stations" / f"{number:06d}{ending}"
+        return self.path / f"stations/{number:06d}{ending}"
+
+    def _forest(self, number: int, record: StationRecord) -> Forests:
+        return read_forest(self.trees(number, record)) if record.method == "xgboost" else no_forest()
+
+    def _source(self, number: int, record: StationRecord) -> list[int | None]:
+        try:
+            return [self._file(number, _TREES).stat().st_size, record.checksums.get(_TREES)]
+        except FileNotFoundError:
+            return []
 
     def _write(self, number: int, record: StationRecord, contents: dict[str, bytes]) -> None:
         (self.path / "stations").mkdir(exist_ok=True)
@@ -200,7 +225,7 @@ class PowerFolder:
             raise self.damaged(file.relative_to(self.path)) from None
 
     def _checked(self, number: int, record: StationRecord, ending: str) -> bytes:
-        """XGBoost may crash on a damaged file, or predict nonsense from it, so none gets that far."""
+        """Damaged trees would predict nonsense, so no damaged file gets that far."""
         file = self._file(number, ending)
         content = file.read_bytes() if file.is_file() else None
         if content is None or zlib.crc32(content) != record.checksums.get(ending):

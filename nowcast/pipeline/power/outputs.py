@@ -24,7 +24,7 @@ _NAMED = 5  # Stations that get a warning of their own.
 def write_outputs(
     folder: PowerFolder, ids: list[str], settings: FleetSettings, seed: int, table_format: dict[str, str]
 ) -> pd.DataFrame:
-    """Finish a folder whose stations are all there, and return a row for each. One station is in memory at a time."""
+    """Finish a folder whose stations are all there, and return a row for each. Their rows are read in turn."""
     records, angles = [], {}
     for number, station in enumerate(ids):
         record = folder.record(number, station)
@@ -32,6 +32,7 @@ def write_outputs(
             angles[station] = np.array(record.horizon, np.float32)
         brief = {"horizon": None, "errors": None, "numbers": {"p95": record.numbers.get("p95", np.nan)}}
         records.append(record.model_copy(update=brief))
+    folder.pack_trees(records)
     dependence = Dependence()
     test_file = folder.write_test_rows(_test_rows(folder, records, dependence))
 

@@ -71,7 +71,7 @@ def forecast(power, time=NOON, model="solarsteps", **options):
 
 
 def test_the_folder_holds_what_is_promised(folder, production):
-    names = {"model.json", "stations", "report.html", "qc.csv", "scores.csv", "test.parquet"}
+    names = {"model.json", "stations", "report.html", "qc.csv", "scores.csv", "test.parquet", "trees.safetensors"}
     assert {path.name for path in folder.iterdir()} == names
     assert [path.name for path in folder.parent.iterdir()] == ["power"]
     qc, scores, test = table(folder / "qc.csv"), table(folder / "scores.csv"), pd.read_parquet(folder / "test.parquet")
@@ -249,6 +249,23 @@ def test_a_damaged_folder_is_refused(copy, name):
     (copy / name).write_bytes((copy / name).read_bytes()[:-9])
     with pytest.raises(NowcastError, match=f"damaged: {name}"):
         forecast(copy)
+
+
+@pytest.mark.parametrize("fault", ["missing", "cut", "flipped", "of other trees"])
+def test_the_packed_trees_give_way_to_the_stations_files(copy, fault, monkeypatch):
+    from nowcast.io.stores import forests, power
+
+    with monkeypatch.context() as patch:
+        patch.delattr(power, "read_forest")
+        expected = forecast(copy)
+    file = copy / "trees.safetensors"
+    content, packed = file.read_bytes(), forests.read_packed(file)
+    file.unlink()
+    if fault == "of other trees":
+        forests.write_packed(file, packed._replace(source=packed.source + np.array([0, 1]), value=packed.value * 2))
+    elif fault != "missing":
+        file.write_bytes(content[:-9] if fault == "cut" else content.replace(packed.value.data, (-packed.value).data))
+    assert forecast(copy)["power"].equals(expected["power"])
 
 
 def test_a_newer_folder_is_refused(copy):
