@@ -135,10 +135,16 @@ class BestWeights(Callback):
         self.checkpoint, self.name, self.budget = checkpoint, name, budget
         self.loss, self.stalled = math.inf, 0
         self.weights: dict[str, torch.Tensor] = {}
+        self.rescored: float | None = None  # On resuming: the loss of the checkpoint's best weights in this run.
 
     @property
     def state_key(self) -> str:
         return "Keeper"  # Part of the checkpoint's format. Lightning's default is the name of the class.
+
+    def on_train_start(self, trainer: Trainer, task: Any) -> None:
+        if self.rescored is not None:
+            self.loss = self.rescored
+            task.on_best_rescored(self.loss)
 
     def on_train_batch_end(self, trainer: Trainer, task: Any, outputs: Any, batch: Any, number: int) -> None:
         if number % 10 == 0 and trainer.strategy.reduce_boolean_decision(not outputs["loss"].isfinite(), all=False):

@@ -70,6 +70,9 @@ class PlateauTask(Task):
         if self.stalled >= self.settings.plateau:
             self.stalled, self.cuts = 0, self.cuts + 1
 
+    def on_best_rescored(self, loss: float) -> None:
+        self.best = loss
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["plateau"] = self.best, self.stalled, self.cuts
 

@@ -59,7 +59,7 @@ def fit(task: Task, data: LightningDataModule, run: Run, name: str) -> tuple[dic
         if stored:
             log.info("%s: resuming from step %d.", name, stored["global_step"])
         with _quiet_lightning(), _only_part_learns(task), _enough_memory(run, name):
-            weights, record = _train(task, data, run, name, checkpoint)
+            weights, record = _train(task, data, run, name, checkpoint, stored)
         on_first(lambda: write_finished(checkpoint, state_dict=task.state_dict(), weights=weights, record=record))
     reseed(run.seed, name)  # What follows does not depend on whether this fit was skipped.
     run.clock = time.monotonic()
@@ -67,11 +67,16 @@ def fit(task: Task, data: LightningDataModule, run: Run, name: str) -> tuple[dic
 
 
 def _train(
-    task: Task, data: LightningDataModule, run: Run, name: str, checkpoint: Path
+    task: Task, data: LightningDataModule, run: Run, name: str, checkpoint: Path, stored: dict[str, Any]
 ) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
     settings = task.settings
     budget = Budget(min(time.monotonic() - run.clock, _PREPARATION_SHARE * 60 * (settings.minutes or 0)))
     best = BestWeights(checkpoint, name, budget)
+    if stored:  # Another batch size, precision or number of processes gives the same weights another loss.
+        task.load_state_dict(stored["state_dict"])
+        task.restore(stored["callbacks"][best.state_key]["weights"])
+        stored.clear()  # Lightning reads its own copy.
+        best.rescored = _loss_on(data, _trainer(settings, run, name, [OwnSignals()]), task)
     callbacks = [OwnSignals(), Draws(run.seed, name), budget, Progress(name, budget), best, Pictures()]
     trainer = _trainer(settings, run, name, callbacks)
     parameters = sum(parameter.numel() for parameter in task.part.parameters())
@@ -131,8 +136,13 @@ def _test_loss(trainer: Trainer, task: Task, data: LightningDataModule) -> float
     """The validation step on the test days, if there are any."""
     if type(data).test_dataloader is LightningDataModule.test_dataloader or not (loader := data.test_dataloader()):
         return None
+    return _loss_on(loader, trainer, task)
+
+
+def _loss_on(samples: Any, trainer: Trainer, task: Task) -> float | None:
+    """``samples`` are a loader, or a data module for its validation set."""
     trainer.loggers = []
-    loss = trainer.validate(task, loader, verbose=False)[0]["validation_loss"]
+    loss = trainer.validate(task, samples, verbose=False)[0]["validation_loss"]
     return loss if math.isfinite(loss) else None
 
 

@@ -5,8 +5,10 @@ import multiprocessing
 import os
 import signal
 import socket
+import sys
 import tempfile
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -25,6 +27,7 @@ T = TypeVar("T")
 # The variables that hold the number of processes, the rank, and the rank within the node. A Slurm job's own script has
 # no step, so it counts as not launched.
 _LAUNCHERS = (("WORLD_SIZE", "RANK", "LOCAL_RANK"), ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID", "SLURM_LOCALID"))
+_SECONDS_TO_BE_HEARD = 5
 
 
 def launched_rank() -> int:
@@ -125,8 +128,11 @@ def _group(place: str, size: int, own_rank: int, local_rank: int, device: torch.
     try:
         log.setLevel(logging.ERROR if own_rank else level)
         yield device
-    except RuntimeError as error:
-        if isinstance(error, dist.DistError) or "gloo" in str(error):
+    except BaseException as error:
+        with suppress(Exception):  # The first error is the one to tell.
+            # To destroy its group, NCCL waits for the others, which may be waiting for this process.
+            (dist.distributed_c10d._abort_process_group if device.type == "cuda" else dist.destroy_process_group)()
+        if isinstance(error, dist.DistError) or (isinstance(error, RuntimeError) and "gloo" in str(error)):
             raise NowcastError(
                 f"Process {own_rank} lost contact with another training process. See that one's message, or whether it "
                 "ran out of memory; then continue with --resume."
@@ -134,7 +140,7 @@ def _group(place: str, size: int, own_rank: int, local_rank: int, device: torch.
         raise
     finally:
         log.setLevel(level)
-        dist.destroy_process_group()
+    dist.destroy_process_group()
 
 
 def _run_here(work: Callable[[torch.device], T], size: int, device: torch.device) -> T:
@@ -193,6 +199,9 @@ def _follow(pipe: Any, place: str, size: int, own_rank: int, device: torch.devic
     except (NowcastError, OSError) as error:
         with suppress(OSError):
             pipe.send(str(error))
+        if device.type == "cuda":  # Unless the first process ends this one, it is stuck in NCCL and can tell nobody.
+            time.sleep(_SECONDS_TO_BE_HEARD)
+            sys.stderr.write(f"Training process {own_rank} failed. {error}\n")
 
 
 def _end_with_parent() -> None:

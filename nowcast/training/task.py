@@ -34,6 +34,9 @@ class Task(LightningModule):
             for key, tensor in self.weights().items():
                 tensor.copy_(weights[key])
 
+    def on_best_rescored(self, loss: float) -> None:
+        """For a task that keeps the best validation loss itself: a resumed run has measured that again."""
+
     def learning_rate(self, progress: float) -> float:
         """After a warm-up it is level, then falls to 0 as ``progress`` goes from 0.3 to 1."""
         warm = (self.global_step + 1) / (self.settings.warmup_steps + 1)

@@ -165,3 +165,14 @@ def test_a_run_of_zeros_is_paired_as_if_it_were_absent(fields, nwp):
     expected = find_pairs(fields, open_nwp(nwp.sel(time=~spoilt)), IfsEns(), 3)
     assert list(found.runs) == list(expected.runs)
     np.testing.assert_allclose(found.error, expected.error, atol=1e-3)
+
+
+def test_a_plateau_is_judged_by_the_resumed_runs_own_losses(tmp_path):
+    class Higher(Stalled):
+        def loss(self, batch):
+            return super().loss(batch) + 1
+
+    with pytest.raises(NowcastError, match="Stopped"):
+        fitted(Stalled(fails_at=2), tmp_path)
+    fitted(task := Higher(), tmp_path)
+    assert task.best == 2

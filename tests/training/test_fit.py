@@ -234,3 +234,25 @@ def test_a_long_preparation_uses_up_a_tenth_of_the_time_budget(tmp_path):
 def test_a_spent_time_budget_is_warned_of_without_a_warm_up(tmp_path):
     with pytest.warns(NowcastWarning, match="ran out at step 1"):
         fitted(Regression(minutes=1e-9), tmp_path)
+
+
+class ByBatch(Regression):
+    """Its validation loss rises as the batch shrinks, by more than any training gains."""
+
+    def loss(self, batch):
+        return super().loss(batch) + 800 / len(batch[0])
+
+
+def test_resuming_with_another_batch_keeps_the_better_weights(tmp_path):
+    with pytest.raises(NowcastError, match="NaN"):
+        fitted(ByBatch(lambda: torch.nan, noise=0), tmp_path)
+    _, record = fitted(ByBatch(noise=0), tmp_path, batch=4)
+    logged = pd.read_csv(tmp_path / "logs/line/version_1/metrics.csv")["validation_loss"]
+    assert record["validation_loss"] == pytest.approx(logged.min())
+
+
+def test_resuming_keeps_best_weights_that_stay_the_best(tmp_path):
+    before = torch.load(diverge(tmp_path), weights_only=True)["callbacks"]["Keeper"]
+    weights, record = fitted(Regression(learning_rate=30), tmp_path)
+    torch.testing.assert_close(weights, before["weights"])
+    assert record["validation_loss"] == pytest.approx(before["best"])

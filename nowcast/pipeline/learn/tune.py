@@ -1,5 +1,6 @@
 """Searching for the settings that train the best model."""
 
+import gc
 import os
 import shutil
 from collections.abc import Mapping
@@ -109,6 +110,7 @@ def tune(
             except NowcastError as error:
                 trial["error"] = str(error)
                 warn(f"Trial {number} failed, and the study goes on. {error}")
+            gc.collect()  # Lightning's objects refer to each other, and would hold the next trial's GPU memory.
             done.append(trial)
             write_trials(folder, job, done)
         scored = [(trial["validation_loss"], number) for number, trial in enumerate(done) if not trial["error"]]

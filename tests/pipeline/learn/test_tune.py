@@ -1,4 +1,6 @@
+import gc
 import math
+import weakref
 
 import pandas as pd
 import pytest
@@ -114,3 +116,21 @@ def test_a_trial_that_runs_out_of_memory_does_not_end_the_study(tmp_path, monkey
     with pytest.warns(nowcast.NowcastWarning, match="Trial 0 failed.*out of memory"):
         table = study(tmp_path / "a")
     assert table["validation_loss"].notna().tolist() == [False, True]
+
+
+def test_a_trial_leaves_no_memory_to_the_next(tmp_path, monkeypatch):
+    def train(*arguments, **options):
+        assert not held
+        network = torch.nn.Identity()
+        network.cycle = [network]
+        held.add(network)
+        raise nowcast.NowcastError("Out of memory.")
+
+    held = weakref.WeakSet()
+    monkeypatch.setattr(tuning, "train", train)
+    gc.disable()
+    try:
+        with pytest.warns(nowcast.NowcastWarning), pytest.raises(nowcast.NowcastError, match="Every trial"):
+            study(tmp_path / "a")
+    finally:
+        gc.enable()
