@@ -1,5 +1,6 @@
 """One station's fit: mend its clock, mask its faults, learn its power, and measure what is left."""
 
+import re
 import warnings
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -23,6 +24,11 @@ from nowcast.power.residuals import describe
 from nowcast.solar.sensors import irradiance_faults, top_of_atmosphere
 
 _SEASONS = ("DJF", "MAM", "JJA", "SON")
+_GPU_FAULT = re.compile(r"cuda ?error|\.cuh?:|out of memory|bad_alloc|memory allocation", re.IGNORECASE)
+
+
+class GpuFault(RuntimeError):
+    """XGBoost's GPU failed, most often for lack of memory. That is no fault of the station in hand."""
 
 
 class FleetSettings(FitSettings):
@@ -74,7 +80,10 @@ def fit_or_fall_back(fitting: Fitting, record: StationRecord) -> FittedStation:
     except OSError:
         raise  # A full disk or a lost mount is no fault of this station's; the job stops, and can be resumed.
     except Exception as error:
-        return without_model(record, "failed", f"{type(error).__name__}: {str(error).partition(chr(10))[0]}")
+        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        if fitting.device != "cpu" and _GPU_FAULT.search(str(error)):
+            raise GpuFault(f"Fitting station {record.station!r} on {fitting.device} failed ({cause}).") from None
+        return without_model(record, "failed", cause)
 
 
 def without_model(record: StationRecord, status: str, cause: str) -> FittedStation:

@@ -3,16 +3,17 @@
 import os
 import shutil
 from collections.abc import Generator, Iterator, Mapping
-from contextlib import closing
-from dataclasses import asdict
+from contextlib import closing, contextmanager
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
+from nowcast.core.device import check_device_name, choose_device
 from nowcast.core.errors import NowcastError, some_stations, warn
-from nowcast.core.executor import check_workers, open_executor, usable_cores
+from nowcast.core.executor import check_workers, open_executor, usable_cores, worker_number
 from nowcast.core.limits import whole_number
 from nowcast.core.progress import log, track
 from nowcast.io.files.fingerprint import fingerprint
@@ -28,10 +29,11 @@ from nowcast.pipeline.power.outputs import announce, write_outputs
 from nowcast.power.fleet import with_altitude
 from nowcast.power.horizons import check_horizons
 from nowcast.power.learned import is_elsewhere
-from nowcast.power.station_fit import Fitting, FleetSettings, fit_or_fall_back, without_model
+from nowcast.power.station_fit import Fitting, FleetSettings, GpuFault, fit_or_fall_back, without_model
 from nowcast.solar.scan import NO_DELAY
 
 _HANDFUL = 8  # So few stations are done before a cluster has paid for its start.
+_WORKERS_PER_GPU = 8  # Much of a fit is the CPU's work, but each process takes some hundred MB of its GPU.
 
 Numbered = tuple[int, StationRecord]
 Results = Generator[tuple[int, FittedStation], None, None]
@@ -75,9 +77,11 @@ def fit(
         update: Fit only the stations in ``production``, and keep the others that ``out`` has.
         resume: Continue a fit that was stopped.
         overwrite: Replace ``out`` if it exists.
-        workers: Local processes. By default this process for a handful of stations, else one for each core.
+        workers: Local processes. By default this process for a handful of stations, else one for each core, and
+            at most eight for each GPU.
         scheduler: The address of a Dask scheduler whose workers see the same files.
-        device: Where XGBoost fits: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
+        device: Where XGBoost fits: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``. Workers take their machine's GPUs in
+            turn, unless one is named.
         seed: The same seed gives the same models.
         settings: ``recipe``, ``drop_failed_year_test``, ``irradiance_label``, ``irradiance_timezone`` and
             ``irradiance_scan_delay``.
@@ -104,7 +108,9 @@ def fit(
     seed = whole_number("seed", seed, 0, 2**32 - 1)
     earlier = PowerFolder(out) if update else None
     chosen = _choose_settings(settings, trials, earlier)
-    device = _choose_device(str(device))
+    check_device_name(device := str(device))
+    if scheduler is None:  # A cluster's workers choose for themselves: this machine may be a login node.
+        device = _choose_device(device)
     names = ColumnNames.parse(columns)
     table = read_stations(stations, names.allowing("station"))
     options = ReadOptions(
@@ -131,7 +137,8 @@ def fit(
         **({"--columns": names.given} if names.given else {}),
     } | {f"the setting {name}": value for name, value in chosen.model_dump(mode="json").items()}
     inputs = [stations, production, irradiance, horizon]
-    with resumable_output(out, job, resume=resume, overwrite=overwrite, update=update, inputs=inputs) as path:
+    output = resumable_output(out, job, resume=resume, overwrite=overwrite, update=update, inputs=inputs)
+    with _gpu_fault_explained(), output as path:
         folder, scratch = PowerFolder(path), path / ".scratch"
         shutil.rmtree(scratch, ignore_errors=True)
         scratch.mkdir()
@@ -176,8 +183,6 @@ def _choose_settings(given: Mapping[str, Any] | None, trials: int | None, earlie
 def _choose_device(name: str) -> str:
     import xgboost
 
-    from nowcast.core.device import choose_device
-
     has_cuda = xgboost.build_info()["USE_CUDA"]
     if name == "cpu" or (name == "auto" and not has_cuda):
         return "cpu"
@@ -185,6 +190,27 @@ def _choose_device(name: str) -> str:
     if device.type == "cuda" and not has_cuda:
         raise NowcastError(f"--device {name} was asked for, but this XGBoost is built without CUDA. Use --device cpu.")
     return str(device)
+
+
+def _gpus(device: str) -> int:
+    """How many the workers share, of a device that has been chosen."""
+    if device != "cuda":
+        return int(device != "cpu")
+    import torch
+
+    return torch.cuda.device_count()
+
+
+@contextmanager
+def _gpu_fault_explained() -> Iterator[None]:
+    """Goes around the output, which a ``NowcastError`` from within would remove."""
+    try:
+        yield
+    except GpuFault as fault:
+        raise NowcastError(
+            f"{fault} The stations done so far are kept. Add --resume, with fewer workers on each GPU if its memory "
+            "ran out, or with --device cpu."
+        ) from None
 
 
 def _blank(table: pd.DataFrame, station: str, horizons: xr.Dataset | None) -> StationRecord:
@@ -224,14 +250,19 @@ def _fit_all(
     if not count:
         return
     if scheduler is None:
-        quick = count <= (1 if fitting.settings.trials else _HANDFUL) or fitting.device != "cpu"
-        workers = min(count, workers or (1 if quick else usable_cores()))
+        quick = count <= (1 if fitting.settings.trials else _HANDFUL)
+        most = min(usable_cores(), _WORKERS_PER_GPU * _gpus(fitting.device) or count)
+        workers = min(count, workers or (1 if quick else most))
     with open_executor(workers, scheduler) as executor:
-        yield from track(executor.map(_fit_one, tasks, partial(_same, fitting), lost=_lost), "Fitting", count)
+        yield from track(executor.map(_fit_one, tasks, partial(_placed, fitting), lost=_lost), "Fitting", count)
 
 
-def _same(fitting: Fitting) -> Fitting:
-    return fitting
+def _placed(fitting: Fitting) -> Fitting:
+    """In a worker: with that worker's own device."""
+    device = _choose_device(fitting.device)
+    if (gpus := _gpus(device)) > 1:
+        device = f"cuda:{worker_number() % gpus}"
+    return replace(fitting, device=device)
 
 
 def _fit_one(fitting: Fitting, task: Numbered) -> tuple[int, FittedStation]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -89,9 +90,7 @@ def _check_ranges(azimuths: int, height: float, distance_km: float) -> None:
 def _choose_backend(backend: str, device: str) -> tuple[str, Callable[..., np.ndarray]]:
     on_cpu = device in ("auto", "cpu")
     if backend == "torch" or (backend == "auto" and not (on_cpu and has_horayzon())):
-        from nowcast.solar.horizon.marching import march_horizons
-
-        return "torch", partial(march_horizons, device=choose_device(device))
+        return "torch", partial(_march, device=choose_device(device))
     if backend not in ("auto", "horayzon"):
         raise NowcastError(f"Unknown back end {backend!r}. Use --backend auto, horayzon or torch.")
     if not on_cpu:
@@ -99,6 +98,20 @@ def _choose_backend(backend: str, device: str) -> tuple[str, Callable[..., np.nd
     if not has_horayzon():
         raise NowcastError("HORAYZON is not installed. Install horayzon-extpar (Linux x86_64), or use --backend torch.")
     return "horayzon", trace_horizons
+
+
+def _march(*arguments: Any, **options: Any) -> np.ndarray:
+    import torch
+
+    from nowcast.solar.horizon.marching import march_horizons
+
+    try:
+        return march_horizons(*arguments, **options)
+    except torch.OutOfMemoryError:
+        raise NowcastError(
+            f"The terrain does not fit in the memory of {options['device']}. Give a shorter --distance-km, or use "
+            "--device cpu."
+        ) from None
 
 
 def _horizons(

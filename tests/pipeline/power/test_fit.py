@@ -1,15 +1,20 @@
 import json
 import shutil
+from contextlib import nullcontext
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from xgboost.core import XGBoostError
 
 import nowcast
 from nowcast import NowcastError, NowcastWarning
 from nowcast.cli import main
 from nowcast.pipeline.power import fit as power_fit
+from nowcast.power.station_fit import fit_or_fall_back, without_model
 from nowcast.solar.clearsky import clear_sky
 from nowcast.synthetic.production import synthetic_production
 from tests.skies import NOON, as_dataset, drifting_clouds
@@ -293,3 +298,70 @@ def test_the_commands(folder, production, tmp_path, monkeypatch, capsys, no_repo
     store = nowcast.open_forecast("f.zarr")
     assert store["power_method"].values.tolist() == ["xgboost", "pvlib", "none", "pvlib", "none"]
     assert (store["fleet_power"] > 0).all()
+
+
+@pytest.fixture
+def node(monkeypatch, no_report):
+    """A machine of 24 cores and two GPUs, which notes the size of its cluster and each station's device."""
+    node = SimpleNamespace(gpus=2, workers=None, devices=[])
+
+    def fit_on(fitting, record):
+        node.devices.append(fitting.device)
+        return without_model(record, "fallback", "Mocked.")
+
+    def one_worker_each(function, items, build, lost):
+        node.gpus = 2
+        for number, item in enumerate(items):
+            monkeypatch.setattr(power_fit, "worker_number", partial(int, number), raising=False)
+            yield function(build(), item)
+
+    def open_executor(workers, scheduler):
+        node.workers = workers
+        return nullcontext(SimpleNamespace(map=one_worker_each))
+
+    monkeypatch.setattr("torch.cuda.is_available", lambda: node.gpus > 0)
+    monkeypatch.setattr("torch.cuda.device_count", lambda: node.gpus)
+    monkeypatch.setattr("xgboost.build_info", lambda: {"USE_CUDA": True})
+    monkeypatch.setattr(power_fit, "usable_cores", lambda: 24)
+    monkeypatch.setattr(power_fit, "open_executor", open_executor)
+    monkeypatch.setattr(power_fit, "fit_or_fall_back", fit_on)
+    return node
+
+
+@pytest.mark.parametrize(("device", "numbers"), [("auto", [0, 1, 0]), ("cuda", [0, 1, 0]), ("cuda:1", [1, 1, 1])])
+def test_workers_share_a_nodes_gpus(node, production, tmp_path, device, numbers):
+    nowcast.power.fit(STATIONS, of(production, *METERED), tmp_path / "out", device=device, trials=1)
+    assert (node.workers, node.devices) == (3, [f"cuda:{number}" for number in numbers])
+
+
+@pytest.mark.parametrize(("device", "workers"), [("cpu", 24), ("cuda", 16), ("cuda:1", 8)])
+def test_a_gpu_takes_at_most_eight_workers(node, device, workers):
+    fitting = SimpleNamespace(device=device, settings=SimpleNamespace(trials=0))
+    list(power_fit._fit_all(fitting, iter([]), 100, None, None))
+    assert node.workers == workers
+
+
+@pytest.mark.parametrize("device", ["auto", "cuda"])
+def test_a_login_node_leaves_the_device_to_the_workers(node, production, tmp_path, device):
+    node.gpus = 0
+    fit = partial(nowcast.power.fit, STATIONS, of(production, *METERED), tmp_path / "out", scheduler="mocked")
+    with pytest.raises(NowcastError, match="Unknown device 'gpu'"):
+        fit(device="gpu")
+    fit(device=device)
+    assert node.devices == ["cuda:0", "cuda:1", "cuda:0"]
+
+
+def test_a_lack_of_gpu_memory_stops_the_job_and_loses_nothing(node, production, tmp_path, monkeypatch):
+    def fit_on(fitting, record):
+        node.devices.append(fitting.device)
+        if fitting.device == "cuda:1":
+            raise XGBoostError("Memory allocation error on worker 0: std::bad_alloc: cudaErrorMemoryAllocation")
+        return without_model(record, "fallback", "Mocked.")
+
+    monkeypatch.setattr(power_fit, "fit_or_fall_back", fit_or_fall_back)
+    monkeypatch.setattr("nowcast.power.station_fit._fit", fit_on)
+    fit = partial(nowcast.power.fit, STATIONS, of(production, *METERED), tmp_path / "out")
+    with pytest.raises(NowcastError, match=r"on cuda:1 failed.*--resume"):
+        fit()
+    fit(device="cpu", resume=True)
+    assert node.devices == ["cuda:0", "cuda:1", "cpu", "cpu"]

@@ -153,3 +153,12 @@ def test_without_horayzon_torch_takes_over(tmp_path, monkeypatch):
     assert nowcast.horizon(STATION, dem, distance_km=1).attrs["backend"] == "torch"
     with pytest.raises(nowcast.NowcastError, match="--backend torch"):
         skyline(dem, "horayzon")
+
+
+def test_a_lack_of_gpu_memory_says_what_to_change(tmp_path, monkeypatch):
+    def exhaust(*_):
+        raise torch.OutOfMemoryError("CUDA out of memory.")
+
+    monkeypatch.setattr("nowcast.solar.horizon.marching.march", exhaust)
+    with pytest.raises(nowcast.NowcastError, match=r"memory.*shorter --distance-km"):
+        skyline(write_dem(tmp_path / "flat.tif", lambda east, north: 0 * east), "torch")
