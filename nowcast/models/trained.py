@@ -11,6 +11,7 @@ import torch
 import xarray as xr
 from torch import nn
 
+from nowcast.core.device import autocast
 from nowcast.core.errors import NowcastError, warn
 from nowcast.core.grid import Grid
 from nowcast.core.quantiles import TRIPLETS, Sampling
@@ -111,13 +112,16 @@ class TrainedNetwork(Trained):
             )
 
     def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
-        return self.network.to(device).predict(context, members, noise, self.sampling)
+        with autocast(device, bfloat16=self.sampling.precision == "bfloat16"):
+            return self.network.to(device).predict(context, members, noise, self.sampling)
 
     def _sampling(self) -> Mapping[str, Sampling]:
         return {"point": TRIPLETS} if self.network.balanced else {}
 
     def _settings_json(self) -> str:
-        return json.dumps(self.info.settings | self.sampling.model_dump(mode="json"))
+        # A batch resumes only with the same text, and those that release 0.1.0 began name no precision.
+        unnamed = {"precision"} if self.sampling.precision == "float32" else None
+        return json.dumps(self.info.settings | self.sampling.model_dump(mode="json", exclude=unnamed))
 
 
 def require_stages(path: str, info: ModelInfo, names: Iterable[str]) -> None:

@@ -1,5 +1,6 @@
 import json
 import shutil
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -166,3 +167,24 @@ def test_damaged_folders(models, tmp_path, file, damage, why):
         path.write_text(json.dumps(json.loads(path.read_text()) | damage))
     with pytest.raises(nowcast.NowcastError, match=why):
         index_of(path.parent)
+
+
+def test_a_gpu_takes_tiles_together_with_the_same_result(monkeypatch):
+    kind, batches = network_class("irradiancenet"), []
+    network = kind(kind.Shape(**TINY["irradiancenet"]))
+    network.register_forward_hook(lambda _, arguments, output: batches.append(len(output)))
+    context = read_context(nowcast.open_fields(sky((24, 40))), NOON, STEP, 4)
+    run = partial(network.predict, context, 1, NoiseSource(0, NOON), kind.Sampling(tile=16, overlap=4))
+    alone = run().index
+    monkeypatch.setattr(f"{kind.__module__}.batch_memory", lambda _: 200_000)
+    torch.testing.assert_close(run().index, alone)
+    assert batches == [1] * 6 + [4, 2]
+
+
+def test_bfloat16_is_near_float32_and_on_record(model):
+    plain, rounded = (
+        nowcast.forecast(sky(), str(model), device="cpu", members=3, settings=settings)
+        for settings in ({}, {"precision": "bfloat16"})
+    )
+    assert 0 < abs(rounded["clearsky_index"] - plain["clearsky_index"]).mean() < 0.005
+    assert [json.loads(made.attrs["settings"]).get("precision") for made in (plain, rounded)] == [None, "bfloat16"]

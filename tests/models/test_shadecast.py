@@ -1,9 +1,12 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
 from torch import nn
 
 import nowcast
+from nowcast.core.device import autocast, batch_memory
 from nowcast.core.errors import NowcastError
 from nowcast.core.seeds import NoiseSource
 from nowcast.io.presets import read_preset
@@ -188,3 +191,42 @@ def test_any_domain_and_horizon(network, shape, steps):
     index = predict(network, shape, steps, sampling_steps=2)
     assert index.shape == (steps, 2, *shape)
     assert ((index >= 0) & (index <= 2)).all()
+
+
+@pytest.mark.parametrize("shape", [(6, 8), (5, 7), (4, 1)])
+def test_the_inverse_transform_is_given_a_hermitian_spectrum(shape, monkeypatch):
+    def checked(inverse, forward):
+        def transform(waves, size, **options):
+            field = inverse(waves, size, **options)
+            stray.append(float((forward(field, **options) - waves).abs().max()))
+            return field
+
+        return transform
+
+    stray = []
+    monkeypatch.setattr(torch.fft, "irfft", checked(torch.fft.irfft, torch.fft.rfft))
+    monkeypatch.setattr(torch.fft, "irfft2", checked(torch.fft.irfft2, torch.fft.rfft2))
+    with torch.no_grad():
+        block = AfnoBlock(8)
+        block.biases.normal_()
+        block(torch.randn(2, 2, *shape, 8))
+    assert max(stray) < 1e-5
+
+
+def test_the_devices_memory_sizes_the_batches_unless_a_size_is_given(monkeypatch):
+    network = tiny(published=False)
+    decoded = calls_of(network.vae.decoder)
+    monkeypatch.setattr(network, "_bytes_per_member", lambda *_: 2**30)
+    predict(network, members=5, sampling_steps=2)
+    monkeypatch.setattr("torch.cuda.get_device_properties", lambda _: SimpleNamespace(total_memory=16 * 2**30))
+    monkeypatch.setattr(f"{ShadeCast.__module__}.batch_memory", lambda _: batch_memory(torch.device("cuda")))
+    predict(network, members=5, sampling_steps=2)
+    predict(network, members=5, sampling_steps=2, memory_gb=3)
+    assert decoded == [2, 2, 1, 4, 1, 3, 2]
+
+
+def test_bfloat16_stays_near_float32(network):
+    with autocast(network.device, bfloat16=True):
+        rounded = predict(network, steps=12, sampling_steps=3)
+    assert rounded.dtype == torch.float32
+    assert 0 < (rounded - predict(network, steps=12, sampling_steps=3)).abs().mean() < 0.01

@@ -1,11 +1,12 @@
 """What the networks share: their inputs, and what training and forecasting ask of them."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from nowcast.core.device import autocast
 from nowcast.core.grid import Grid
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.settings import Settings
@@ -50,20 +51,22 @@ class Inputs(NamedTuple):
         """
         shape = context.grid.shape
         altitude = np.zeros(shape) if context.altitude is None else context.altitude
-        arrays = (
-            context.index,
-            estimate_motion(context.index, context.seen, context.grid),
-            context.cos_zenith,
-            altitude[None],
-        )
-        return cls(*(resize(torch.tensor(array, dtype=torch.float32, device=device)[None], shape) for array in arrays))
+        with autocast(torch.device(device), bfloat16=False):
+            motion = estimate_motion(context.index, context.seen, context.grid)
+            arrays = context.index, motion, context.cos_zenith, altitude[None]
+            tensors = (torch.tensor(array, dtype=torch.float32, device=device) for array in arrays)
+            return cls(*(resize(tensor[None], shape) for tensor in tensors))
+
+
+class Inference(Settings):
+    precision: Literal["float32", "bfloat16"] = "float32"  # Of the layers; motion and the result are always float32.
 
 
 class Network(nn.Module):
     """A nowcaster with weights. ``Shape`` is fixed by training; ``Sampling`` can be set for each forecast."""
 
     Shape: ClassVar[type[Settings]]
-    Sampling: ClassVar[type[Settings]] = Settings
+    Sampling: ClassVar[type[Inference]] = Inference
     deterministic: ClassVar[bool] = False  # It gives one member, however many are asked for.
     balanced: ClassVar[bool] = False  # Its noise sums to zero over each three members.
 

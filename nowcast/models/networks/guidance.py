@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from nowcast.core.device import autocast
 from nowcast.models.advect import distance_outside, positions, resize, sample_scaled, scaled, shifts_back
 from nowcast.models.base import FRAMES
 from nowcast.models.networks.base import STEPS, Inputs
@@ -25,7 +26,7 @@ def guidance(inputs: Inputs, leads: Sequence[int] = range(STEPS)) -> Guidance:
     past, motion, sun, altitude = inputs
     batch, _, rows, columns = past.shape
     traced = sorted({*range(STEPS), *leads})
-    with torch.no_grad(), torch.autocast("cuda" if past.is_cuda else "cpu", enabled=False):
+    with torch.no_grad(), autocast(past.device, bfloat16=False):
         origin = cloud_paths(motion, traced)
         at = scaled(origin.flatten(0, 1), (rows, columns)).unflatten(0, (batch, -1))
         advected = sample_scaled(past[:, -1:], at.flatten(1, 2)).view(batch, -1, rows, columns)

@@ -9,15 +9,17 @@ from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from nowcast.core.device import batch_memory
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.settings import Settings
 from nowcast.models.base import FRAMES, LARGEST_INDEX, Context, Prediction
-from nowcast.models.networks.base import Network
+from nowcast.models.networks.base import Inference, Network
 from nowcast.models.networks.guidance import MEAN_INDEX
 from nowcast.models.networks.tiles import in_tiles
 
 State = tuple[Tensor, Tensor]
 _OUTER = 16  # Channels next to the frames, at both ends.
+_LIVE_ARRAYS = 48  # Of the finest state's size, at the peak of a tile's pass.
 
 
 class IrradianceNetShape(Settings):
@@ -27,7 +29,7 @@ class IrradianceNetShape(Settings):
     residual: bool = False  # Predict the change from the last frame, not the frame itself.
 
 
-class Tiling(Settings):
+class Tiling(Inference):
     tile: int | None = Field(default=128, ge=16)  # Pixels a side; null runs the domain whole.
     overlap: NonNegativeInt = 48
 
@@ -93,7 +95,9 @@ class IrradianceNet(Network):
 
     def predict(self, context: Context, members: int, noise: NoiseSource, sampling: Tiling) -> Prediction:
         past = torch.as_tensor(context.index, device=self.device)[None]
-        index = in_tiles(lambda tile: self(tile, context.steps), past, sampling.tile, sampling.overlap)
+        tile_bytes = 4 * _LIVE_ARRAYS * self.shape.widths[0] * math.ceil((sampling.tile or 1) / self.shape.patch) ** 2
+        batch = max(1, (batch_memory(self.device) or 0) // tile_bytes)  # One tile keeps a CPU busy.
+        index = in_tiles(lambda tiles: self(tiles, context.steps), past, sampling.tile, sampling.overlap, batch)
         return Prediction(index.transpose(0, 1).clamp(0, LARGEST_INDEX))
 
 

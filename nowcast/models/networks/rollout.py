@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from nowcast.core.device import autocast
 from nowcast.models.base import FRAMES, Prediction
 from nowcast.models.networks.base import Inputs
 from nowcast.models.networks.guidance import cloud_paths
@@ -21,4 +22,5 @@ def roll_out(draw: Callable[[Inputs, range, int], Tensor], inputs: Inputs, steps
         pasts = enumerate(blocks[-1][None, -FRAMES:].unbind(2))
         blocks.append(torch.cat([draw(later._replace(past=past), range(m, m + 1), lead) for m, past in pasts], 1))
     index = torch.cat(blocks) if len(blocks) > 1 else blocks[0]
-    return Prediction(index[:steps], cloud_paths(inputs.motion, range(steps))[0])
+    with autocast(index.device, bfloat16=False):
+        return Prediction(index[:steps], cloud_paths(inputs.motion, range(steps))[0])

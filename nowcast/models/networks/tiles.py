@@ -9,21 +9,28 @@ import torch
 from torch import Tensor
 
 
-def in_tiles(network: Callable[[Tensor], Tensor], fields: Tensor, tile: int | None, overlap: int) -> Tensor:
-    """``network(fields)`` for ``(..., lat, lon)``, by tiles that overlap by at least ``overlap`` pixels.
+def in_tiles(
+    network: Callable[[Tensor], Tensor], fields: Tensor, tile: int | None, overlap: int, batch: int = 1
+) -> Tensor:
+    """``network(fields)`` for ``(sample, ..., lat, lon)``, by tiles that overlap by at least ``overlap`` pixels.
 
-    A tile's weight rises smoothly from its edge, where the network saw padding in place of clouds.
+    A tile's weight rises smoothly from its edge, where the network saw padding in place of clouds. The network is
+    given ``batch`` tiles at once, as further samples.
     """
     if tile is None or max(fields.shape[-2:]) <= tile:
         return network(fields)
     total, weights = None, fields.new_zeros(fields.shape[-2:])
     spans = [_spans(side, tile, overlap, fields.device) for side in fields.shape[-2:]]
-    for (rows, down), (columns, across) in product(*spans):
-        part, weight = network(fields[..., rows, columns]), down[:, None] * across
-        if total is None:
-            total = part.new_zeros(*part.shape[:-2], *fields.shape[-2:])
-        total[..., rows, columns] += part * weight
-        weights[rows, columns] += weight
+    tiles = list(product(*spans))
+    for first in range(0, len(tiles), batch):
+        group = tiles[first : first + batch]
+        parts = network(torch.cat([fields[..., rows, columns] for (rows, _), (columns, _) in group]))
+        for part, ((rows, down), (columns, across)) in zip(parts.split(len(fields)), group, strict=True):
+            if total is None:
+                total = part.new_zeros(*part.shape[:-2], *fields.shape[-2:])
+            weight = down[:, None] * across
+            total[..., rows, columns] += part * weight
+            weights[rows, columns] += weight
     assert total is not None
     return total / weights
 

@@ -32,8 +32,14 @@ class AfnoBlock(nn.Module):
         spectrum = torch.view_as_real(torch.fft.rfft2(features, dim=(2, 3), norm="ortho")).flatten(-2)
         hidden = relu(spectrum @ _as_real(weights[0]) + biases[0].flatten(1).T.flatten())
         filtered = softshrink(hidden @ _as_real(weights[1]) + biases[1].flatten(1).T.flatten(), 0.01)
-        waves = torch.view_as_complex(filtered.float().unflatten(-1, (-1, 2)))
-        return torch.fft.irfft2(waves, features.shape[2:4], dim=(2, 3), norm="ortho")
+        return _real_field(torch.view_as_complex(filtered.float().unflatten(-1, (-1, 2))), features.shape[3])
+
+
+def _real_field(waves: Tensor, columns: int) -> Tensor:
+    """``irfft2`` of a spectrum that is not Hermitian: a CPU drops the stray part, but cuFFT's result is undefined."""
+    rows = torch.fft.ifft(waves, dim=2, norm="ortho")
+    has_phase = 2 * torch.arange(rows.shape[3], device=rows.device) % columns != 0  # Not the mean, nor Nyquist's wave.
+    return torch.fft.irfft(torch.complex(rows.real, rows.imag * has_phase[:, None]), columns, dim=3, norm="ortho")
 
 
 def mlp(width: int) -> nn.Module:

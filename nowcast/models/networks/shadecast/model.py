@@ -8,10 +8,10 @@ from pydantic import Field, PositiveFloat, ValidationInfo, field_validator
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from nowcast.core.device import batch_memory
 from nowcast.core.seeds import NoiseSource
-from nowcast.core.settings import Settings
 from nowcast.models.base import LARGEST_INDEX, Context, Prediction
-from nowcast.models.networks.base import Inputs, Network
+from nowcast.models.networks.base import Inference, Inputs, Network
 from nowcast.models.networks.guidance import guidance
 from nowcast.models.networks.rollout import roll_out
 from nowcast.models.networks.shadecast.denoiser import STRIDE, Denoiser
@@ -20,15 +20,16 @@ from nowcast.models.networks.shadecast.samplers import NOISE_STEPS, sample
 from nowcast.models.networks.shadecast.shape import ShadeCastShape
 from nowcast.models.networks.shadecast.vae import Vae
 
+_CPU_BATCH_BYTES = 2**31
 _LIVE_ARRAYS = 16  # Of the widest layer's size, at the peak of a member's pass.
 _MOST_DEIS_STEPS = 100  # With many more, its noise levels round to the same step and the spread shrinks.
 _ERROR_UNIT = 1.3  # Standard deviation over mean absolute error.
 
 
-class Sampler(Settings):
+class Sampler(Inference):
     sampler: Literal["deis", "plms"] = "deis"  # PLMS with 50 steps is the published one.
     sampling_steps: int = Field(default=10, ge=2, le=NOISE_STEPS)
-    memory_gb: PositiveFloat = 2.0  # Members are sampled together up to about this much.
+    memory_gb: PositiveFloat | None = None  # Members are sampled together up to about this much; null suits the device.
 
     @field_validator("sampling_steps")
     @classmethod
@@ -85,7 +86,10 @@ class ShadeCast(Network):
         conditions = self.denoiser.condition(nowcast)
         denoise, prediction = partial(self.denoiser, conditions=conditions), self.shape.denoiser.prediction
         rows, columns = inputs.past.shape[-2:]
-        batch = max(1, int(sampling.memory_gb * 2**30) // self._bytes_per_member(conditions[0], rows * columns))
+        memory = (
+            int(sampling.memory_gb * 2**30) if sampling.memory_gb else batch_memory(self.device) or _CPU_BATCH_BYTES
+        )
+        batch = max(1, memory // self._bytes_per_member(conditions[0], rows * columns))
         frames = []
         for first in range(0, len(members), batch):
             drawn = noise.balanced(members[first : first + batch], f"from {lead}", nowcast.mean.shape[1:])
