@@ -1,5 +1,6 @@
 """From an archive to the context of one forecast."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,9 @@ from nowcast.solar.scan import delay_of, delay_seconds
 
 FEWEST_FRAMES = 3
 
+Frames = Mapping[int, Mapping[str, np.ndarray]]  # By position in the archive, each variable as it is stored.
+
+_FRAME_VARIABLES = ("clearsky_index", "ghi", "ghi_clear")
 _LOW_SUN = float(np.cos(np.radians(85)))  # Lower than this, a missing pixel is put down to darkness.
 
 
@@ -37,10 +41,22 @@ def find_frames(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta) -> n
     return positions
 
 
-def read_context(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta, steps: int) -> Context:
-    """The context at ``time``, with every gap filled and flagged."""
+def load_frames(fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta, known: Frames) -> Frames:
+    """The frames of the context at ``time``. Those that are ``known`` from a neighbouring time are not read again."""
+    positions = [position for position in find_frames(fields, time, step).tolist() if position >= 0]
+    frames = {position: known[position] for position in positions if position in known}
+    if new := [position for position in positions if position not in known]:
+        read = {name: fields.variables[name][new].to_numpy() for name in _FRAME_VARIABLES}
+        frames |= {position: {name: read[name][place] for name in read} for place, position in enumerate(new)}
+    return frames
+
+
+def read_context(
+    fields: xr.Dataset, time: pd.Timestamp, step: pd.Timedelta, steps: int, loaded: Frames | None = None
+) -> Context:
+    """The context at ``time``, with every gap filled and flagged. It is made of the ``loaded`` frames if it can be."""
     grid, positions = Grid.of(fields), find_frames(fields, time, step)
-    index, spoilt = _read_index(fields, positions)
+    index, spoilt = _read_index(fields, positions, loaded or {})
     seen = np.isfinite(index)
     np.clip(index, 0, LARGEST_INDEX, out=index)
 
@@ -86,11 +102,17 @@ def _setting(fields: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def _read_index(fields: xr.Dataset, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _read_index(fields: xr.Dataset, positions: np.ndarray, loaded: Frames) -> tuple[np.ndarray, np.ndarray]:
     """The frames with NaN where they are absent or spoilt, and which pixels were spoilt."""
     index = np.full((FRAMES, *Grid.of(fields).shape), np.nan, dtype=np.float32)
     spoilt, frames = np.zeros(index.shape, dtype=bool), np.flatnonzero(positions >= 0)
-    index[frames], faults = read_frames(fields, positions[frames])
+    if loaded.keys() >= set(wanted := positions[frames].tolist()):
+        stacks = {
+            name: (("time", "lat", "lon"), np.stack([loaded[at][name] for at in wanted])) for name in _FRAME_VARIABLES
+        }
+        index[frames], faults = read_frames(xr.Dataset(stacks, attrs=fields.attrs), np.arange(len(wanted)))
+    else:
+        index[frames], faults = read_frames(fields, positions[frames])
     if faults:
         for fault in faults:
             spoilt[frames[fault.frame]] |= fault.pixels

@@ -31,7 +31,7 @@ from nowcast.models.base import FRAMES, Context, Prediction
 from nowcast.models.checks import predict
 from nowcast.models.flags import carry_flags
 from nowcast.pipeline.forecast.clear_ahead import clear_sky_ahead
-from nowcast.pipeline.forecast.context import FEWEST_FRAMES, blind_context, find_frames, read_context
+from nowcast.pipeline.forecast.context import FEWEST_FRAMES, Frames, blind_context, find_frames, read_context
 from nowcast.pipeline.forecast.options import Setup
 from nowcast.pipeline.forecast.selection import Selection
 from nowcast.solar.scan import NO_DELAY, delay_of
@@ -67,6 +67,7 @@ class Forecaster:
 
             self.fleet = Fleet(setup.stations, self.grid, options.power, self.scan_delay, setup.horizons, setup.device)
             self.fleet.draws_error = options.conversion_error
+        self.frames: Frames = {}  # Those that a batch has loaded for the next init time.
         self.readings: Readings | None = None  # Whoever knows the init times gives them.
         if self.fleet and options.readings is not None:
             from nowcast.pipeline.forecast.implied import ImpliedPower
@@ -217,11 +218,11 @@ class Forecaster:
     def _context(self, time: pd.Timestamp) -> Context:
         arguments = self.fields, time, self.step, self.steps
         if self.model.needs_frames:
-            return read_context(*arguments)
+            return read_context(*arguments, self.frames)
         if not self.model.reads_frames:
             return replace(blind_context(*arguments), flags=None)
         with suppress(CannotForecast):
-            return read_context(*arguments)
+            return read_context(*arguments, self.frames)
         return blind_context(*arguments)
 
     def _dataset(

@@ -6,8 +6,8 @@ import json
 import os
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
@@ -19,8 +19,8 @@ import xarray as xr
 
 from nowcast.core.device import choose_device
 from nowcast.core.errors import CannotForecast, NowcastError, warn
-from nowcast.core.executor import check_workers, open_executor
-from nowcast.core.limits import check_worker_memory
+from nowcast.core.executor import check_workers, gpus_on_offer, open_executor
+from nowcast.core.limits import check_worker_memory, machine_memory
 from nowcast.core.options import gather
 from nowcast.core.progress import log, track
 from nowcast.core.quantiles import Quantiles
@@ -34,10 +34,12 @@ from nowcast.models.registry import Model
 from nowcast.pipeline.forecast.batch.fields import open_readable
 from nowcast.pipeline.forecast.batch.times import listed_times, range_of_times
 from nowcast.pipeline.forecast.batch.worker import (
+    Outcome,
     Worker,
     forecast_and_write,
     lost,
     one_thread,
+    overlapped,
     recorded_warnings,
     worker_recipe,
 )
@@ -47,6 +49,7 @@ from nowcast.pipeline.forecast.selection import Variables
 
 _REASONS_IN_ERROR = 10
 _FRAMES_SAMPLED = 8
+_FEWEST_TIMES_PER_GPU = 16  # A worker takes seconds to start, which fewer would not repay.
 
 
 def forecast_batch(
@@ -137,7 +140,8 @@ def forecast_batch(
         scan_delay: How long after its stamp a pixel was seen, such as ``11min``. ``auto`` knows the common products.
         resolution: Regrid to pixels of this many degrees. By default a regular grid is kept, and any other is
             regridded at its own resolution over the box.
-        workers: How many single-threaded processes share the work. By default this process does it.
+        workers: How many single-threaded processes share the work. By default this process does it, or one
+            for each GPU if there are several.
         scheduler: The address of a Dask cluster to do it instead.
         resume: Finish a job that was stopped, if its settings and inputs are the same.
         overwrite: Replace ``out`` if it exists.
@@ -194,10 +198,9 @@ def forecast_batch(
         missing = writer.missing()
         if len(missing) < len(planned):
             log.info("Resuming: %d of %d init times are done.", len(planned) - len(missing), len(planned))
-        build = partial(Worker, forecaster, writer) if here else worker_recipe(forecaster, options.device, writer)
+        build = None if here else worker_recipe(forecaster, options.device, writer)
         if missing:
-            with one_thread() if workers == 1 else nullcontext(), open_executor(workers, scheduler) as executor:
-                outcomes = executor.map(forecast_and_write, missing, build, lost=lost)
+            with closing(_outcomes(forecaster, writer, missing, build, workers, scheduler)) as outcomes:
                 for outcome in track(outcomes, "Forecasting", len(missing)):
                     tell(outcome.warnings)
                     if outcome.reason is not None:
@@ -209,6 +212,28 @@ def forecast_batch(
     store = open_forecast(out)
     _tell_what_is_missing(store, len(wanted), out)
     return store
+
+
+def _outcomes(
+    forecaster: Forecaster,
+    writer: ForecastWriter,
+    times: list[pd.Timestamp],
+    build: Callable[[], Worker] | None,
+    workers: int | None,
+    scheduler: str | None,
+) -> Generator[Outcome, None, None]:
+    """Forecast and store ``times``: on the workers that ``build`` sets up, or else as suits this machine best."""
+    if build is None and workers is None:
+        device, room = forecaster.setup.options.device, machine_memory() // forecaster.peak_bytes
+        if (gpus := min(gpus_on_offer(device), len(times) // _FEWEST_TIMES_PER_GPU, room)) > 1:
+            with suppress(NowcastError):  # A model that cannot be sent to workers stays here.
+                build, workers = worker_recipe(forecaster, device, writer), gpus
+                log.info("Using %d GPUs, with a worker each.", gpus)
+        if build is None and room > 1:
+            yield from overlapped(forecaster, writer, times)
+            return
+    with one_thread() if workers == 1 else nullcontext(), open_executor(workers, scheduler) as executor:
+        yield from executor.map(forecast_and_write, times, build or partial(Worker, forecaster, writer), lost=lost)
 
 
 def _tell_what_is_missing(store: xr.Dataset, wanted: int, out: object) -> None:

@@ -2,10 +2,12 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, chdir, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, chdir, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import zip_longest
 from pathlib import Path
 from pickle import PicklingError
 
@@ -20,9 +22,11 @@ from nowcast.core.executor import worker_device
 from nowcast.io.forecast.writer import ForecastWriter
 from nowcast.models.checks import BrokenModel
 from nowcast.models.registry import look_in_working_folder
+from nowcast.pipeline.forecast.context import Frames, load_frames
 from nowcast.pipeline.forecast.forecaster import Forecaster
 from nowcast.pipeline.forecast.options import Setup
 
+_MOST_PIXELS_KEPT = 2**21  # Frames kept for the next init time take up to 100 bytes a pixel.
 _turn = threading.Lock()  # Models, warning filters and the working directory are not for several threads at once.
 
 
@@ -71,21 +75,61 @@ def start_worker(packed: bytes, fields: xr.Dataset, step: pd.Timedelta, writer: 
 
 
 def forecast_and_write(worker: Worker, time: pd.Timestamp) -> Outcome:
-    reason = None
     with ExitStack() as stack:
         if worker.folder is not None:
             stack.enter_context(_as_in(worker.folder))
             stack.enter_context(one_thread())
         caught = stack.enter_context(recorded_warnings())
-        try:
-            forecast = worker.forecaster(time)
-        except BrokenModel:
-            raise
-        except NowcastError as error:  # A damaged frame too: it spoils only the times that read it.
-            reason = str(error)
-        else:
+        worker.forecaster.frames = _frames_for(worker.forecaster, time)
+        forecast, reason = _attempt(worker.forecaster, time)
+        if forecast is not None:
             worker.writer.write(forecast)
     return Outcome(time, reason, caught)
+
+
+def overlapped(forecaster: Forecaster, writer: ForecastWriter, times: Sequence[pd.Timestamp]) -> Iterator[Outcome]:
+    """Forecast each time in this process, while threads write the one before and read the frames of the next.
+
+    The threads are idle between init times, so none outlives an error or Ctrl-C, and no warning goes unrecorded.
+    """
+    unwritten: list[xr.Dataset] = []
+    with ThreadPoolExecutor(2, "nowcast-files") as threads:
+        for time, following in zip_longest(times, times[1:]):
+            with recorded_warnings() as caught:
+                writing = threads.submit(writer.write, unwritten.pop()) if unwritten else None
+                forecaster.frames = _frames_for(forecaster, time)
+                # NWP files may need the same C library as the frames, and those are not made for two threads.
+                reading = (
+                    threads.submit(_frames_for, forecaster, following) if following and not forecaster.nwp else None
+                )
+                forecast, reason = _attempt(forecaster, time)
+                unwritten = [] if forecast is None else [forecast]
+                del forecast  # Its memory is free as soon as it is written.
+                if writing:
+                    writing.result()
+                if reading:
+                    forecaster.frames = reading.result()
+                if unwritten and following is None:
+                    writer.write(unwritten.pop())
+            yield Outcome(time, reason, caught)
+
+
+def _attempt(forecaster: Forecaster, time: pd.Timestamp) -> tuple[xr.Dataset | None, str | None]:
+    """The forecast, or why there is none."""
+    try:
+        return forecaster(time), None
+    except BrokenModel:
+        raise
+    except NowcastError as error:  # A damaged frame too: it spoils only the times that read it.
+        return None, str(error)
+
+
+def _frames_for(forecaster: Forecaster, time: pd.Timestamp) -> Frames:
+    model = forecaster.model
+    if (model.needs_frames or model.reads_frames) and forecaster.pixels <= _MOST_PIXELS_KEPT:
+        with suppress(NowcastError):  # The forecast meets the fault again, and reports it.
+            return load_frames(forecaster.fields, time, forecaster.step, forecaster.frames)
+    return {}
 
 
 def lost(time: pd.Timestamp) -> Outcome:

@@ -1,0 +1,77 @@
+"""A batch that reads ahead, writes behind and finds the GPUs, against forecasts made one by one."""
+
+import threading
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import nowcast
+from nowcast.io.forecast.writer import PIECES, ForecastWriter
+from nowcast.pipeline.forecast.batch import job, worker
+from nowcast.pipeline.forecast.forecaster import Forecaster
+
+TIMES = pd.date_range("2026-06-21T10:00", periods=4, freq="15min", unit="ns")
+SMALL = {"steps": 2, "members": 2}
+
+
+@pytest.fixture(scope="module")
+def fields():
+    return nowcast.synthetic_fields()
+
+
+def test_each_frame_is_read_once_and_the_numbers_are_the_same(tmp_path, monkeypatch, fields):
+    reads, load = Counter(), worker.load_frames
+
+    def counted(fields, time, step, known):
+        frames = load(fields, time, step, known)
+        reads.update(position for position in frames if frames[position] is not known.get(position))
+        return frames
+
+    monkeypatch.setattr(worker, "load_frames", counted)
+    store = nowcast.forecast_batch(fields, tmp_path / "f.zarr", times=TIMES, **SMALL)
+    assert list(reads.values()) == [1] * 7
+    for time in TIMES:
+        np.testing.assert_array_equal(store.ghi.sel(init_time=[time]), nowcast.forecast(fields, time=time, **SMALL).ghi)
+
+
+def test_ctrl_c_waits_for_the_forecast_that_is_being_written(tmp_path, monkeypatch, fields):
+    interrupted, write, call = threading.Event(), ForecastWriter.write, Forecaster.__call__
+
+    def slow_write(writer, forecast):
+        assert interrupted.wait(30)
+        write(writer, forecast)
+
+    def interrupt(forecaster, time):
+        if time == TIMES[1]:
+            interrupted.set()
+            raise KeyboardInterrupt
+        return call(forecaster, time)
+
+    monkeypatch.setattr(ForecastWriter, "write", slow_write)
+    monkeypatch.setattr(Forecaster, "__call__", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        nowcast.forecast_batch(fields, tmp_path / "f.zarr", times=TIMES, **SMALL)
+    assert [piece.name for piece in (tmp_path / "f.zarr.partial").glob(PIECES)] == [str(TIMES[0].value)]
+
+
+@pytest.mark.parametrize(
+    ("gpus", "asked", "opened"),
+    [
+        (3, {}, (3, None)),
+        (8, {}, (4, None)),
+        (3, {"workers": 1}, (1, None)),
+        (0, {"device": "cuda", "scheduler": "tcp://127.0.0.1:1"}, (None, "tcp://127.0.0.1:1")),
+    ],
+)
+def test_where_the_work_goes(tmp_path, monkeypatch, fields, gpus, asked, opened):
+    def stop(*arguments):
+        raise LookupError(*arguments)
+
+    monkeypatch.setattr("torch.cuda.device_count", lambda: gpus)
+    monkeypatch.setattr(job, "_FEWEST_TIMES_PER_GPU", 1)
+    monkeypatch.setattr(job, "open_executor", stop)
+    with pytest.raises(LookupError) as stopped:
+        nowcast.forecast_batch(fields, tmp_path / "f.zarr", times=TIMES, **SMALL, **asked)
+    assert stopped.value.args == opened
