@@ -1,6 +1,10 @@
 """Cloud motion by dense inverse search (Kroeger et al. 2016), averaged over time and space, weighted by texture."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import pairwise
+from typing import Any
 
 import cv2
 import numpy as np
@@ -11,6 +15,21 @@ _CELL_KM = 11.0  # Motion is kept on cells of about this size.
 _SMOOTHING_KM = 12.0
 _SEARCH_KM = 5.0  # Frames are searched at about this pixel size; enlarging coarse ones resolves slow motion.
 _SMALLEST_SEARCH = 48  # Pixels a side, below which the search has no room for its pyramid.
+_SEARCHES_KEPT = 12  # One forecast can make nine: to fill gaps, from rest and from a guess.
+
+Searches = dict[tuple[Any, ...], np.ndarray]
+
+_searches: ContextVar[Searches | None] = ContextVar("searches", default=None)
+
+
+@contextmanager
+def searches_kept_in(searches: Searches) -> Iterator[None]:
+    """Within the block, a pair of images that an earlier block left in ``searches`` is not searched again."""
+    token = _searches.set(searches)
+    try:
+        yield
+    finally:
+        _searches.reset(token)
 
 
 def estimate_motion(index: np.ndarray, seen: np.ndarray, grid: Grid, guess: np.ndarray | None = None) -> np.ndarray:
@@ -43,7 +62,7 @@ def estimate_motion(index: np.ndarray, seen: np.ndarray, grid: Grid, guess: np.n
             share = guess / grid.shape * (later - earlier)
             image, weight = _shift(image, share, cv2.BORDER_REPLICATE), _shift(weight, share, cv2.BORDER_CONSTANT)
             ahead[:] = (share * search)[::-1]
-        back = _resize(flow.calc(images[later], image, None), cells) - ahead  # type: ignore[call-overload]
+        back = _search(flow, images[later], image, cells) - ahead
         weight = np.minimum(weight, weights[later])
         sums[..., :2] -= back * (weight / (later - earlier))[..., None]
         sums[..., 2] += weight
@@ -53,6 +72,18 @@ def estimate_motion(index: np.ndarray, seen: np.ndarray, grid: Grid, guess: np.n
     sums = cv2.GaussianBlur(sums, (0, 0), sigmaX=columns, sigmaY=rows) + 0.02 * sums.mean(axis=(0, 1))
     motion = np.moveaxis(sums[..., 1::-1] / (sums[..., 2:] + 1e-6), -1, 0)
     return np.ascontiguousarray(motion * np.divide(grid.shape, search)[:, None, None], dtype=np.float32)
+
+
+def _search(flow: Any, start: np.ndarray, end: np.ndarray, cells: tuple[int, ...]) -> np.ndarray:
+    if (searches := _searches.get()) is None:
+        return _resize(flow.calc(start, end, None), cells)
+    # By content, since a frame's image depends on the frames around it: on their range, and on what filled its gaps.
+    key = (start.shape, cells, start.tobytes(), end.tobytes())
+    if key not in searches:
+        if len(searches) >= _SEARCHES_KEPT:
+            del searches[next(iter(searches))]
+        searches[key] = _resize(flow.calc(start, end, None), cells)
+    return searches[key]
 
 
 def _shift(image: np.ndarray, share: np.ndarray, border: int) -> np.ndarray:

@@ -9,7 +9,9 @@ import pytest
 
 import nowcast
 from nowcast.io.forecast.writer import PIECES, ForecastWriter
+from nowcast.models.motion import estimate_motion, searches_kept_in
 from nowcast.pipeline.forecast.batch import job, worker
+from nowcast.pipeline.forecast.context import read_context
 from nowcast.pipeline.forecast.forecaster import Forecaster
 
 TIMES = pd.date_range("2026-06-21T10:00", periods=4, freq="15min", unit="ns")
@@ -75,3 +77,14 @@ def test_where_the_work_goes(tmp_path, monkeypatch, fields, gpus, asked, opened)
     with pytest.raises(LookupError) as stopped:
         nowcast.forecast_batch(fields, tmp_path / "f.zarr", times=TIMES, **SMALL, **asked)
     assert stopped.value.args == opened
+
+
+def test_neighbouring_times_share_their_searches_for_motion(fields):
+    searches = {}
+    for time in TIMES:
+        context = read_context(nowcast.open_fields(fields), time, TIMES[1] - TIMES[0], 1)
+        context.index[:, 0, :2] = 0, 2  # One range throughout.
+        with searches_kept_in(searches):
+            shared = estimate_motion(context.index, context.seen, context.grid)
+        np.testing.assert_array_equal(shared, estimate_motion(context.index, context.seen, context.grid))
+    assert len(searches) == 6

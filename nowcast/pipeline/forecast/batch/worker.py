@@ -21,6 +21,7 @@ from nowcast.core.errors import NowcastError, NowcastWarning
 from nowcast.core.executor import worker_device
 from nowcast.io.forecast.writer import ForecastWriter
 from nowcast.models.checks import BrokenModel
+from nowcast.models.motion import Searches, searches_kept_in
 from nowcast.models.registry import look_in_working_folder
 from nowcast.pipeline.forecast.context import Frames, load_frames
 from nowcast.pipeline.forecast.forecaster import Forecaster
@@ -42,6 +43,7 @@ class Worker:
     forecaster: Forecaster
     writer: ForecastWriter
     folder: Path | None = None  # The user's working directory, if this is another process.
+    searches: Searches = field(default_factory=dict)
 
 
 def worker_recipe(forecaster: Forecaster, device: str, writer: ForecastWriter) -> Callable[[], Worker]:
@@ -81,7 +83,7 @@ def forecast_and_write(worker: Worker, time: pd.Timestamp) -> Outcome:
             stack.enter_context(one_thread())
         caught = stack.enter_context(recorded_warnings())
         worker.forecaster.frames = _frames_for(worker.forecaster, time)
-        forecast, reason = _attempt(worker.forecaster, time)
+        forecast, reason = _attempt(worker.forecaster, time, worker.searches)
         if forecast is not None:
             worker.writer.write(forecast)
     return Outcome(time, reason, caught)
@@ -93,6 +95,7 @@ def overlapped(forecaster: Forecaster, writer: ForecastWriter, times: Sequence[p
     The threads are idle between init times, so none outlives an error or Ctrl-C, and no warning goes unrecorded.
     """
     unwritten: list[xr.Dataset] = []
+    searches: Searches = {}
     with ThreadPoolExecutor(2, "nowcast-files") as threads:
         for time, following in zip_longest(times, times[1:]):
             with recorded_warnings() as caught:
@@ -102,7 +105,7 @@ def overlapped(forecaster: Forecaster, writer: ForecastWriter, times: Sequence[p
                 reading = (
                     threads.submit(_frames_for, forecaster, following) if following and not forecaster.nwp else None
                 )
-                forecast, reason = _attempt(forecaster, time)
+                forecast, reason = _attempt(forecaster, time, searches)
                 unwritten = [] if forecast is None else [forecast]
                 del forecast  # Its memory is free as soon as it is written.
                 if writing:
@@ -114,10 +117,11 @@ def overlapped(forecaster: Forecaster, writer: ForecastWriter, times: Sequence[p
             yield Outcome(time, reason, caught)
 
 
-def _attempt(forecaster: Forecaster, time: pd.Timestamp) -> tuple[xr.Dataset | None, str | None]:
+def _attempt(forecaster: Forecaster, time: pd.Timestamp, searches: Searches) -> tuple[xr.Dataset | None, str | None]:
     """The forecast, or why there is none."""
     try:
-        return forecaster(time), None
+        with searches_kept_in(searches if forecaster.pixels <= _MOST_PIXELS_KEPT else {}):
+            return forecaster(time), None
     except BrokenModel:
         raise
     except NowcastError as error:  # A damaged frame too: it spoils only the times that read it.
