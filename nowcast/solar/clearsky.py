@@ -64,14 +64,12 @@ def _instant(
     model: str,
     delay: ArrayLike,
 ) -> np.ndarray:
-    from pvlib.irradiance import get_extra_radiation
-
     up = cos_zenith(times, latitude, longitude, delay)
     if not up.size:
         return up
     height = np.broadcast_to(np.asarray(altitude, dtype=np.float32), up.shape[1:]).reshape(-1)
     pressure = relative_pressure(height)
-    top = np.asarray(get_extra_radiation(times.day_of_year.to_numpy()), dtype=np.float32)[:, None]
+    top = np.asarray(_above_atmosphere(times.day_of_year.to_numpy()), dtype=np.float32)[:, None]
     ghi = up.reshape(len(times), -1)
     if model == "ineichen":
         turbidity = linke_turbidity(times, latitude, longitude).reshape(ghi.shape)
@@ -87,6 +85,13 @@ def _instant(
                     elevation, pressure[where], height[where], turbidity[when, where]
                 )
     return ghi.reshape(up.shape)
+
+
+def _above_atmosphere(day_of_year: np.ndarray) -> np.ndarray:
+    """W m-2 towards the sun, by the series of Spencer (1971) and with pvlib's solar constant."""
+    angle = 2 * np.pi * (day_of_year - 1) / 365
+    yearly = 0.034221 * np.cos(angle) + 0.00128 * np.sin(angle)
+    return 1366.1 * (1.00011 + yearly + 0.000719 * np.cos(2 * angle) + 0.000077 * np.sin(2 * angle))
 
 
 def _solis(elevation: np.ndarray, pressure: np.ndarray) -> np.ndarray:

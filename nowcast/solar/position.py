@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from nowcast.solar.pvlib_files import spa
+
 _DAY = 86_400  # Seconds.
 _SPACING, _BLOCK = _DAY // 8, 32 * _DAY
 _DELTA_T = 67.0  # Terrestrial time minus UT1 in seconds, as pvlib assumes.
@@ -38,10 +40,8 @@ def subsolar_point(times: Any) -> tuple[np.ndarray, np.ndarray]:
 @lru_cache(maxsize=1024)
 def _course(block: float) -> np.ndarray:
     """Seconds since 1970, the sun's latitude, and its longitude less the mean sun's, through one block of time."""
-    from pvlib import spa
-
     seconds = block * _BLOCK + np.arange(0, _BLOCK + 1, _SPACING)
-    sidereal, ascension, declination = spa.solar_position_numpy(seconds, 0, 0, 0, 0, 0, _DELTA_T, 0, 1, sst=True)
+    sidereal, ascension, declination = spa().solar_position_numpy(seconds, 0, 0, 0, 0, 0, _DELTA_T, 0, 1, sst=True)
     lead = (np.radians(ascension - sidereal) + _turned(seconds) + np.pi) % (2 * np.pi) - np.pi
     return np.stack([seconds, np.radians(declination), lead])
 

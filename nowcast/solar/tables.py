@@ -1,7 +1,6 @@
 """pvlib's global tables of altitude and turbidity (5 arc minutes), looked up for many places at once."""
 
 import calendar
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from nowcast.core.grid import Grid
 from nowcast.solar.position import as_times
+from nowcast.solar.pvlib_files import pvlib_folder
 
 _CELLS_PER_DEGREE = 12
 
@@ -46,7 +46,7 @@ def _look_up(file: str, name: str, latitude: ArrayLike, longitude: ArrayLike) ->
     east = np.asarray(longitude, dtype=float)
     row = _cell(np.asarray(latitude, dtype=float), 90, -_CELLS_PER_DEGREE, 180)
     column = _cell(np.where(abs(east) > 180, (east + 180) % 360 - 180, east), -180, _CELLS_PER_DEGREE, 360)
-    with h5py.File(str(files("pvlib") / "data" / file), "r") as table:
+    with h5py.File(str(pvlib_folder() / "data" / file), "r") as table:
         window = table[name][row.min() : row.max() + 1, column.min() : column.max() + 1]
     return window[row - row.min(), column - column.min()]
 

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import pvlib  # noqa: F401  Two threads of a forecast need it, and must not both start to import it.
 import torch
 import xarray as xr
 

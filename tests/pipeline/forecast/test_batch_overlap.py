@@ -1,5 +1,7 @@
 """A batch that reads ahead, writes behind and finds the GPUs, against forecasts made one by one."""
 
+import subprocess
+import sys
 import threading
 from collections import Counter
 
@@ -88,3 +90,10 @@ def test_neighbouring_times_share_their_searches_for_motion(fields):
             shared = estimate_motion(context.index, context.seen, context.grid)
         np.testing.assert_array_equal(shared, estimate_motion(context.index, context.seen, context.grid))
     assert len(searches) == 6
+
+
+def test_a_forecast_of_fields_imports_no_library_for_power_or_clusters(tmp_path):
+    call = "nowcast.forecast_batch(nowcast.synthetic_fields(), 'f.zarr', times='2026-06-21T10:00Z', steps=1)"
+    script = f"import sys, nowcast; {call}; print(*sys.modules)"
+    run = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, capture_output=True, text=True)
+    assert {"torch", "pvlib", "xgboost", "distributed", "matplotlib"} & set(run.stdout.split()) == {"torch"}
