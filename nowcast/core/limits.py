@@ -20,6 +20,7 @@ _PER_PROCESS = 500_000_000
 _PER_PIXEL, _PER_PIXEL_STEP, _PER_PIXEL_STEP_MEMBER = 190, 14, 8
 _PER_PIXEL_STEP_AT_LEAST = 32  # With few members, the peak comes before they are made.
 _PER_STATION_STEP_MEMBER = 40
+_SPARSE_PER_PIXEL, _SPARSE_PER_PIXEL_STEP = 300, 10  # When members are made only around the stations.
 
 _OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
@@ -41,18 +42,26 @@ def check_grid(shape: tuple[int, int], source: str) -> None:
         )
 
 
-def forecast_memory(pixels: int, steps: int, members: int, stations: int = 0, quantiles: int = 0) -> int:
-    """About how many bytes one forecast takes at its peak, with that many quantiles of its fields."""
+def forecast_memory(
+    pixels: int, steps: int, members: int, stations: int = 0, quantiles: int = 0, sparse: bool = False
+) -> int:
+    """About how many bytes one forecast takes at its peak, with that many quantiles of its fields.
+
+    A ``sparse`` one keeps no fields, and makes its members only around the stations.
+    """
     step = max(_PER_PIXEL_STEP + _PER_PIXEL_STEP_MEMBER * (members + quantiles), _PER_PIXEL_STEP_AT_LEAST)
-    return _PER_PROCESS + pixels * (_PER_PIXEL + steps * step) + stations * steps * members * _PER_STATION_STEP_MEMBER
+    pixel = _SPARSE_PER_PIXEL + steps * _SPARSE_PER_PIXEL_STEP if sparse else _PER_PIXEL + steps * step
+    return _PER_PROCESS + pixels * pixel + stations * steps * members * _PER_STATION_STEP_MEMBER
 
 
-def check_memory(shape: tuple[int, int], steps: int, members: int, stations: int = 0, quantiles: int = 0) -> None:
+def check_memory(
+    shape: tuple[int, int], steps: int, members: int, stations: int = 0, quantiles: int = 0, sparse: bool = False
+) -> None:
     """Refuse a forecast that the machine cannot hold, and name the most members or steps that it can."""
     have, pixels = machine_memory(), shape[0] * shape[1]
 
     def need(steps: int, members: int) -> int:
-        return forecast_memory(pixels, steps, members, stations, quantiles)
+        return forecast_memory(pixels, steps, members, stations, quantiles, sparse)
 
     if need(steps, members) <= have:
         return

@@ -2,7 +2,7 @@
 
 import inspect
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
@@ -158,6 +158,13 @@ class Nowcaster:
     def forecast_attrs(self) -> dict[str, str]:
         """Attributes to add to its forecasts, such as a checksum of its weights."""
         return {}
+
+    def _pixel_predictor(self) -> Callable[[Context, int, NoiseSource, torch.Tensor], torch.Tensor] | None:
+        """A cheaper way to the index of :meth:`predict` at some pixels, if the model has one.
+
+        In place of the device it takes flat pixel numbers on that device, and it gives ``(lead, member, pixel)``.
+        """
+        return None
 
     def _parents(self) -> tuple["Nowcaster", ...]:
         """The models that a blend or a calibration wraps."""

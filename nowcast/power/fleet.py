@@ -1,6 +1,7 @@
 """A fleet of stations on a grid: irradiance at each, its power, and the totals."""
 
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,9 @@ from nowcast.power.totals import sum_power
 from nowcast.solar.position import solar_position
 from nowcast.solar.scan import NO_DELAY, delay_seconds, warn_of_other_delay
 from nowcast.solar.tables import table_altitude
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 class Fleet:
@@ -106,26 +110,43 @@ class Fleet:
         return forecast.assign_attrs(self.learned.attrs) if self.learned else forecast
 
     def irradiance(self, forecast: xr.Dataset, values: np.ndarray | None = None) -> xr.DataArray:
-        """The forecast's ``ghi`` at the stations, or in its place the ``values`` of :meth:`at_true_time`."""
+        """The forecast's ``ghi`` at the stations, or in its place the ``values`` of :meth:`from_pixels`."""
         if not self.grid.matches(Grid.of(forecast)):
             raise NowcastError(f"The stations were placed on {self.grid}, but the forecast has {Grid.of(forecast)}.")
         if values is None:
             values = self._interpolate(forecast["ghi"].transpose(*GRID_DIMS).to_numpy()).astype(np.float32, copy=False)
         return xr.DataArray(values, dims=STATION_DIMS, coords=self._coordinates(), attrs=dict(ATTRS["station_ghi"]))
 
-    def at_true_time(self, past: np.ndarray, index: np.ndarray, clear: np.ndarray, step: pd.Timedelta) -> np.ndarray:
-        """Irradiance ``(lead, member, station)`` at the valid times themselves, from maps that are scanned later.
+    @property
+    def pixels(self) -> np.ndarray:
+        """The flat numbers of the pixels around the stations."""
+        return self._interpolate.pixels
 
-        Each member's ``index`` is interpolated in time, with the frames of the ``past`` (NaN where unseen) ahead of its
-        first lead. ``clear`` is the clear sky at the valid times.
+    def from_pixels(self, index: "Tensor", clear: "Tensor") -> "Tensor":
+        """Irradiance ``(lead, member, station)``, from the ``index`` and the ``clear`` sky at :attr:`pixels`."""
+        ghi = index.new_empty(*index.shape[:2], len(self.stations))
+        for lead in range(len(index)):
+            ghi[lead] = self._interpolate.of_pixels(index[lead] * clear[lead])
+        return ghi
+
+    def at_true_time(self, past: np.ndarray, index: "Tensor", clear: "Tensor", step: pd.Timedelta) -> "Tensor":
+        """As :meth:`from_pixels`, but at the valid times themselves, from maps that are scanned later.
+
+        Each member's ``index`` is interpolated in time, with the whole frames of the ``past`` (NaN where unseen) ahead
+        of its first lead. ``clear`` is the clear sky at the valid times.
         """
-        series = list(self._interpolate(index))
-        for frame in self._interpolate(past)[::-1]:
-            series.insert(0, np.where(np.isnan(frame), series[0], frame))
+        series = index.new_empty(len(past) + len(index), index.shape[1], len(self.stations))
+        for lead, members in enumerate(index):
+            series[len(past) + lead] = self._interpolate.of_pixels(members)
+        for number, frame in reversed(list(enumerate(index.new_tensor(self._interpolate(past))))):
+            series[number] = series[number + 1].where(frame.isnan(), frame)
         place = len(past) + np.arange(len(index))[:, None, None] - self._delay / step.total_seconds()
         place = place.clip(0, len(series) - 1)
-        before, after = (np.take_along_axis(np.stack(series), end(place).astype(int), 0) for end in (np.floor, np.ceil))
-        return ((before + (after - before) * (place % 1)) * self._interpolate(clear)[:, None]).astype(np.float32)
+        before, after = (
+            series.gather(0, index.new_tensor(end(place)).long().expand(-1, index.shape[1], -1))
+            for end in (np.floor, np.ceil)
+        )
+        return before.lerp_(after, index.new_tensor(place % 1)).mul_(self._interpolate.of_pixels(clear)[:, None])
 
     def power(self, ghi: xr.DataArray, forecast: xr.Dataset) -> xr.DataArray:
         """Power from :meth:`irradiance`, at the forecast's valid times."""

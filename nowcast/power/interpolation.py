@@ -1,30 +1,49 @@
 """From a grid to points."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nowcast.core.grid import Grid
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
 
 class Bilinear:
-    """Bilinear weights for fixed points. Past the outermost pixel centres, the edge's value holds."""
+    """Bilinear weights for fixed points. Past the outermost pixel centres, the edge's value holds.
+
+    ``pixels`` are the flat numbers of all the pixels that the points need, in order and each once.
+    """
 
     def __init__(self, grid: Grid, latitude: ArrayLike, longitude: ArrayLike) -> None:
         row, column = grid.locate(latitude, longitude)
         rows, row_weights = _neighbours(row, grid.shape[0])
         columns, column_weights = _neighbours(column, grid.shape[1])
-        self._pixels = (rows[:, None] * grid.shape[1] + columns).reshape(4, -1)
+        self._corners = (rows[:, None] * grid.shape[1] + columns).reshape(4, -1)
+        self.pixels, self._among_pixels = np.unique(self._corners.ravel(), return_inverse=True)
         self._weights = (row_weights[:, None] * column_weights).reshape(4, -1).astype(np.float32)
 
     def __call__(self, field: np.ndarray) -> np.ndarray:
         """Values on (..., point) from a field on (..., lat, lon). Missing neighbours yield their weight to the rest."""
-        corners = np.take(field.reshape(*field.shape[:-2], -1), self._pixels, axis=-1)
+        corners = np.take(field.reshape(*field.shape[:-2], -1), self._corners, axis=-1)
         missing = np.isnan(corners)
         if not missing.any():
             return (corners * self._weights).sum(axis=-2)
         weights = self._weights * ~missing
         with np.errstate(invalid="ignore"):
             return np.nansum(corners * weights, axis=-2) / weights.sum(axis=-2)
+
+    def of_pixels(self, values: "Tensor") -> "Tensor":
+        """The same values on (..., point), from a finite field that is known only at ``pixels``, on its device."""
+        import torch
+
+        corners, weights = (torch.as_tensor(part, device=values.device) for part in (self._among_pixels, self._weights))
+        result = values.new_zeros(*values.shape[:-1], weights.shape[1])
+        for corner, weight in zip(corners.view(4, -1), weights, strict=True):
+            result += values.gather(-1, corner.expand_as(result)).mul_(weight)
+        return result
 
 
 def _neighbours(position: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:

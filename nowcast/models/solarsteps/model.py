@@ -1,10 +1,11 @@
 """SolarSTEPS, rebuilt for skill, calibration and speed."""
 
 import math
-from collections.abc import Mapping
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from itertools import chain
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -23,8 +24,11 @@ from nowcast.models.solarsteps.settings import StepsSettings
 from nowcast.models.solarsteps.transform import IndexTable, curve_slope, quantile_curve, to_scores
 from nowcast.models.solarsteps.wind import estimate_wind
 
+Items = TypeVar("Items", range, list[Any])
+
 # Sets how many lead times or members go in a batch: what a CPU's cache holds, and what keeps a GPU busy.
 _BATCH_PIXELS = {"cpu": 2**18, "other": 2**25}
+_PIXELS_IN_HAND = 2**24  # Of all threads together, when only some pixels are kept: each task holds a whole grid.
 
 # Until this share of the sky has been seen, as before sunrise, the frame's narrow histogram says nothing, and the
 # normal line steepens until members range from overcast to clear.
@@ -44,8 +48,7 @@ class SolarSteps(StepsSettings):
 
     def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
         steps, shape = context.steps, context.grid.shape
-        motion = (estimate_wind if self.wide_search else estimate_motion)(context.index, context.seen, context.grid)
-        at_once = _BATCH_PIXELS.get(device.type, _BATCH_PIXELS["other"])
+        at_once = _batch_pixels(device)
         batch = max(1, at_once // math.prod(shape))
         index, origin = _empty((steps, members, *shape), device), _empty((steps, 2, *shape), device)
         mean, spread = _empty((2, steps, *shape), device)
@@ -59,18 +62,60 @@ class SolarSteps(StepsSettings):
 
         def draw(some: range) -> None:
             mixer = Mixer(some, self, device)
-            for lead, fields in enumerate(clouds.fields(amplitudes, mixer.streams, noise)):
+            groups = [clouds.fields(amplitudes, group, noise) for group in _split(mixer.streams, batch)]
+            for lead, parts in enumerate(zip(*groups, strict=True)):
                 for rows in _batches(shape[0], max(1, at_once // (len(some) * shape[1]))):
                     part = slice(rows.start, rows.stop)
-                    scores = mixer.scores(fields[:, part], mean[lead, part], spread[lead, part])
+                    fields = torch.cat([group[:, part] for group in parts])
+                    scores = mixer.scores(fields, mean[lead, part], spread[lead, part])
                     table.look_up(scores, index[lead, some.start : some.stop, part].flatten(1))
 
-        with task_threads(math.prod(shape)) if device.type == "cpu" else nullcontext(in_turn) as each:
-            curve, cascade, clouds = self.prepare(context, torch.as_tensor(motion, device=device), each)
+        with _threads(shape, device) as each:
+            curve, cascade, clouds = self.prepare(context, self._motion(context, device), each)
             table = IndexTable(curve, torch.as_tensor(context.index[-1].max(), device=device))
             amplitudes = list(chain(*each(store_moments, _batches(steps, 2 * batch))))
             each(draw, _batches(members, self.balance * max(1, 3 * batch // self.balance)))
         return Prediction(index, origin)
+
+    def _pixel_predictor(self) -> Callable[[Context, int, NoiseSource, Tensor], Tensor] | None:
+        return self._predict_pixels if type(self).predict is SolarSteps.predict else None  # A subclass has its own way.
+
+    def _predict_pixels(self, context: Context, members: int, noise: NoiseSource, pixels: Tensor) -> Tensor:
+        """Only the transforms of the noise see the whole grid, and the last of them only the rows of these pixels."""
+        steps, shape, device = context.steps, context.grid.shape, pixels.device
+        batch, tasks = (max(1, most // math.prod(shape)) for most in (_batch_pixels(device), _PIXELS_IN_HAND))
+        (rows, row), column = (pixels // shape[1]).unique(return_inverse=True), pixels % shape[1]
+        index, (mean, spread) = _empty((steps, members, len(pixels)), device), _empty((2, steps, len(pixels)), device)
+
+        def store_moments(leads: range) -> Tensor:
+            moments, part = cascade.moments(leads), slice(leads.start, leads.stop)
+            mean[part] = moments.mean.flatten(1)[:, pixels] * table.scale + table.offset
+            spread[part] = moments.spread.flatten(1)[:, pixels] * table.scale
+            return clouds.amplitudes(leads, moments.drift_share).cfloat()  # Once, and not for every stream.
+
+        def draw(some: range) -> None:
+            mixer = Mixer(some, self, device)
+            fields = _empty((steps, len(mixer.streams), len(pixels)), device)
+            for group, kept in zip(_split(mixer.streams, batch), fields.split(batch, 1), strict=True):
+                for lead, lines in enumerate(clouds.fields(amplitudes, group, noise, rows)):
+                    kept[lead] = lines[:, row, column]
+            for lead in range(steps):
+                table.look_up(mixer.scores(fields[lead], mean[lead], spread[lead]), index[lead, some.start : some.stop])
+
+        with _threads(shape, device) as threads:
+
+            def each(task: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+                return [result for few in _split(list(items), tasks) for result in threads(task, few)]
+
+            curve, cascade, clouds = self.prepare(context, self._motion(context, device), each)
+            table = IndexTable(curve, torch.as_tensor(context.index[-1].max(), device=device))
+            amplitudes = list(chain(*each(store_moments, _batches(steps, batch))))
+            each(draw, _batches(members, self.balance * max(1, 3 * batch // self.balance)))
+        return index
+
+    def _motion(self, context: Context, device: torch.device) -> Tensor:
+        motion = (estimate_wind if self.wide_search else estimate_motion)(context.index, context.seen, context.grid)
+        return torch.as_tensor(motion, device=device)
 
     def prepare(self, context: Context, motion: Tensor, each: Map = in_turn) -> tuple[Tensor, Cascade, CloudNoise]:
         """What all lead times and members share: the quantile curve, the fading clouds and their noise."""
@@ -89,8 +134,20 @@ class SolarSteps(StepsSettings):
         return _SAMPLING if self.balance == 10 else {"point": TRIPLETS}
 
 
+def _threads(shape: tuple[int, int], device: torch.device) -> AbstractContextManager[Map]:
+    return task_threads(math.prod(shape)) if device.type == "cpu" else nullcontext(in_turn)
+
+
+def _batch_pixels(device: torch.device) -> int:
+    return _BATCH_PIXELS.get(device.type, _BATCH_PIXELS["other"])
+
+
 def _batches(count: int, size: int) -> list[range]:
-    return [range(first, min(first + size, count)) for first in range(0, count, size)]
+    return _split(range(count), size)
+
+
+def _split(items: Items, size: int) -> list[Items]:
+    return [items[first : first + size] for first in range(0, len(items), size)]
 
 
 def _empty(shape: tuple[int, ...], device: torch.device) -> Tensor:

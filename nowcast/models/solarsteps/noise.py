@@ -58,8 +58,10 @@ class CloudNoise:
         share = drift_share[:, None, None]
         return torch.addcmul(self.drift * share, clouds, (1 - share) / _variance(clouds)).sqrt()
 
-    def fields(self, amplitudes: Iterable[Tensor], streams: range, noise: NoiseSource) -> Iterator[Tensor]:
-        """For the amplitudes of each lead time in turn, ``(stream, lat, lon)``."""
+    def fields(
+        self, amplitudes: Iterable[Tensor], streams: range, noise: NoiseSource, rows: Tensor | None = None
+    ) -> Iterator[Tensor]:
+        """For the amplitudes of each lead time in turn, ``(stream, lat, lon)``, or only these ``rows`` of it."""
         size, phase, speed = (
             torch.as_tensor(noise.uniform(streams, purpose, self.turn.shape), device=self.turn.device)
             for purpose in ("wave size", "wave phase", "wave speed")
@@ -68,9 +70,14 @@ class CloudNoise:
         waves = _unit(phase.mul_(2 * math.pi)) * (1 - size).log_().mul_(-2).sqrt_()
         rotor = _unit(torch.addcmul(self.travel, self.turn, speed.sub_(0.5).mul_(3.14).tan_()))
         del size, phase, speed
-        for amplitude in amplitudes:
-            yield torch.fft.irfft2(waves * amplitude, self.size, norm="forward")[:, : self.shape[0], : self.shape[1]]
-            waves = waves * rotor
+        for lead, amplitude in enumerate(amplitudes):
+            if lead:
+                waves = waves * rotor
+            lines = torch.fft.ifft(waves * amplitude, dim=1, norm="forward")
+            lines = lines[:, : self.shape[0]] if rows is None else lines.index_select(1, rows)
+            # A real row's first and last coefficients are real. A CPU drops the rest, but cuFFT's result is undefined.
+            lines.imag[..., :: lines.shape[-1] - 1] = 0
+            yield torch.fft.irfft(lines, self.size[1], norm="forward")[..., : self.shape[1]]
 
 
 def _unit(angle: Tensor) -> Tensor:

@@ -15,41 +15,59 @@ _TRUSTED_CLEAR_SKY = 200.0
 
 
 def clear_sky_ahead(
-    fields: xr.Dataset, time: pd.Timestamp, leads: pd.TimedeltaIndex, *, as_scanned: bool = True
+    fields: xr.Dataset,
+    time: pd.Timestamp,
+    leads: pd.TimedeltaIndex,
+    *,
+    as_scanned: bool = True,
+    pixels: np.ndarray | None = None,
 ) -> np.ndarray:
     """Clear-sky irradiance ``(lead, lat, lon)`` in W m-2 that matches the index of ``fields``.
 
     A product's own clear sky ends with its newest frame, and a forecast from an archive should know no more than a
     live one. So it is continued along the Solis curve, from its ratio to that curve at the last frame. It is for the
-    time of each pixel's scan, or without ``as_scanned`` for the valid times themselves.
+    time of each pixel's scan, or without ``as_scanned`` for the valid times themselves. Given the flat numbers of
+    some ``pixels``, it is ``(lead, pixel)``.
     """
     grid, own = Grid.of(fields), fields.attrs["clear_sky"] == "file"
-    delay = delay_seconds(delay_of(fields.attrs), grid.lat[:, None])
 
-    def modelled(times: pd.DatetimeIndex, delay: np.ndarray | float) -> np.ndarray:
+    def modelled(times: pd.DatetimeIndex, pixels: np.ndarray | None, as_scanned: bool = True) -> np.ndarray:
+        latitude, longitude, altitude = grid.lat[:, None], grid.lon, fields["altitude"].to_numpy()
+        if pixels is not None:
+            row, column = np.unravel_index(pixels, grid.shape)
+            latitude, longitude, altitude = grid.lat[row], grid.lon[column], altitude[row, column]
         return clear_sky(
             times,
-            grid.lat[:, None],
-            grid.lon,
-            fields["altitude"].to_numpy(),
+            latitude,
+            longitude,
+            altitude,
             model="solis" if own else fields.attrs["clear_sky"],
             interval=to_duration(fields.attrs["cadence"]),
             label=fields.attrs["label"],
-            delay=delay,
+            delay=delay_seconds(delay_of(fields.attrs), latitude) if as_scanned else 0,
         )
 
-    ahead = modelled(time + leads, delay if as_scanned else 0)
+    ahead = modelled(time + leads, pixels, as_scanned)
     if not own:
         return ahead
     stamps = fields.indexes["time"]
     last = int(stamps.searchsorted(time, side="right")) - 1
     if last < 0:
         return ahead
-    theirs, ours = fields["ghi_clear"].variable[last].to_numpy(), modelled(stamps[last : last + 1], delay)[0]
-    known = (theirs > 0) & (ours >= DAYLIGHT_CLEAR_SKY)
-    if not known.any():
-        return ahead
-    ratio = interpolate(theirs / np.maximum(ours, DAYLIGHT_CLEAR_SKY), known)
+    frame = fields["ghi_clear"].variable[last].to_numpy()
+
+    def compared(pixels: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        theirs, ours = frame if pixels is None else frame.take(pixels), modelled(stamps[last : last + 1], pixels)[0]
+        return ours, theirs / np.maximum(ours, DAYLIGHT_CLEAR_SKY), (theirs > 0) & (ours >= DAYLIGHT_CLEAR_SKY)
+
+    ours, ratio, known = compared(pixels)
+    if not known.all():  # A gap is filled from the whole grid.
+        if pixels is not None:
+            _, ratio, known = compared(None)
+        if not known.any():
+            return ahead
+        ratio = interpolate(ratio, known)
+        ratio = ratio if pixels is None else ratio.take(pixels)
     # A ratio taken at dawn fades as the sun climbs.
     trust = np.minimum(ours / np.clip(ahead, 1, _TRUSTED_CLEAR_SKY), 1)
     return ahead * (1 + (ratio - 1) * trust)

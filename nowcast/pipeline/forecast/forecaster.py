@@ -1,8 +1,8 @@
 """The chain of a forecast: fields to index, index to members, members to irradiance and power."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -76,8 +76,9 @@ class Forecaster:
         self.selection = Selection(options.variables, options.quantiles, places, setup.device)
         sites = places["station"] * self.selection.wants("stations")
         levels = len(self.selection.levels or ()) * self.selection.wants("fields")
-        check_memory(self.grid.shape, self.steps, self.members, sites, levels)
-        self.peak_bytes = forecast_memory(self.pixels, self.steps, self.members, sites, levels)
+        sparse = not self.selection.wants("fields") and self.model._pixel_predictor() is not None
+        check_memory(self.grid.shape, self.steps, self.members, sites, levels, sparse)
+        self.peak_bytes = forecast_memory(self.pixels, self.steps, self.members, sites, levels, sparse)
         self.attrs = {
             **FORMAT_ATTRS,
             "model": setup.name,
@@ -155,33 +156,78 @@ class Forecaster:
         """``inspect`` is shown all members and variables, before those to keep are selected."""
         time = to_utc(time)
         leads = pd.timedelta_range(self.step, periods=self.steps, freq=self.step).as_unit("ns")
-        ahead = in_background(partial(clear_sky_ahead, self.fields, time, leads), self.pixels)
-        context = self._context(time)
-        if self.nwp is not None:  # Other models need not wait for the clear sky.
-            context = replace(context, nwp=self.nwp, clear=ahead())
-        prediction = self._predict(context)
-        index, quality, run = prediction.index.cpu().numpy(), _quality(context, prediction), prediction.nwp_run
-        clear = ahead() if context.clear is None else context.clear
-        past = np.ma.masked_array(context.index, ~context.seen)
-        del prediction, context  # Room for the irradiance.
-        quality |= (clear == 0) * QUALITY_DTYPE(Quality.NIGHT)
-        ghi = np.empty_like(index)
-        with task_threads(self.pixels) as each:
-            each(lambda lead: np.multiply(index[lead], clear[lead], out=ghi[lead]), range(self.steps))
-        result = self._dataset(time, leads, ghi, index, quality)
-        if self.nwp is not None:
-            result["nwp_run"] = ("init_time", pd.DatetimeIndex([run]).as_unit("ns"), ATTRS["nwp_run"])
-        if self.fleet and self.selection.wants("stations"):
-            at_stations = None
-            if self.scan_delay != NO_DELAY:
-                clear = clear_sky_ahead(self.fields, time, leads, as_scanned=False)
-                at_stations = self.fleet.at_true_time(past.filled(np.nan), index, clear, self.step)[None]
+        if inspect or self.selection.wants("fields"):
+            result, at_stations = self._on_grid(time, leads)
+        else:
+            result, at_stations = self._at_stations_only(time, leads)
+        if at_stations is not None:
             result = self._with_stations(result, time, at_stations)
         if inspect:
             inspect(result)
         return self.selection.apply(result)
 
-    def _with_stations(self, result: xr.Dataset, time: pd.Timestamp, at_stations: np.ndarray | None) -> xr.Dataset:
+    def _on_grid(self, time: pd.Timestamp, leads: pd.TimedeltaIndex) -> tuple[xr.Dataset, np.ndarray | None]:
+        """The fields, and the irradiance at the stations if they are kept."""
+        if self.fleet and not self.selection.wants("fields"):  # The first check may have counted on the stations alone.
+            check_memory(self.grid.shape, self.steps, self.members, len(self.fleet.stations))
+        ahead = in_background(partial(clear_sky_ahead, self.fields, time, leads), self.pixels)
+        context = self._context(time)
+        if self.nwp is not None:  # Other models need not wait for the clear sky.
+            context = replace(context, nwp=self.nwp, clear=ahead())
+        prediction, at_stations = self._predict(context), None
+        if self.selection.wants("stations"):
+            at_stations = self._station_ghi(context, leads, self._near_stations(prediction.index))
+        index, quality, run = prediction.index.cpu().numpy(), _quality(context, prediction), prediction.nwp_run
+        clear = ahead() if context.clear is None else context.clear
+        del prediction, context  # Room for the irradiance.
+        quality |= (clear == 0) * QUALITY_DTYPE(Quality.NIGHT)
+        ghi = np.empty_like(index)
+        with task_threads(self.pixels) as each:
+            each(lambda lead: np.multiply(index[lead], clear[lead], out=ghi[lead]), range(self.steps))
+        variables = {
+            "ghi": (GRID_DIMS, ghi[None]),
+            "clearsky_index": (GRID_DIMS, index[None]),
+            "quality": (("init_time", "lead_time", "lat", "lon"), quality[None]),
+        }
+        return self._dataset(time, leads, index.shape[1], run, variables), at_stations
+
+    def _at_stations_only(self, time: pd.Timestamp, leads: pd.TimedeltaIndex) -> tuple[xr.Dataset, np.ndarray]:
+        """As :meth:`_on_grid`, with coordinates but no fields."""
+        context, run = self._context(time), None
+        if self.nwp is not None:
+            context = replace(context, nwp=self.nwp, clear=clear_sky_ahead(self.fields, time, leads))
+        if predictor := self.model._pixel_predictor():
+            with self._device_memory():
+                noise = NoiseSource(self.setup.options.seed, time)
+                index = predictor(context, self.members, noise, self._station_pixels(self.setup.device))
+        else:
+            prediction = self._predict(context)
+            index, run = self._near_stations(prediction.index), prediction.nwp_run
+            del prediction
+        return self._dataset(time, leads, index.shape[1], run, {}), self._station_ghi(context, leads, index)
+
+    def _station_pixels(self, device: torch.device) -> torch.Tensor:
+        assert self.fleet is not None
+        return torch.as_tensor(self.fleet.pixels, device=device)
+
+    def _near_stations(self, index: torch.Tensor) -> torch.Tensor:
+        pixels, columns = self._station_pixels(index.device), self.grid.shape[1]
+        with self._device_memory():
+            return index[..., pixels // columns, pixels % columns]
+
+    def _station_ghi(self, context: Context, leads: pd.TimedeltaIndex, index: torch.Tensor) -> np.ndarray:
+        """``(1, lead, member, station)``, from the index at the fleet's pixels."""
+        assert self.fleet is not None
+        sky = clear_sky_ahead(self.fields, context.init_time, leads, as_scanned=False, pixels=self.fleet.pixels)
+        with self._device_memory():
+            if self.scan_delay == NO_DELAY:
+                ghi = self.fleet.from_pixels(index, index.new_tensor(sky))
+            else:
+                past = np.where(context.seen, context.index, np.nan)
+                ghi = self.fleet.at_true_time(past, index, index.new_tensor(sky), self.step)
+        return ghi.cpu().numpy()[None]
+
+    def _with_stations(self, result: xr.Dataset, time: pd.Timestamp, at_stations: np.ndarray) -> xr.Dataset:
         assert self.fleet is not None
         if self.readings is None:
             return self.fleet.add_to(result, at_stations)
@@ -198,8 +244,14 @@ class Forecaster:
 
     def _predict(self, context: Context) -> Prediction:
         options, device = self.setup.options, self.setup.device
-        try:
+        with self._device_memory():
             return predict(self.model, context, options.members, NoiseSource(options.seed, context.init_time), device)
+
+    @contextmanager
+    def _device_memory(self) -> Iterator[None]:
+        device = self.setup.device
+        try:
+            yield
         except torch.OutOfMemoryError:
             raise NowcastError(
                 f"{device} ran out of memory for {self.grid}. Give fewer --members or --steps, shrink the grid "
@@ -225,17 +277,14 @@ class Forecaster:
         return blind_context(*arguments)
 
     def _dataset(
-        self, time: pd.Timestamp, leads: pd.TimedeltaIndex, ghi: np.ndarray, index: np.ndarray, quality: np.ndarray
+        self, time: pd.Timestamp, leads: pd.TimedeltaIndex, members: int, run: Any, variables: dict[str, Any]
     ) -> xr.Dataset:
-        variables = {
-            "ghi": (GRID_DIMS, ghi[None]),
-            "clearsky_index": (GRID_DIMS, index[None]),
-            "quality": (("init_time", "lead_time", "lat", "lon"), quality[None]),
-        }
+        if self.nwp is not None:
+            variables = variables | {"nwp_run": ("init_time", pd.DatetimeIndex([run]).as_unit("ns"))}
         coords = {
             "init_time": ("init_time", pd.DatetimeIndex([time])),
             "lead_time": ("lead_time", leads),
-            "member": ("member", np.arange(ghi.shape[1])),
+            "member": ("member", np.arange(members)),
             "lat": ("lat", self.grid.lat),
             "lon": ("lon", self.grid.lon),
             "valid_time": (("init_time", "lead_time"), (time + leads).to_numpy()[None]),

@@ -1,0 +1,104 @@
+"""A forecast that keeps only stations makes no fields, and has the numbers of one that does."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import xarray as xr
+
+import nowcast
+from nowcast.core import limits
+from nowcast.core.grid import Grid
+from nowcast.models.base import Prediction
+from nowcast.models.solarsteps import SolarSteps, model
+from nowcast.pipeline.forecast.clear_ahead import clear_sky_ahead
+from nowcast.pipeline.forecast.forecaster import Forecaster
+from nowcast.pipeline.forecast.options import ForecastOptions, Setup
+from nowcast.power.interpolation import Bilinear
+from tests.skies import NOON, as_dataset, drifting_clouds
+
+FIELDS = as_dataset(drifting_clouds(frames=6, shape=(24, 32)))
+LAT, LON = FIELDS["lat"].to_numpy(), FIELDS["lon"].to_numpy()
+# Two share their pixels, and one is in the last corner.
+STATIONS = pd.DataFrame(
+    {"stn": list("abcd"), "lat": [46.11, 46.112, 46.53, LAT[-1]], "lon": [7.12, 7.121, 8.01, LON[-1]], "kw": 5.0}
+)
+STAMPS = pd.date_range(end=NOON, periods=6, freq="15min")
+READINGS = pd.concat(pd.DataFrame({"time": STAMPS, "station": s, "power (kW)": 2 + np.arange(6) / 9}) for s in "ac")
+RUN = {"steps": 3, "members": 23, "device": "cpu", "stations": STATIONS}
+
+
+class Halved(SolarSteps):
+    def predict(self, *arguments):
+        return Prediction(super().predict(*arguments).index / 2)
+
+
+@pytest.mark.parametrize(
+    ("delay", "options"),
+    [
+        ("0min", {}),
+        ("20min", {}),
+        ("0min", {"readings": READINGS}),
+        ("7min", {"readings": READINGS, "quantiles": "0.1,0.9"}),
+        ("0min", {"settings": {"balance": 3}}),
+        ("7min", {"model": "persistence"}),
+        ("0min", {"model": Halved()}),
+    ],
+)
+def test_the_numbers_are_the_full_forecasts(delay, options):
+    fields = nowcast.open_fields(FIELDS, scan_delay=delay)
+    whole, few = (nowcast.forecast(fields, time=NOON, variables=v, **RUN | options) for v in (None, "stations"))
+    assert whole["power"].min() >= 0 < whole["power"].mean()
+    xr.testing.assert_allclose(few, whole.drop_vars(["ghi", "clearsky_index", "quality", "altitude"]), rtol=3e-4)
+    assert few.attrs == whole.attrs
+
+
+def test_stations_interpolate_the_fields_however_the_work_is_split(monkeypatch):
+    ghi = nowcast.forecast(FIELDS, time=NOON, **RUN)["ghi"]
+    expected = Bilinear(Grid(LAT, LON), STATIONS["lat"], STATIONS["lon"])(ghi.to_numpy())
+    monkeypatch.setitem(model._BATCH_PIXELS, "cpu", 2 * 24 * 32)
+    monkeypatch.setattr(model, "_PIXELS_IN_HAND", 1)
+    few = nowcast.forecast(FIELDS, time=NOON, variables="station_ghi", **RUN)
+    np.testing.assert_allclose(few["station_ghi"], expected, rtol=3e-4)
+
+
+@pytest.mark.parametrize("gap", [slice(0), slice(0, 9), slice(None)])
+def test_a_products_own_clear_sky_at_some_pixels(gap):
+    fields = nowcast.open_fields(FIELDS, scan_delay="7min").load()
+    own = fields["ghi_clear"] * np.linspace(0.9, 1.1, len(LON), dtype="f4")
+    own[:, gap] = np.nan
+    fields = fields.assign(ghi_clear=own).assign_attrs(clear_sky="file")
+    leads, pixels = pd.to_timedelta([15, 30], "min"), np.array([3, 200, 767])
+    whole = clear_sky_ahead(fields, NOON, leads).reshape(2, -1)
+    np.testing.assert_allclose(clear_sky_ahead(fields, NOON, leads, pixels=pixels), whole[:, pixels], rtol=1e-6)
+
+
+def test_members_that_do_not_fit_as_fields_fit_at_stations(monkeypatch):
+    assert limits.forecast_memory(2600**2, 8, 100, 6434, sparse=True) < 4e9
+    monkeypatch.setattr(limits, "machine_memory", lambda: 500_500_000)
+    with pytest.raises(nowcast.NowcastError, match="memory"):
+        nowcast.forecast(FIELDS, **RUN)
+    with pytest.raises(nowcast.NowcastError, match="memory"):
+        nowcast.forecast(FIELDS, Halved(), variables="stations", **RUN)
+    forecaster = Forecaster(Setup(ForecastOptions("solarsteps", variables="stations", **RUN)), FIELDS)
+    assert forecaster(NOON).sizes["member"] == 23
+    with pytest.raises(nowcast.NowcastError, match="memory"):
+        forecaster(NOON, print)
+
+
+def test_whoever_inspects_a_forecast_is_shown_its_fields():
+    shown = []
+    kept = Forecaster(Setup(ForecastOptions("solarsteps", variables="power", **RUN)), FIELDS)(NOON, shown.append)
+    assert {"ghi", "quality", "power"} <= set(shown[0]) and set(kept) == {"power"}
+
+
+def test_the_noise_asks_only_for_transforms_that_every_device_defines(monkeypatch):
+    irfft, strays = torch.fft.irfft, []
+
+    def watched(lines, size, **keywords):
+        strays.append(float(lines[..., [0, size // 2]].imag.abs().max()))
+        return irfft(lines, size, **keywords)
+
+    monkeypatch.setattr(torch.fft, "irfft", watched)
+    nowcast.forecast(FIELDS, time=NOON, steps=2, device="cpu")
+    assert strays == [0, 0]
