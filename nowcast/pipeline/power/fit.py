@@ -13,7 +13,7 @@ import xarray as xr
 
 from nowcast.core.device import check_device_name, choose_device
 from nowcast.core.errors import NowcastError, some_stations, warn
-from nowcast.core.executor import check_workers, open_executor, usable_cores, worker_number
+from nowcast.core.executor import check_workers, gpus_on_offer, open_executor, usable_cores, worker_device
 from nowcast.core.limits import whole_number
 from nowcast.core.progress import log, track
 from nowcast.io.files.fingerprint import fingerprint
@@ -192,15 +192,6 @@ def _choose_device(name: str) -> str:
     return str(device)
 
 
-def _gpus(device: str) -> int:
-    """How many the workers share, of a device that has been chosen."""
-    if device != "cuda":
-        return int(device != "cpu")
-    import torch
-
-    return torch.cuda.device_count()
-
-
 @contextmanager
 def _gpu_fault_explained() -> Iterator[None]:
     """Goes around the output, which a ``NowcastError`` from within would remove."""
@@ -251,7 +242,9 @@ def _fit_all(
         return
     if scheduler is None:
         quick = count <= (1 if fitting.settings.trials else _HANDFUL)
-        most = min(usable_cores(), _WORKERS_PER_GPU * _gpus(fitting.device) or count)
+        most = usable_cores()
+        if fitting.device != "cpu":
+            most = min(most, _WORKERS_PER_GPU * max(1, gpus_on_offer(fitting.device)))
         workers = min(count, workers or (1 if quick else most))
     with open_executor(workers, scheduler) as executor:
         yield from track(executor.map(_fit_one, tasks, partial(_placed, fitting), lost=_lost), "Fitting", count)
@@ -260,9 +253,7 @@ def _fit_all(
 def _placed(fitting: Fitting) -> Fitting:
     """In a worker: with that worker's own device."""
     device = _choose_device(fitting.device)
-    if (gpus := _gpus(device)) > 1:
-        device = f"cuda:{worker_number() % gpus}"
-    return replace(fitting, device=device)
+    return replace(fitting, device=device if device == "cpu" else worker_device(device))
 
 
 def _fit_one(fitting: Fitting, task: Numbered) -> tuple[int, FittedStation]:

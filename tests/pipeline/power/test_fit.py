@@ -312,7 +312,7 @@ def node(monkeypatch, no_report):
     def one_worker_each(function, items, build, lost):
         node.gpus = 2
         for number, item in enumerate(items):
-            monkeypatch.setattr(power_fit, "worker_number", partial(int, number), raising=False)
+            monkeypatch.setattr("nowcast.core.executor.worker_number", partial(int, number))
             yield function(build(), item)
 
     def open_executor(workers, scheduler):
