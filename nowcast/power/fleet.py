@@ -140,13 +140,12 @@ class Fleet:
             series[len(past) + lead] = self._interpolate.of_pixels(members)
         for number, frame in reversed(list(enumerate(index.new_tensor(self._interpolate(past))))):
             series[number] = series[number + 1].where(frame.isnan(), frame)
-        place = len(past) + np.arange(len(index))[:, None, None] - self._delay / step.total_seconds()
-        place = place.clip(0, len(series) - 1)
-        before, after = (
-            series.gather(0, index.new_tensor(end(place)).long().expand(-1, index.shape[1], -1))
-            for end in (np.floor, np.ceil)
-        )
-        return before.lerp_(after, index.new_tensor(place % 1)).mul_(self._interpolate.of_pixels(clear)[:, None])
+        ghi, sky = index.new_zeros(series[len(past) :].shape), self._interpolate.of_pixels(clear)
+        for lead in range(len(index)):
+            place = (len(past) + lead - self._delay / step.total_seconds()).clip(0, len(series) - 1)
+            for near in range(int(place.min()), int(np.ceil(place.max())) + 1):
+                ghi[lead].addcmul_(series[near], sky[lead] * sky.new_tensor((1 - abs(place - near)).clip(0)))
+        return ghi
 
     def power(self, ghi: xr.DataArray, forecast: xr.Dataset) -> xr.DataArray:
         """Power from :meth:`irradiance`, at the forecast's valid times."""

@@ -36,14 +36,15 @@ class Bilinear:
             return np.nansum(corners * weights, axis=-2) / weights.sum(axis=-2)
 
     def of_pixels(self, values: "Tensor") -> "Tensor":
-        """The same values on (..., point), from a finite field that is known only at ``pixels``, on its device."""
+        """The same values on (field, point), from finite ones on (field, pixel) at ``pixels``, on their device."""
         import torch
 
         corners, weights = (torch.as_tensor(part, device=values.device) for part in (self._among_pixels, self._weights))
-        result = values.new_zeros(*values.shape[:-1], weights.shape[1])
+        columns = values.T.contiguous()  # Whole rows are copied several times quicker than single values.
+        result = values.new_zeros(weights.shape[1], len(values))
         for corner, weight in zip(corners.view(4, -1), weights, strict=True):
-            result += values.gather(-1, corner.expand_as(result)).mul_(weight)
-        return result
+            result += columns.index_select(0, corner).mul_(weight[:, None])
+        return result.T
 
 
 def _neighbours(position: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:

@@ -81,10 +81,9 @@ class SolarSteps(StepsSettings):
         return self._predict_pixels if type(self).predict is SolarSteps.predict else None  # A subclass has its own way.
 
     def _predict_pixels(self, context: Context, members: int, noise: NoiseSource, pixels: Tensor) -> Tensor:
-        """Only the transforms of the noise see the whole grid, and the last of them only the rows of these pixels."""
+        """Of each member's work, only the transforms of its noise need more than these pixels."""
         steps, shape, device = context.steps, context.grid.shape, pixels.device
         batch, tasks = (max(1, most // math.prod(shape)) for most in (_batch_pixels(device), _PIXELS_IN_HAND))
-        (rows, row), column = (pixels // shape[1]).unique(return_inverse=True), pixels % shape[1]
         index, (mean, spread) = _empty((steps, members, len(pixels)), device), _empty((2, steps, len(pixels)), device)
 
         def store_moments(leads: range) -> Tensor:
@@ -97,8 +96,8 @@ class SolarSteps(StepsSettings):
             mixer = Mixer(some, self, device)
             fields = _empty((steps, len(mixer.streams), len(pixels)), device)
             for group, kept in zip(_split(mixer.streams, batch), fields.split(batch, 1), strict=True):
-                for lead, lines in enumerate(clouds.fields(amplitudes, group, noise, rows)):
-                    kept[lead] = lines[:, row, column]
+                for lead, values in enumerate(clouds.at_pixels(amplitudes, group, noise, pixels)):
+                    kept[lead] = values
             for lead in range(steps):
                 table.look_up(mixer.scores(fields[lead], mean[lead], spread[lead]), index[lead, some.start : some.stop])
 

@@ -58,10 +58,23 @@ class CloudNoise:
         share = drift_share[:, None, None]
         return torch.addcmul(self.drift * share, clouds, (1 - share) / _variance(clouds)).sqrt()
 
-    def fields(
-        self, amplitudes: Iterable[Tensor], streams: range, noise: NoiseSource, rows: Tensor | None = None
+    def fields(self, amplitudes: Iterable[Tensor], streams: range, noise: NoiseSource) -> Iterator[Tensor]:
+        """For the amplitudes of each lead time in turn, ``(stream, lat, lon)``."""
+        for band in self._bands(amplitudes, streams, noise, slice(self.shape[0])):
+            yield band[..., : self.shape[1]]
+
+    def at_pixels(
+        self, amplitudes: Iterable[Tensor], streams: range, noise: NoiseSource, pixels: Tensor
     ) -> Iterator[Tensor]:
-        """For the amplitudes of each lead time in turn, ``(stream, lat, lon)``, or only these ``rows`` of it."""
+        """As :meth:`fields`, but ``(stream, pixel)`` for these flat pixel numbers."""
+        row = pixels // self.shape[1]
+        first, last = map(int, row.aminmax())
+        places = (pixels + row * (self.size[1] - self.shape[1]) - first * self.size[1]).expand(len(streams), -1)
+        for band in self._bands(amplitudes, streams, noise, slice(first, last + 1)):
+            yield band.flatten(1).gather(1, places)
+
+    def _bands(self, amplitudes: Iterable[Tensor], streams: range, noise: NoiseSource, rows: slice) -> Iterator[Tensor]:
+        """These rows of the fields, with their margin. The other rows are spared the second transform."""
         size, phase, speed = (
             torch.as_tensor(noise.uniform(streams, purpose, self.turn.shape), device=self.turn.device)
             for purpose in ("wave size", "wave phase", "wave speed")
@@ -73,11 +86,10 @@ class CloudNoise:
         for lead, amplitude in enumerate(amplitudes):
             if lead:
                 waves = waves * rotor
-            lines = torch.fft.ifft(waves * amplitude, dim=1, norm="forward")
-            lines = lines[:, : self.shape[0]] if rows is None else lines.index_select(1, rows)
+            lines = torch.fft.ifft(waves * amplitude, dim=1, norm="forward")[:, rows]
             # A real row's first and last coefficients are real. A CPU drops the rest, but cuFFT's result is undefined.
             lines.imag[..., :: lines.shape[-1] - 1] = 0
-            yield torch.fft.irfft(lines, self.size[1], norm="forward")[..., : self.shape[1]]
+            yield torch.fft.irfft(lines, self.size[1], norm="forward")
 
 
 def _unit(angle: Tensor) -> Tensor:
