@@ -115,7 +115,8 @@ class Fleet:
             raise NowcastError(f"The stations were placed on {self.grid}, but the forecast has {Grid.of(forecast)}.")
         if values is None:
             values = self._interpolate(forecast["ghi"].transpose(*GRID_DIMS).to_numpy()).astype(np.float32, copy=False)
-        return xr.DataArray(values, dims=STATION_DIMS, coords=self._coordinates(), attrs=dict(ATTRS["station_ghi"]))
+        variables = {"station_ghi": (STATION_DIMS, values, dict(ATTRS["station_ghi"]))}
+        return xr.Dataset(variables, self._coordinates())["station_ghi"]  # A DataArray would copy names one by one.
 
     @property
     def pixels(self) -> np.ndarray:
