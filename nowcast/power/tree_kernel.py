@@ -33,32 +33,28 @@ def _compiled(function: Callable[..., None]) -> Any:
 
 
 @numba.njit(inline="always")
-def _fork(row: int, x: np.ndarray, at: float, low: float, high: float) -> float:
-    return low if x[row] < at else high
+def _split(column: np.ndarray, value: np.ndarray, at: int, size: int) -> tuple[Any, float]:
+    """Where the split's column starts among the rows, and its threshold. Unsigned indices need no check for a sign."""
+    return np.uint64(column[np.uint64(at)] * size), value[np.uint64(at)]
 
 
 @numba.njit(inline="always")
-def _branch(rows: np.ndarray, c: np.ndarray, v: np.ndarray, n: int) -> tuple[Any, ...]:
-    """The last two levels of splits from slot ``n``, and their four leaves."""
-    splits = rows[c[n]], v[n], rows[c[2 * n]], v[2 * n], rows[c[2 * n + 1]], v[2 * n + 1]
-    return splits, (v[4 * n], v[4 * n + 1], v[4 * n + 2], v[4 * n + 3])
+def _fork(rows: np.ndarray, row: Any, split: tuple[Any, float], low: float, high: float) -> float:
+    return low if rows[split[0] + row] < split[1] else high
 
 
 @numba.njit(inline="always")
-def _leaf(row: int, branch: tuple[Any, ...]) -> float:
-    (x, at, x_low, at_low, x_high, at_high), (a, b, c, d) = branch
-    return _fork(row, x, at, _fork(row, x_low, at_low, a, b), _fork(row, x_high, at_high, c, d))
+def _branch(c: np.ndarray, v: np.ndarray, at: int, n: int, size: int) -> tuple[Any, ...]:
+    """The last two levels of splits from slot ``n`` of the tree ``at``, and their four leaves."""
+    leaf = at + 4 * n
+    splits = _split(c, v, at + n, size), _split(c, v, at + 2 * n, size), _split(c, v, at + 2 * n + 1, size)
+    return splits, (v[np.uint64(leaf)], v[np.uint64(leaf + 1)], v[np.uint64(leaf + 2)], v[np.uint64(leaf + 3)])
 
 
 @numba.njit(inline="always")
-def _add_by_comparing(rows: np.ndarray, c: np.ndarray, v: np.ndarray, total: np.ndarray) -> None:
-    """Make all 15 comparisons of a tree of depth 4. Without a jump or a look-up, a CPU does eight rows at once."""
-    x, at, x_low, at_low, x_high, at_high = rows[c[1]], v[1], rows[c[2]], v[2], rows[c[3]], v[3]
-    b4, b5, b6, b7 = _branch(rows, c, v, 4), _branch(rows, c, v, 5), _branch(rows, c, v, 6), _branch(rows, c, v, 7)
-    for row in range(len(total)):
-        low = _fork(row, x_low, at_low, _leaf(row, b4), _leaf(row, b5))
-        high = _fork(row, x_high, at_high, _leaf(row, b6), _leaf(row, b7))
-        total[row] += _fork(row, x, at, low, high)
+def _leaf(rows: np.ndarray, row: Any, branch: tuple[Any, ...]) -> float:
+    (top, low, high), (a, b, c, d) = branch
+    return _fork(rows, row, top, _fork(rows, row, low, a, b), _fork(rows, row, high, c, d))
 
 
 @_compiled
@@ -74,28 +70,38 @@ def _sum_trees(
 ) -> None:
     stations, times, members = margins.shape
     first, size = shared.shape[2], -(-times * members // _LANES) * _LANES
-    rows = np.zeros((first + len(varying), size), np.float32)
+    table = np.zeros((first + len(varying), size), np.float32)
+    rows = table.reshape(-1)
     total, slots = np.empty(size, np.float32), np.empty(size, np.uint32)
     for station in range(stations):
         for k in range(first):
             for time in range(times):
-                rows[k, time * members : (time + 1) * members] = shared[station, time, k]
+                table[k, time * members : (time + 1) * members] = shared[station, time, k]
         for k in range(len(varying)):
-            source, target = varying[k, station].ravel(), rows[first + k]
+            source, target = varying[k, station].ravel(), table[first + k]
             for row in range(len(source)):
                 target[row] = source[row]
         total[:] = 0
         for tree in range(trees[station]):
             at = start[station] + (tree << (depth[station] + 1))
-            c, v = column[at:], value[at:]
             if depth[station] == 4:
-                _add_by_comparing(rows, c, v, total)
+                # All 15 comparisons are made: without a jump or a look-up, a CPU does eight rows at once.
+                s1, s2 = _split(column, value, at + 1, size), _split(column, value, at + 2, size)
+                s3 = _split(column, value, at + 3, size)
+                b4, b5 = _branch(column, value, at, 4, size), _branch(column, value, at, 5, size)
+                b6, b7 = _branch(column, value, at, 6, size), _branch(column, value, at, 7, size)
+                for row in range(size):
+                    r = np.uint64(row)
+                    low = _fork(rows, r, s2, _leaf(rows, r, b4), _leaf(rows, r, b5))
+                    high = _fork(rows, r, s3, _leaf(rows, r, b6), _leaf(rows, r, b7))
+                    total[r] += _fork(rows, r, s1, low, high)
                 continue
+            c, v = column[at:], value[at:]
             slots[:] = 1
             for _ in range(depth[station]):
                 for row in range(size):
                     slot = slots[row]
-                    slots[row] = 2 * slot + (rows[c[slot], row] >= v[slot])
+                    slots[row] = 2 * slot + (table[c[slot], row] >= v[slot])
             for row in range(size):
                 total[row] += v[slots[row]]
         target = margins[station].reshape(-1)

@@ -239,7 +239,7 @@ def site_of(row: pd.Series) -> Site:
 
 def stations_of(records: Iterable[StationRecord]) -> pd.DataFrame:
     """The records' stations, as ``read_stations`` would give them."""
-    sites = {record.station: dict(record.site) for record in records}
+    sites = {record.station: vars(record.site) for record in records}
     table = pd.DataFrame(list(sites.values()), pd.Index(list(sites), name="station"), list(Site.model_fields))
     unused = [name for name in ("inverter_limit", "planes") if table[name].isna().all()]
     return table.astype(dict.fromkeys(_SITE_NUMBERS, float)).drop(columns=unused)
