@@ -52,7 +52,7 @@ class LearnedPower:
                 self.chain_horizons[station] = np.array(record.horizon, np.float32)
             record.horizon = None  # As a list it takes eight times the memory.
 
-        self._device = None if str(device).startswith("cpu") else device
+        self._device = None if _is_cpu(device) else device
         self._models = FleetModels(
             folder.forests(with_trees), [one.numbers for one in with_trees.values()], self._device
         )
@@ -137,6 +137,10 @@ def _filled_in(stations: pd.DataFrame, fitted_at: pd.DataFrame) -> pd.DataFrame:
             kept = fitted_at[name].where(same)
             stations[name] = stations[name].where(stations[name].notna(), kept) if name in stations else kept
     return stations
+
+
+def _is_cpu(device: object) -> bool:
+    return str(device).startswith("cpu")
 
 
 def _day_number(time: str | pd.Timestamp | None) -> float:

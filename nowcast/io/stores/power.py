@@ -13,7 +13,7 @@ import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import pandas as pd
 import pyarrow as pa
@@ -41,8 +41,6 @@ _TEST_SCHEMA = pa.schema(
     [("time", pa.timestamp("ns", "UTC")), ("station", pa.string()), *((name, pa.float64()) for name in _TEST_VALUES)]
 )
 _TEST_ROWS_AT_ONCE = 2**16
-
-Stored = TypeVar("Stored", bound=BaseModel)
 
 
 class Site(BaseModel):
@@ -140,10 +138,14 @@ class PowerFolder:
         return True
 
     def record(self, number: int, station: str | None = None) -> StationRecord:
-        file = self._file(number, _RECORD)
-        record = self._parse(StationRecord, file)
+        name = _name(number, _RECORD)
+        try:
+            with open(f"{self.path}/{name}", "rb", buffering=0) as file:  # A Path takes as long to build as this.
+                record = StationRecord.model_validate_json(file.read().removeprefix(b"\xef\xbb\xbf"))
+        except (FileNotFoundError, ValidationError):
+            raise self.damaged(name) from None
         if station not in (None, record.station) or not set(record.checksums) <= {_TREES, _ROWS}:
-            raise self.damaged(file.relative_to(self.path))
+            raise self.damaged(name)
         return record
 
     def trees(self, number: int, record: StationRecord) -> bytes:
@@ -197,14 +199,14 @@ class PowerFolder:
         return damaged(self._shown, name)
 
     def _file(self, number: int, ending: str) -> Path:
-        return self.path / f"stations/{number:06d}{ending}"
+        return self.path / _name(number, ending)
 
     def _forest(self, number: int, record: StationRecord) -> Forests:
         return read_forest(self.trees(number, record)) if record.method == "xgboost" else no_forest()
 
     def _source(self, number: int, record: StationRecord) -> list[int | None]:
         try:
-            return [self._file(number, _TREES).stat().st_size, record.checksums.get(_TREES)]
+            return [os.path.getsize(f"{self.path}/{_name(number, _TREES)}"), record.checksums.get(_TREES)]
         except FileNotFoundError:
             return []
 
@@ -217,12 +219,6 @@ class PowerFolder:
         checksums = {ending: zlib.crc32(content) for ending, content in contents.items()}
         record = record.model_copy(update={"checksums": checksums})
         write_whole(self._file(number, _RECORD), record.model_dump_json().encode())
-
-    def _parse(self, kind: type[Stored], file: Path) -> Stored:
-        try:
-            return kind.model_validate_json(file.read_bytes().removeprefix(b"\xef\xbb\xbf"))
-        except (FileNotFoundError, ValidationError):
-            raise self.damaged(file.relative_to(self.path)) from None
 
     def _checked(self, number: int, record: StationRecord, ending: str) -> bytes:
         """Damaged trees would predict nonsense, so no damaged file gets that far."""
@@ -243,6 +239,10 @@ def stations_of(records: Iterable[StationRecord]) -> pd.DataFrame:
     table = pd.DataFrame(list(sites.values()), pd.Index(list(sites), name="station"), list(Site.model_fields))
     unused = [name for name in ("inverter_limit", "planes") if table[name].isna().all()]
     return table.astype(dict.fromkeys(_SITE_NUMBERS, float)).drop(columns=unused)
+
+
+def _name(number: int, ending: str) -> str:
+    return f"stations/{number:06d}{ending}"
 
 
 def _gathered(tables: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:

@@ -273,6 +273,25 @@ def test_the_packed_trees_give_way_to_the_stations_files(copy, fault, monkeypatc
     assert forecast(copy)["power"].equals(expected["power"])
 
 
+def test_torch_converts_as_the_kernel_does(folder, monkeypatch):
+    import torch
+
+    from nowcast.power import learned
+
+    stations, times = learned.fitted_stations(folder)[::-1], pd.date_range("2024-06-21 02:00", periods=6, freq="2h")
+    ghi = np.random.default_rng(0).uniform(0, 900, (6, 3, len(stations))).astype(np.float32)
+    expected = learned.LearnedPower(folder, stations).convert(ghi, times, None, "instant")
+    # This device holds no numbers, but refuses a tensor that was left on the CPU.
+    elsewhere = learned.LearnedPower(folder, stations, "meta")
+    assert elsewhere.convert(torch.tensor(ghi, device="meta"), times, None, "instant").is_meta
+    monkeypatch.setattr(learned, "_is_cpu", lambda device: False)
+    for device, given in [(None, torch.tensor(ghi)), ("cpu", torch.tensor(ghi)), ("cpu", ghi)]:
+        power = learned.LearnedPower(folder, stations, device).convert(given, times, None, "instant")
+        assert type(power) is type(given)
+        np.testing.assert_allclose(np.asarray(power), expected, atol=1e-4)
+    assert np.nanmax(expected) > 1
+
+
 def test_a_newer_folder_is_refused(copy):
     (copy / "model.json").write_text(json.dumps({"kind": "power", "format_version": 99}))
     with pytest.raises(NowcastError, match="Upgrade"):
