@@ -82,7 +82,7 @@ def write_nation(few: Path, many: Path) -> None:
 
 def convert(few: Path, many: Path) -> dict[str, Any]:
     write_nation(few, many)
-    stations = make_stations(NATION)
+    folder, stations = PowerFolder(many), make_stations(NATION)
     start = time.process_time()
     fleet = Fleet(None, GRID, many)
     loading, forecast = time.process_time() - start, make_forecast()

@@ -140,7 +140,8 @@ class PowerFolder:
     def record(self, number: int, station: str | None = None) -> StationRecord:
         name = _name(number, _RECORD)
         try:
-            with open(f"{self.path}/{name}", "rb", buffering=0) as file:  # A Path takes as long to build as this.
+            # Building a Path would take as long as reading the file.
+            with open(f"{self.path}/{name}", "rb", buffering=0) as file:  # noqa: PTH123
                 record = StationRecord.model_validate_json(file.read().removeprefix(b"\xef\xbb\xbf"))
         except (FileNotFoundError, ValidationError):
             raise self.damaged(name) from None
@@ -206,7 +207,7 @@ class PowerFolder:
 
     def _source(self, number: int, record: StationRecord) -> list[int | None]:
         try:
-            return [os.path.getsize(f"{self.path}/{_name(number, _TREES)}"), record.checksums.get(_TREES)]
+            return [self._file(number, _TREES).stat().st_size, record.checksums.get(_TREES)]
         except FileNotFoundError:
             return []
 
