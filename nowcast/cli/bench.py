@@ -14,9 +14,9 @@ def bench(
     model: Annotated[str, typer.Option(help="A nowcaster's name, or a trained model's folder.")] = "solarsteps",
     device: Device = "auto",
 ) -> None:
-    """Time a model, and check CUDA against the CPU.
+    """Time a model and the whole job by stage, and check CUDA against the CPU.
 
-    Exits with 1 if their members differ by more than the tolerance.
+    Exits with 1 if their results differ by more than the tolerance.
     """
     result = nowcast.bench(model, device=device)
     print(result)

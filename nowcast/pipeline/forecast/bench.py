@@ -1,8 +1,9 @@
-"""One forecast timed on the CPU and on a GPU, and the GPU's members checked against the CPU's."""
+"""One forecast and the whole job, timed on the CPU and on a GPU, and the GPU's results checked against the CPU's."""
 
 import math
-from dataclasses import dataclass
-from time import perf_counter
+import tempfile
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,18 +14,23 @@ from nowcast.core.device import choose_device
 from nowcast.core.errors import NowcastError
 from nowcast.core.progress import log
 from nowcast.core.times import to_duration
+from nowcast.io.tables.stations import read_stations
 from nowcast.models.registry import Model, import_typed, load_model, model_name
 from nowcast.models.trained import Trained
+from nowcast.pipeline.forecast.bench_job import INIT_TIMES, JobTimes, clock, time_job
 from nowcast.pipeline.forecast.forecaster import Forecaster
 from nowcast.pipeline.forecast.options import ForecastOptions, Setup
-from nowcast.synthetic.weather import synthetic_fields
+from nowcast.synthetic.fleet import write_fitted_fleet
+from nowcast.synthetic.weather import synthetic_fields, synthetic_stations
 
 _SHAPE, _STEPS, _MEMBERS, _FRAMES = (384, 512), 8, 10, 4
+_STATIONS, _LEVELS = 6434, (0.05, 0.5, 0.95)
 _INIT_TIME = pd.Timestamp("2026-06-21T11:00")
 _REPEATS, _ENOUGH_SECONDS = 5, 20
 
 # In clear-sky index. Devices round differently, and at a cloud's edge that can move a single pixel far.
 _MEAN_TOLERANCE, _TAIL_TOLERANCE, _TAIL = 0.002, 0.05, 0.999
+_POWER_TOLERANCE = 0.01  # Of the mean power.
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,34 +38,43 @@ class Benchmark:
     """Wall ``seconds`` by device, and how far the GPU's clear-sky index lies from the CPU's in its worst map.
 
     ``mean_difference`` and ``tail_difference``, the 99.9th percentile, are None if no GPU ran. Print it for a report.
+    ``jobs`` has the whole job's times by device, and ``power_difference`` is how far its quantiles lie apart on
+    average, over their mean.
     """
 
     title: str
     seconds: dict[str, float]
     mean_difference: float | None = None
     tail_difference: float | None = None
+    jobs: dict[str, JobTimes] = field(default_factory=dict)
+    power_difference: float | None = None
 
     @property
     def agrees(self) -> bool | None:
         """Whether the GPU is within the tolerance, or None if no GPU ran."""
         if self.mean_difference is None or self.tail_difference is None:
             return None
-        return self.mean_difference <= _MEAN_TOLERANCE and self.tail_difference <= _TAIL_TOLERANCE
+        same_power = (self.power_difference or 0) <= _POWER_TOLERANCE
+        return same_power and self.mean_difference <= _MEAN_TOLERANCE and self.tail_difference <= _TAIL_TOLERANCE
 
     def __repr__(self) -> str:
         lines = [self.title, *(f"  {device}: {seconds:.3g} s" for device, seconds in self.seconds.items())]
+        if self.jobs:
+            lines += ["", f"The whole job, to stored quantiles for {_STATIONS:,} synthetic fitted stations"]
+            lines += [f"{device}, 1 thread: {job}\n" for device, job in self.jobs.items()]
         if self.agrees is None:
             absent = f"There is no GPU: torch {torch.__version__} finds no CUDA device"
             why = "Only the CPU was asked for" if torch.cuda.is_available() else absent
             return "\n".join([*lines, f"{why}, so CUDA was neither timed nor checked."])
         cpu, gpu = self.seconds.values()
         lines += [
-            f"The GPU runs at {cpu / gpu:.3g} times the CPU's speed.",
+            f"The GPU runs one forecast at {cpu / gpu:.3g} times the CPU's speed.",
             f"Difference in clear-sky index, in the worst map: {self.mean_difference:.2g} on average (tolerance "
             f"{_MEAN_TOLERANCE}), {self.tail_difference:.2g} at the {100 * _TAIL:g}th percentile ({_TAIL_TOLERANCE}).",
+            f"Difference in the stations' power: {self.power_difference or 0:.2g} of its mean ({_POWER_TOLERANCE}).",
             "CUDA agrees with the CPU."
             if self.agrees
-            else "MISMATCH: CUDA does not give the CPU's members. Forecast with --device cpu until it does.",
+            else "MISMATCH: CUDA does not give the CPU's numbers. Forecast with --device cpu until it does.",
         ]
         return "\n".join(lines)
 
@@ -70,12 +85,17 @@ def bench(model: Model = "solarsteps", *, device: str = "auto") -> Benchmark:
     A time is the best of a few whole forecasts in memory, after one to warm up. The GPU agrees if, in every member at
     every lead time, its clear-sky index is within 0.002 of the CPU's on average and within 0.05 at 99.9 % of pixels.
 
+    Then the whole job, from stored frames to stored quantiles for 6,434 synthetic fitted stations, is timed by stage on
+    each device. The GPU's quantiles of power must be within 1 % of the CPU's on average.
+
     Args:
         model: As for :func:`nowcast.forecast`. It must need no NWP.
         device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
 
     Returns:
         A result that prints as a report, with ``seconds`` by device, and ``agrees``, which is None if no GPU ran.
+        Its ``jobs`` give for each device the ``seconds`` of an init time and of ``loading``, a table of ``stages``, and
+        the share ``off_device``.
 
     Example:
         ```python
@@ -90,12 +110,25 @@ def bench(model: Model = "solarsteps", *, device: str = "auto") -> Benchmark:
     threads = torch.get_num_threads()
     seconds = {f"cpu, {threads} thread{'s' * (threads > 1)}": cpu_seconds}
     if chosen.type == "cpu":
-        return Benchmark(title, seconds)
+        return Benchmark(title, seconds, jobs=_time_jobs(fields, model, ["cpu"]))
     seconds[f"{chosen}, {torch.cuda.get_device_name(chosen)}"], members = _time(fields, model, chosen)
     # Map by map, so that one wrong member is not averaged away. A NaN carries through, and fails.
     differences = np.abs(members - expected).reshape(-1, math.prod(_SHAPE))
     mean, tail = differences.mean(axis=1).max(), np.quantile(differences, _TAIL, axis=1).max()
-    return Benchmark(title, seconds, float(mean), float(tail))
+    jobs = _time_jobs(fields, model, ["cpu", str(chosen)])
+    on_cpu, on_gpu = (job.power for job in jobs.values())
+    power = np.abs(on_gpu - on_cpu).mean() / on_cpu.mean()
+    return Benchmark(title, seconds, float(mean), float(tail), jobs, float(power))
+
+
+def _time_jobs(fields: xr.Dataset, model: Model, devices: list[str]) -> dict[str, JobTimes]:
+    log.info("Making a fleet of %s stations, and timing the whole job.", f"{_STATIONS:,}")
+    with tempfile.TemporaryDirectory() as scratch:
+        frames, fleet = Path(scratch, "fields.zarr"), Path(scratch, "fleet")
+        fields.to_zarr(frames, zarr_format=2, encoding={name: {"chunks": (1, *_SHAPE)} for name in fields})
+        write_fitted_fleet(read_stations(synthetic_stations(fields, count=_STATIONS)), fleet)
+        options = ForecastOptions(model, _STEPS, _MEMBERS, power=fleet, variables="stations", quantiles=_LEVELS)
+        return {device: time_job(frames, replace(options, device=device)) for device in devices}
 
 
 def _fields_for(given: Model) -> xr.Dataset:
@@ -107,7 +140,7 @@ def _fields_for(given: Model) -> xr.Dataset:
     if isinstance(model, Trained):
         cadence, spacing = model.info.cadence, model.info.grid_spacing[0]
     step, latitude = to_duration(cadence), 45.0 if spacing * _SHAPE[0] < 60 else 0.0
-    start, days = _INIT_TIME - (_FRAMES - 1) * step, (_FRAMES - 0.5) * step / pd.Timedelta("1D")
+    start, days = _INIT_TIME - (_FRAMES - 1) * step, (_FRAMES + INIT_TIMES - 1.5) * step / pd.Timedelta("1D")
     return synthetic_fields(start=start, days=days, cadence=step, shape=_SHAPE, spacing=spacing, centre=(latitude, 8.0))
 
 
@@ -117,13 +150,7 @@ def _time(fields: xr.Dataset, model: Model, device: torch.device) -> tuple[float
     forecaster = Forecaster(Setup(ForecastOptions(model, _STEPS, _MEMBERS, device=str(device))), fields)
     members, seconds = forecaster(_INIT_TIME)["clearsky_index"].to_numpy()[0], list[float]()
     while len(seconds) < _REPEATS and sum(seconds) < _ENOUGH_SECONDS:
-        start = _clock(device)
+        start = clock(device)
         forecaster(_INIT_TIME)
-        seconds.append(_clock(device) - start)
+        seconds.append(clock(device) - start)
     return min(seconds), members
-
-
-def _clock(device: torch.device) -> float:
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)
-    return perf_counter()
