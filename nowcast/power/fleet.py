@@ -183,8 +183,9 @@ class Fleet:
         place = (self._on_chain[name].to_numpy() for name in ("latitude", "longitude", "altitude"))
         zenith, azimuth = solar_position(centres, *place)
         shade = self._shade.at(centres, interval) if self._shade else None
+        power = physical_power(ghi, centres, zenith, azimuth, self._on_chain, shade, clip, self.device)
         # Near dusk a sunlit neighbouring pixel lends some light to a station that is already dark.
-        return physical_power(ghi, centres, zenith, azimuth, self._on_chain, shade, clip) * (zenith < 90)[:, None]
+        return power * (zenith < 90)[:, None]
 
     def _draws(self, ghi: xr.DataArray) -> bool:
         """One member never gets the conversion's error: alone, a draw is only noise."""

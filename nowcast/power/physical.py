@@ -1,12 +1,18 @@
-"""Power from irradiance by pvlib's physical models, for stations of which little more than the size is known."""
+"""Power from irradiance by pvlib's physical models, for stations of which little more than the size is known.
 
+The geometry is pvlib's own. What differs between members is written out, so that torch can run it, and the tests hold
+it to pvlib.
+"""
+
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pvlib import iam, inverter, irradiance, pvsystem, temperature, tracking
+from pvlib import iam, irradiance, pvsystem, tracking
 
 from nowcast.core.planes import Plane
+from nowcast.core.tensors import Device, to_array, to_tensor
 
 ALBEDO = 0.2
 AIR_TEMPERATURE = 20.0  # degrees Celsius; a satellite field carries no weather.
@@ -37,17 +43,18 @@ def physical_power(
     stations: pd.DataFrame,
     shade: tuple[np.ndarray, np.ndarray] | None = None,
     clip: bool = True,
+    device: "Device | None" = None,
 ) -> np.ndarray:
     """AC power in kW on (time, member, station), NaN for a station without capacity.
 
     ``ghi`` is in W m-2 on the same dimensions, and the sun's angles in degrees on (time, station). The chain is Erbs
     separation, Hay-Davies transposition, ASHRAE reflection of the beam, Faiman cell temperature, and PVWatts' module,
     losses and inverter. ``shade`` is the sunlit fraction on (time, station) and the sky-view factor by station.
-    Without ``clip``, what the inverter would cut off stays in, up to the capacity.
+    Without ``clip``, what the inverter would cut off stays in, up to the capacity. Given a ``device``, torch does the
+    members' work there.
     """
     planes = _planes(stations)
-    owner, share = planes["owner"].to_numpy(), planes["share"].to_numpy()
-    firsts = np.searchsorted(owner, np.arange(len(stations)))
+    owner, share = planes["owner"].to_numpy(copy=True), planes["share"].to_numpy()
     each: Any = owner if len(owner) > len(stations) else slice(None)
     zenith, sun_azimuth = solar_zenith[:, each], solar_azimuth[:, each]
     sunlit, sky_view = (shade[0][:, each], shade[1][each].clip(min=1e-6)) if shade else (np.ones(zenith.shape), 1.0)
@@ -58,25 +65,54 @@ def physical_power(
     tilt, azimuth = _surfaces(planes, zenith, sun_azimuth)
     facing = irradiance.aoi_projection(tilt, azimuth, zenith, sun_azimuth).clip(min=0)
     transmitted = facing * iam.ashrae(np.degrees(np.arccos(facing))) * sunlit
-    facing = facing * sunlit
+    facing, up = facing * sunlit, np.cos(np.radians(zenith))
     # A horizon hides the circumsolar light with the sun; only the rest of the sky is scaled by the sky-view factor.
-    beam_ratio = facing / np.maximum(np.cos(np.radians(zenith)), 0.01745) / sky_view  # pvlib's floor, at 89 degrees
-    power = np.empty(ghi.shape, np.float32)
-    for step, day in enumerate(times.day_of_year):  # One time's arrays stay in the processor's cache.
-        horizontal = ghi[step][:, each].clip(min=0)
-        parts = irradiance.erbs(horizontal, zenith[step], day)
-        dni, dhi, top = parts["dni"], parts["dhi"], irradiance.get_extra_radiation(day)
-        diffuse = irradiance.haydavies(tilt[step], azimuth[step], dhi, dni, top, projection_ratio=beam_ratio[step])
-        if shade:
-            diffuse, horizontal = diffuse * sky_view, (horizontal - dhi) * sunlit[step] + dhi * sky_view
-        diffuse += irradiance.get_ground_diffuse(tilt[step], horizontal, ALBEDO)
-        cell = temperature.faiman(dni * facing[step] + diffuse, AIR_TEMPERATURE, WIND_SPEED)
-        dc = pvsystem.pvwatts_dc(dni * transmitted[step] + diffuse, cell, share, TEMPERATURE_COEFFICIENT)
-        dc = (np.add.reduceat(dc, firsts, axis=1) if each is owner else dc) * (1 - SYSTEM_LOSSES)
-        # PVWatts' efficiency curve holds up to the rating; far beyond, it would fall to zero.
-        ac = inverter.pvwatts(np.minimum(dc, most_dc), most_dc, INVERTER_EFFICIENCY)
-        power[step] = np.minimum((ac + INVERTER_EFFICIENCY * (dc - most_dc).clip(min=0)) * capacity, most)
-    return power
+    beam_ratio = facing / np.maximum(up, 0.01745) / sky_view  # pvlib's floor, at 89 degrees
+    per_up = (zenith <= 87) / np.maximum(up, 0.01745)  # Under a lower sun all light counts as diffuse.
+    sky = (1 + np.cos(np.radians(tilt))) / 2
+    xp: Any = np
+    move: Any = partial(np.asarray, dtype=float)
+    if device is not None:
+        import torch
+
+        xp, move = torch, partial(to_tensor, device=device)
+    # A station's planes follow each other. Its second, third and so on are added in turn to its first.
+    rank = np.arange(len(owner)) - np.searchsorted(owner, owner)
+    turns = [(owner[rank == turn], np.flatnonzero(rank == turn)) for turn in range(rank.max(initial=0) + 1)]
+    geometry = zip(*map(move, (up, per_up, facing, transmitted, beam_ratio, sky, sunlit)), strict=True)
+    members, share, sky_view, capacity, most_dc, most = map(move, (ghi, share, sky_view, capacity, most_dc, most))
+    power = xp.empty(ghi.shape, dtype=xp.float32, device=members.device)
+    # One time's arrays stay in the processor's cache.
+    for step, (up, per_up, facing, transmitted, beam_ratio, sky, sunlit) in enumerate(geometry):
+        top = float(irradiance.get_extra_radiation(times[step].day_of_year))
+        horizontal = members[step][:, each].clip(min=0)
+        dni = horizontal * _erbs_beam_share(xp, horizontal / (top * up.clip(min=0.065))) * per_up
+        dhi, circumsolar = horizontal - dni * up, dni / top
+        diffuse = dhi * sky_view * ((1 - circumsolar).clip(min=0) * sky + circumsolar * beam_ratio)
+        diffuse += (dni * (up * sunlit) + dhi * sky_view) * (ALBEDO * (1 - sky))
+        cell = AIR_TEMPERATURE + (dni * facing + diffuse) / (25 + 6.84 * WIND_SPEED)
+        dc = (dni * transmitted + diffuse) * (1 + TEMPERATURE_COEFFICIENT * (cell - 25))
+        dc *= share * (1 - SYSTEM_LOSSES) / 1000
+        if each is owner:
+            of_planes, dc = dc, dc[:, turns[0][1]]
+            for owners, positions in turns[1:]:
+                dc[:, owners] += of_planes[:, positions]
+        power[step] = xp.minimum(_pvwatts_inverter(dc / most_dc) * (most_dc * capacity), most)
+    return power if device is None else to_array(power)
+
+
+def _erbs_beam_share(xp: Any, clearness: Any) -> Any:
+    """One less the diffuse fraction of Erbs, Klein and Duffie (1982). ``xp`` is NumPy or torch."""
+    k = clearness.clip(max=0.8)
+    between = 1 - 0.9511 + k * (0.1604 - k * (4.388 + k * (12.336 * k - 16.638)))
+    return xp.where(clearness > 0.8, 1 - 0.165, xp.where(clearness > 0.22, between, 0.09 * k))
+
+
+def _pvwatts_inverter(load: Any) -> Any:
+    """AC from DC power, both over the DC rating. The curve holds up to that; far beyond, it would fall to zero."""
+    within = load.clip(max=1)
+    curve = ((0.9858 - 0.0162 * within) * within - 0.0059) / 0.9637
+    return INVERTER_EFFICIENCY * (curve.clip(0, 1) + (load - within))
 
 
 def _inverter_rating(stations: pd.DataFrame) -> pd.Series:

@@ -6,8 +6,9 @@ import pytest
 import xarray as xr
 
 from nowcast.core import quantiles
+from nowcast.core.planes import Plane
 from nowcast.core.seeds import NoiseSource
-from nowcast.power import residuals, totals
+from nowcast.power import physical, residuals, totals
 
 STATIONS = pd.DataFrame({"latitude": [46.0, 47, 48], "longitude": 8.0, "altitude": 500.0, "capacity": [9, 20, np.nan]})
 POWER = np.random.default_rng(0).uniform(0, 9, (4, 10, 3)).astype(np.float32) * np.float32([1, 1, np.nan])
@@ -20,7 +21,7 @@ def meta(monkeypatch):
         assert values.is_meta
         return np.zeros(values.shape, np.float32)
 
-    for module in (quantiles, residuals, totals):
+    for module in (quantiles, physical, residuals, totals):
         monkeypatch.setattr(module, "to_array", brought_back)
     return "meta"
 
@@ -38,6 +39,17 @@ def test_the_error_is_drawn_on_the_device(meta, left):
 def test_totals_and_quantiles_are_taken_on_the_device(meta):
     assert totals.sum_power(by_zone(["b", "", "a"]), meta)["zone_power"].shape == (4, 10, 2)
     assert quantiles.member_quantiles(POWER[0], [0.01, 0.5, 0.99], 0, np.ones(3), device=meta).shape == (3, 3)
+
+
+def test_the_chain_gives_the_same_power_in_torch_and_runs_on_the_device(request):
+    roof = (Plane(0.4, 20, 90, 0, 0), Plane(0.6, 30, 270, 0, 0))
+    stations, random = STATIONS.assign(tilt=30.0, azimuth=180.0, planes=[None, roof, None]), np.random.default_rng(1)
+    zenith, azimuth, sunlit = (random.uniform(0, most, (4, 3)) for most in (95, 360, 1))
+    times = pd.date_range("2026-06-21", periods=4, freq=STEP)
+    given = 120 * POWER, times, zenith, azimuth, stations, (sunlit, np.full(3, 0.9))
+    expected = physical.physical_power(*given)
+    np.testing.assert_allclose(physical.physical_power(*given, device="cpu"), expected, atol=1e-4)
+    assert physical.physical_power(*given, device=request.getfixturevalue("meta")).shape == expected.shape
 
 
 def test_totals_leave_out_missing_stations():
