@@ -3,11 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 from nowcast.cli import main
-from nowcast.pipeline.forecast import bench
+from nowcast.core.stages import stage
+from nowcast.pipeline.forecast import bench, bench_job
 from nowcast.pipeline.forecast.options import Setup
 
 
@@ -15,6 +17,7 @@ from nowcast.pipeline.forecast.options import Setup
 def small(monkeypatch):
     monkeypatch.setattr(bench, "_SHAPE", (32, 48))
     monkeypatch.setattr(bench, "_REPEATS", 1)
+    monkeypatch.setattr(bench, "_STATIONS", 12)
 
 
 def run(capsys, *arguments):
@@ -29,6 +32,35 @@ def test_it_says_when_there_is_no_gpu(monkeypatch, capsys):
     assert code == 0
     assert "There is no GPU" in text
     assert "agrees" not in text
+    for words in ("nowcast", "power", "conversion error", "quantiles", "storing", "of the time is off the device"):
+        assert words in text
+
+
+@pytest.mark.parametrize(("device", "off"), [("cpu", 7), ("meta", 10)])
+def test_only_work_on_the_device_and_its_stand_ins_count_for_it(monkeypatch, device, off):
+    now, values = [0], torch.ones(3)
+    monkeypatch.setattr(bench_job, "perf_counter", lambda: now[0])
+
+    def spend(seconds):
+        now[0] += seconds
+        return values
+
+    def in_torch(tensor):
+        if torch.overrides.has_torch_function([tensor]):
+            return torch.overrides.handle_torch_function(in_torch, [tensor], tensor)
+        return spend(3)
+
+    def work():
+        with stage("outer"):
+            spend(7)
+            in_torch(values)
+            with stage("kernel", stands_in=True):
+                spend(2)
+                in_torch(values)
+        spend(1)
+
+    table = bench_job.by_stage(work, torch.device(device))
+    assert table.T.to_dict("list") == {"outer": [10, off], "kernel": [5, 0], "other": [1, 1]}
 
 
 @pytest.mark.parametrize("arguments", [("--device", "cuda:99"), ("--model", "ifs-ens"), ("--model", "nothing")])
@@ -43,7 +75,8 @@ def test_mistakes(capsys, arguments):
     [(np.s_[:], 1e-5, 0), (np.s_[7, 9], 0.005, 1), (np.s_[0, 0, 0, :4], 0.2, 1), (np.s_[0, 0, 0, 0], np.nan, 1)],
     ids=["rounding", "one biased map", "a few pixels", "one NaN"],
 )
-def test_a_gpu_is_checked_against_the_cpu(monkeypatch, capsys, where, error, expected):
+@pytest.mark.parametrize("power", [1.001, 1.02])
+def test_a_gpu_is_checked_against_the_cpu(monkeypatch, capsys, where, error, expected, power):
     class StandIn(bench.Forecaster):
         def __init__(self, options, fields):
             super().__init__(Setup(replace(options, device="cpu")), fields)
@@ -54,7 +87,13 @@ def test_a_gpu_is_checked_against_the_cpu(monkeypatch, capsys, where, error, exp
             result["clearsky_index"].values[0][where] += self.error
             return result
 
-    waits = []
+    def time_job(fields, options):
+        stages = pd.DataFrame({"seconds": [1.0], "off_device": [0.5]})
+        return bench_job.JobTimes(1, 1, stages, np.full(3, power if options.device == "cuda" else 1))
+
+    waits, expected = [], int(expected or power > 1.01)
+    monkeypatch.setattr(bench, "time_job", time_job)
+    monkeypatch.setattr(bench, "write_fitted_fleet", lambda *_: None)
     monkeypatch.setattr(bench, "Forecaster", StandIn)
     monkeypatch.setattr(bench, "Setup", lambda options: options)
     monkeypatch.setattr(bench, "choose_device", lambda _: torch.device("cuda"))
