@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nowcast.core.stages import stage
 from nowcast.core.times import centre_offset
 from nowcast.solar.clearsky import DAYLIGHT_CLEAR_SKY, clear_sky
 from nowcast.solar.position import as_times, solar_position
@@ -22,6 +23,7 @@ _LOWEST_UP = 0.065  # pvlib's floor on the cosine of the zenith angle in a clear
 _SHORTEST_INTERVAL = pd.Timedelta("1min")
 
 
+@stage("sun at stations")
 def sun_features(
     times: Any, stations: pd.DataFrame, horizons: np.ndarray | None, *, interval: pd.Timedelta | None, label: str
 ) -> np.ndarray:

@@ -60,7 +60,7 @@ class Fleet:
         _require_inside(stations, grid, source)
         self._methods = np.where(stations["capacity"].notna(), "pvlib", "none")
         if power is not None:
-            self.learned = LearnedPower(power, stations)
+            self.learned = LearnedPower(power, stations, device)
             stations, self._methods = self.learned.stations, self.learned.methods
             for learned in sorted(self.learned.scan_delays):
                 warn_of_other_delay(power, learned, scan_delay)

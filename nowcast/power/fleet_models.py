@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nowcast.core.stages import stage
 from nowcast.io.stores.forests import Forests
 from nowcast.power.boosting import FULL_SUN, LINE
 from nowcast.power.features import COLUMNS, SHARED, ZENITH, irradiance_columns
@@ -27,6 +28,7 @@ class FleetModels:
         self._numbers = self._placed(np.array(rows, np.float32).reshape(-1, 4 + len(LINE)).T[..., None, None])
         self._column, self._value = self._placed(forests.column), self._placed(forests.value)
 
+    @stage("trees", stands_in=True)
     def power(self, which: np.ndarray, ghi: Any, sun: Any) -> Any:
         """kW from W m-2, both on (station, time, member), for the models ``which``; ``sun`` is ``sun_features``.
 

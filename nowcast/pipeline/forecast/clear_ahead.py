@@ -5,6 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from nowcast.core.grid import Grid
+from nowcast.core.stages import stage
 from nowcast.core.times import to_duration
 from nowcast.models.gaps import interpolate
 from nowcast.solar.clearsky import DAYLIGHT_CLEAR_SKY, clear_sky
@@ -14,6 +15,7 @@ from nowcast.solar.scan import delay_of, delay_seconds
 _TRUSTED_CLEAR_SKY = 200.0
 
 
+@stage("clear sky")
 def clear_sky_ahead(
     fields: xr.Dataset,
     time: pd.Timestamp,

@@ -20,6 +20,7 @@ from nowcast.core.names import ATTRS, GRID_DIMS, QUALITY_DTYPE, Quality
 from nowcast.core.progress import log
 from nowcast.core.quantiles import Sampling
 from nowcast.core.seeds import NoiseSource
+from nowcast.core.stages import stage
 from nowcast.core.threads import in_background, task_threads
 from nowcast.core.times import show_duration, to_duration, to_utc
 from nowcast.io.fields import open_fields
@@ -191,6 +192,7 @@ class Forecaster:
         }
         return self._dataset(time, leads, index.shape[1], run, variables), at_stations
 
+    @stage("nowcast")
     def _at_stations_only(self, time: pd.Timestamp, leads: pd.TimedeltaIndex) -> tuple[xr.Dataset, np.ndarray]:
         """As :meth:`_on_grid`, with coordinates but no fields."""
         context, run = self._context(time), None
@@ -215,6 +217,7 @@ class Forecaster:
         with self._device_memory():
             return index[..., pixels // columns, pixels % columns]
 
+    @stage("interpolation")
     def _station_ghi(self, context: Context, leads: pd.TimedeltaIndex, index: torch.Tensor) -> np.ndarray:
         """``(1, lead, member, station)``, from the index at the fleet's pixels."""
         assert self.fleet is not None
@@ -242,6 +245,7 @@ class Forecaster:
         instants = self.attrs["label"] == "instant"
         return step_at(self.fields.indexes["time"], time, self.step) if instants else self.step
 
+    @stage("nowcast")
     def _predict(self, context: Context) -> Prediction:
         options, device = self.setup.options, self.setup.device
         with self._device_memory():
@@ -266,6 +270,7 @@ class Forecaster:
             places |= {"zone": len(set(self.fleet.stations["zone"]) - {""}), "fleet": 1}
         return places
 
+    @stage("reading")
     def _context(self, time: pd.Timestamp) -> Context:
         arguments = self.fields, time, self.step, self.steps
         if self.model.needs_frames:
