@@ -209,6 +209,6 @@ def test_the_period_of_means_can_be_given():
 def test_stations_alone_keep_their_values_and_the_run():
     nwp = runs([0], np.array([100, 300, 500, 700]))
     stations = pd.DataFrame({"stn": ["a"], "lat": [46.02], "lon": [7.03]})
-    whole, few = (forecast(nwp, 9, members=6, stations=stations, variables=kept) for kept in (None, "stations"))
+    whole, few = (forecast(nwp, 9, stations=stations, variables=kept) for kept in (None, "stations"))
     assert few.nwp_run == DAY
     xr.testing.assert_identical(few.station_ghi, whole.station_ghi)
