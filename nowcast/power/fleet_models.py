@@ -45,6 +45,7 @@ class FleetModels:
     def _power(self, which: np.ndarray, ghi: Any, sun: Any) -> Any:
         xp, forests = self._library(), self._forests.take(which)
         varying = irradiance_columns(ghi, sun, xp)
+        share: Any
         if self._device is None:
             from nowcast.power.tree_kernel import sum_trees
 
