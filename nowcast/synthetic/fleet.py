@@ -20,8 +20,9 @@ _HILLS = (8 + 8 * np.sin(3 * np.radians(np.arange(360)))).round(1)
 
 
 def write_fitted_fleet(stations: pd.DataFrame, path: Path) -> None:
-    """A power folder in which each of ``stations``, indexed by id, has its own copy of one model, fitted on a year."""
-    stations, times = with_altitude(stations), pd.date_range("2025-01-01", "2026-01-01", freq=_STEP)
+    """A power folder in which each of ``synthetic_stations`` has its own copy of one model, fitted on a year."""
+    stations = with_altitude(stations.set_index("station").assign(altitude=np.nan))
+    times = pd.date_range("2025-01-01", "2026-01-01", freq=_STEP)
     first = stations.iloc[:1]
     cloud = 0.65 + 0.35 * np.sin(np.random.default_rng(0).normal(0, 0.3, (len(times), 1)).cumsum(0))
     ghi = clear_sky(times, first["latitude"], first["longitude"], first["altitude"]) * cloud

@@ -14,7 +14,6 @@ from nowcast.core.device import choose_device
 from nowcast.core.errors import NowcastError
 from nowcast.core.progress import log
 from nowcast.core.times import to_duration
-from nowcast.io.tables.stations import read_stations
 from nowcast.models.registry import Model, import_typed, load_model, model_name
 from nowcast.models.trained import Trained
 from nowcast.pipeline.forecast.bench_job import INIT_TIMES, JobTimes, clock, time_job
@@ -126,7 +125,7 @@ def _time_jobs(fields: xr.Dataset, model: Model, devices: list[str]) -> dict[str
     with tempfile.TemporaryDirectory() as scratch:
         frames, fleet = Path(scratch, "fields.zarr"), Path(scratch, "fleet")
         fields.to_zarr(frames, zarr_format=2, encoding={name: {"chunks": (1, *_SHAPE)} for name in fields})
-        write_fitted_fleet(read_stations(synthetic_stations(fields, count=_STATIONS)), fleet)
+        write_fitted_fleet(synthetic_stations(fields, count=_STATIONS), fleet)
         options = ForecastOptions(model, _STEPS, _MEMBERS, power=fleet, variables="stations", quantiles=_LEVELS)
         return {device: time_job(frames, replace(options, device=device)) for device in devices}
 
