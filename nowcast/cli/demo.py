@@ -1,5 +1,6 @@
 """The demo command."""
 
+import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -16,6 +17,7 @@ def demo(
 ) -> None:
     """Run the whole chain on synthetic weather, and compare four models."""
     report = nowcast.demo(out, overwrite=overwrite)
+    print(f"To serve a replay of its morning: nowcast serve {shlex.quote(str(Path(out, 'live')))}")
     print(
         f"Open these in a browser.\nA tour of the chain:   {Path(out, 'index.html')}\nThe evaluation report: {report}"
     )

@@ -47,7 +47,7 @@ def demo(out: str | os.PathLike[str] = "demo", *, overwrite: bool = False) -> Pa
     Args:
         out: A local folder. It gets a tour of the chain, ``index.html``, and keeps the inputs, the learned models, the
             forecasts, their quantiles and the scores. Its ``site`` holds a benchmark of the methods for one site, on a
-            real weather file.
+            real weather file, and its ``live`` a watcher's forecasts of one morning, for :func:`nowcast.serve`.
         overwrite: Replace ``out`` if it exists.
 
     Returns:
@@ -115,6 +115,9 @@ def _run_chain() -> None:
         out="scores",
     )
 
+    log.info("Replaying a morning through a watcher")
+    _replay(observed, metered[~past])
+
     log.info("Comparing methods for one site, on a weather file that pvlib ships")
     site = _benchmark_site()
 
@@ -126,6 +129,16 @@ def _run_chain() -> None:
     write_demo_page(
         Path(), shown, truth.sel(time=today), plants, evaluation.summary, fitted, _HISTORY_DAYS, _DAYS, site
     )
+
+
+def _replay(fields: xr.Dataset, readings: pd.DataFrame) -> None:
+    """The folder ``live``, as a watcher leaves it when frames and readings have come up to 11:00."""
+    for until in _DAY + pd.to_timedelta(["10h", "11h"]):
+        nowcast.ingest(fields.sel(time=slice(until - pd.Timedelta("2h"), until)), "feed.zarr", append=True)
+        readings[readings["time"] <= until].to_csv("feed.csv", index=False, date_format="%Y-%m-%dT%H:%MZ")
+        nowcast.watch(
+            "feed.zarr", "live", stations="stations.csv", power="power-models", readings="feed.csv", once=True
+        )
 
 
 def _learn_blend(out: str) -> None:

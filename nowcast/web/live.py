@@ -49,7 +49,7 @@ class Live:
             warnings.append(f"The watcher has been silent since {status['checked']}.")
         elif status["state"] == "failing":
             warnings.append(f"The watcher is failing: {status.get('error')}")
-        if newest and age > _STALE:
+        if newest and now - newest.time > _STALE:
             warnings.append(f"The forecast is stale: it is from {show_time(newest.time)}.")
         return status | {
             "latest": newest and show_time(newest.time),

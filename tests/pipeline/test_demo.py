@@ -10,6 +10,7 @@ from PIL import Image
 
 import nowcast
 from nowcast.cli import main
+from nowcast.web.live import Live
 
 
 def run(*arguments):
@@ -38,6 +39,13 @@ def test_the_page_is_self_contained_and_its_links_lead_somewhere(folder):
         assert animation.n_frames == 4 + 8
 
 
+def test_the_replay_has_forecasts_and_running_scores(folder):
+    status = Live(folder / "live", None).status()
+    assert status["latest"] == "2026-06-21T11:00Z"
+    assert "ghi" in {row["target"] for row in status["scores"]}
+    assert "stale" in status["warning"]
+
+
 def test_the_nowcast_beats_persistence_and_the_page_says_by_how_much(folder):
     crps = pd.read_csv(folder / "scores" / "summary.csv", index_col="model")["crps"]
     assert crps["solarsteps"] < 0.7 * crps["persistence"]
@@ -47,7 +55,11 @@ def test_the_nowcast_beats_persistence_and_the_page_says_by_how_much(folder):
 
 def test_the_report_compares_four_models_on_days_that_no_plant_was_fitted_on(folder):
     scores = pd.read_csv(folder / "scores" / "scores.csv", low_memory=False)
-    assert scores.groupby("quantity")["model"].nunique().to_dict() == {"irradiance": 4, "power": 4, "fleet": 4}
+    assert scores.query("by != 'meters'").groupby("quantity")["model"].nunique().to_dict() == {
+        "irradiance": 4,
+        "power": 4,
+        "fleet": 4,
+    }
     assert "regime" in set(scores["by"])
     # In daylight: the planted clock fault carries the last night's stamps past midnight.
     fitted, scored = (pd.read_csv(folder / name).query("power > 0") for name in ("production.csv", "readings.csv"))
