@@ -39,7 +39,7 @@ def estimate_motion(index: np.ndarray, seen: np.ndarray, grid: Grid, guess: np.n
     were filled in, and areas without texture, take the motion of the clouds around them. The search starts from
     rest, or from ``guess``: one shift for the whole grid, in pixels per step.
     """
-    cells = _size_at(_CELL_KM, grid, largest=1)
+    cells = motion_cells(grid)
     search = tuple(max(side, _SMALLEST_SEARCH) for side in _size_at(_SEARCH_KM, grid, largest=2))
     usable = [frame for frame in range(len(index)) if seen[frame].any()]
     low, high = float(index.min()), float(index.max())
@@ -84,6 +84,11 @@ def _search(flow: Any, start: np.ndarray, end: np.ndarray, cells: tuple[int, ...
             del searches[next(iter(searches))]
         searches[key] = _resize(flow.calc(start, end, None), cells)
     return searches[key]
+
+
+def motion_cells(grid: Grid) -> tuple[int, ...]:
+    """The rows and columns of the cells on which the motion of this grid is given."""
+    return _size_at(_CELL_KM, grid, largest=1)
 
 
 def _shift(image: np.ndarray, share: np.ndarray, border: int) -> np.ndarray:

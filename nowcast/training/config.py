@@ -16,7 +16,7 @@ class SampleSettings(Settings):
     most_missing: float = Field(default=0.5, ge=0, lt=1)  # A frame counts if it lacks no more of the observed pixels.
     validation_windows: PositiveInt = 128
     workers: NonNegativeInt = 0  # Loader processes for each training process.
-    memory_gb: NonNegativeFloat = 2.0  # An archive up to this size is held in memory; a larger one is read lazily.
+    memory_gb: NonNegativeFloat = 2.0  # An archive up to this size is held in memory; a larger one on disk.
 
 
 class FitSettings(Settings):

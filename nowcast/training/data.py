@@ -12,11 +12,12 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 from nowcast.core.limits import MOST_STEPS, whole_number
 from nowcast.core.splits import TEST, TRAIN, VALIDATION
 from nowcast.io.fields import open_fields
-from nowcast.io.fields.screening import screened
 from nowcast.models.base import FRAMES
 from nowcast.models.networks.base import STEPS
 from nowcast.training.config import SampleSettings
 from nowcast.training.samples import Archive, Samples
+from nowcast.training.scan import scan
+from nowcast.training.unpacked import unpack
 from nowcast.training.windows import check_area, find_windows
 
 _DEFAULT = SampleSettings()
@@ -59,6 +60,7 @@ class NumberedData(LightningDataModule):
             self.settings.batch,
             sampler=numbers,
             num_workers=workers,
+            pin_memory=self.trainer is not None and self.trainer.strategy.root_device.type == "cuda",
             persistent_workers=workers > 0,
             # A forked worker inherits the locks of Zarr's and OpenCV's threads, and can wait on them for ever.
             multiprocessing_context="spawn" if workers else None,
@@ -89,7 +91,7 @@ class FieldsDataModule(NumberedData):
         most_missing: The share of pixels that a usable frame may lack.
         validation_windows: The most samples in the validation set, and in the test set.
         workers: Loader processes for each training process.
-        memory_gb: An archive that fits in this many GiB is held in memory; a larger one is read lazily.
+        memory_gb: An archive that fits in this many GiB is held in memory; a larger one is read from a copy on disk.
         seed: The same seed gives the same samples.
         steps: Targets in a window. Past the eighth, those that fall in a gap or after dusk have no weight.
 
@@ -128,10 +130,13 @@ class FieldsDataModule(NumberedData):
         }
         settings, seed = SampleSettings.parse(given, "FieldsDataModule"), whole_number("seed", seed, 0)
         steps = whole_number("steps", steps, 1, MOST_STEPS)
-        fields = screened(open_fields(fields))
+        fields = open_fields(fields)
         check_area(fields)
-        self.windows = find_windows(fields, settings.most_missing, steps)
-        archive, stamps = Archive(fields, settings.memory_gb, steps), fields.indexes["time"]
+        scanned = scan(fields)
+        self.windows = find_windows(fields, settings.most_missing, steps, scanned.observed)
+        archive, stamps = Archive(scanned.fields, settings.memory_gb, steps), fields.indexes["time"]
+        if not archive.in_memory:
+            archive.unpacked = unpack(scanned)
         used = np.concatenate([self.windows[TRAIN], self.windows[VALIDATION]])
         last = archive.targets[used + FRAMES - 1].max(axis=1)
         self.times = stamps[np.union1d(used, last)]  # The first and last frames of the windows used.

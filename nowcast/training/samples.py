@@ -12,13 +12,12 @@ from torch.utils.data import Dataset
 from nowcast.core.grid import Grid
 from nowcast.core.times import centre_offset, to_duration
 from nowcast.models.base import FRAMES, LARGEST_INDEX
-from nowcast.models.gaps import fill_gaps
-from nowcast.models.motion import estimate_motion
 from nowcast.models.networks.base import STEPS, Inputs
 from nowcast.models.networks.region import Place
 from nowcast.solar.position import cos_zenith_from, subsolar_point
 from nowcast.solar.scan import delay_of, delay_seconds
 from nowcast.training.config import SampleSettings
+from nowcast.training.unpacked import Unpacked, fill_and_follow
 from nowcast.training.windows import later_frames
 
 _TYPICAL_CLEAR_SKY = 800.0  # W m-2
@@ -40,7 +39,12 @@ class PlacedBatch(NamedTuple):
 
 
 class Archive:
-    """Crops of windows. A small archive is held in memory, where each window's motion is estimated only once."""
+    """Crops of windows. A small archive is held in memory, where each window's motion is estimated only once.
+
+    A large one gives the same crops from its ``unpacked`` copy. Without one, gaps and motion go by the crop alone.
+    """
+
+    unpacked: Unpacked | None = None
 
     def __init__(self, fields: xr.Dataset, memory_gb: float, steps: int = STEPS) -> None:
         self.grid, self.altitude = Grid.of(fields), fields["altitude"].to_numpy().astype(np.float32)
@@ -59,12 +63,11 @@ class Archive:
     def read(self, first: int, rows: slice, columns: slice) -> list[np.ndarray]:
         """The arrays of ``Inputs``, then the future and its weight."""
         targets = self.targets[first + FRAMES - 1]
-        future = np.s_[first + FRAMES : targets.max() + 1, rows, columns]
-        index, clear = (
-            np.asarray(array[future])[(targets - first - FRAMES).clip(0)] for array in (self.index, self.clear)
-        )
+        index, clear = self._future(first, targets, rows, columns)
         seen = np.isfinite(index) & (targets >= 0)[:, None, None]
-        if self.in_memory:
+        if self.unpacked:
+            past, motion = self.unpacked.past(first, rows, columns)
+        elif self.in_memory:
             past, motion = (array[:, rows, columns] for array in self._past(first, slice(None), slice(None)))
         else:
             past, motion = self._past(first, rows, columns)
@@ -84,14 +87,19 @@ class Archive:
         """The arrays of ``Place``."""
         return [self.grid.lat[rows], self.grid.lon[columns], np.degrees(self.sun[1, first + FRAMES - 1]) % 360]
 
+    def _future(self, first: int, targets: np.ndarray, rows: slice, columns: slice) -> list[np.ndarray]:
+        if self.unpacked:
+            return self.unpacked.frames(targets, rows, columns)
+        future = np.s_[first + FRAMES : targets.max() + 1, rows, columns]
+        return [np.asarray(array[future])[(targets - first - FRAMES).clip(0)] for array in (self.index, self.clear)]
+
     def _past(self, first: int, rows: slice, columns: slice) -> tuple[np.ndarray, np.ndarray]:
         past = np.asarray(self.index[first : first + FRAMES, rows, columns]).clip(0, LARGEST_INDEX)
         seen, grid = np.isfinite(past), Grid(self.grid.lat[rows], self.grid.lon[columns])
         if first in self._remembered:
             past[~seen], motion = self._remembered[first]
         else:
-            past = fill_gaps(past, seen, grid)
-            motion = estimate_motion(past, seen, grid)
+            past, motion = fill_and_follow(past, seen, grid)
             if self.in_memory:
                 self._remembered[first] = past[~seen], motion
         return past, np.stack([cv2.resize(part, grid.shape[::-1]) for part in motion])

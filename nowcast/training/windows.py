@@ -22,7 +22,9 @@ def check_area(fields: xr.Dataset) -> None:
         )
 
 
-def find_windows(fields: xr.Dataset, most_missing: float, steps: int = STEPS) -> dict[int, np.ndarray]:
+def find_windows(
+    fields: xr.Dataset, most_missing: float, steps: int = STEPS, observed: np.ndarray | None = None
+) -> dict[int, np.ndarray]:
     """For each split, the position of the first frame of every window of usable, consecutive frames within one day.
 
     Past the first ``STEPS`` targets a window may have gaps or end early, or no afternoon would be learned from.
@@ -30,7 +32,7 @@ def find_windows(fields: xr.Dataset, most_missing: float, steps: int = STEPS) ->
     stamps, source, length = fields.indexes["time"], fields.attrs["source"], FRAMES + min(steps, STEPS)
     first = np.empty(0, dtype=int)
     if len(stamps) >= length:
-        observed = _count_observed(fields)
+        observed = count_observed(fields) if observed is None else observed
         usable = (observed > 0) & (observed >= (1 - most_missing) * observed.max())
         days = solar_day(stamps, float(fields["lon"].mean()))
         linked = usable[1:] & usable[:-1] & (np.diff(days) == 0)
@@ -63,7 +65,7 @@ def split_days(days: np.ndarray, subject: str) -> np.ndarray:
     return np.where(days == days.max(), VALIDATION, TRAIN)
 
 
-def _count_observed(fields: xr.Dataset) -> np.ndarray:
+def count_observed(fields: xr.Dataset) -> np.ndarray:
     index = fields["clearsky_index"].variable
     together = max(1, _SCAN_PIXELS // (index.shape[1] * index.shape[2]))
     starts = range(0, len(index), together)

@@ -142,6 +142,7 @@ def test_two_workers_read_zarr_without_repeats(tmp_path):
     dataset.to_zarr(tmp_path / "a.zarr", consolidated=False)
     data = FieldsDataModule(tmp_path / "a.zarr", crop=(16, 16), batch=2, workers=2, memory_gb=0)
     data.trainer = SimpleNamespace(limit_train_batches=4, global_rank=0, world_size=1)
+    data.trainer.strategy = SimpleNamespace(root_device=torch.device("cpu"))
     loader = data.train_dataloader()
     loader.timeout = 120
     futures = torch.cat([batch.future for batch in loader])

@@ -55,7 +55,7 @@ class Frames:
         return replace(self, times=self.times[kept], copies=copies, first_copy=first_copy, _chosen={}, _latest={})
 
     def variable(self, name: str) -> xr.Variable:
-        lazy: Any = indexing.LazilyIndexedArray(_LazyField(self, name))
+        lazy: Any = indexing.LazilyIndexedArray(LazyField(self, name))
         return xr.Variable(FIELD_DIMS, indexing.CopyOnWriteArray(lazy), dict(ATTRS[name]))
 
     def values(self, name: str, times: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -142,7 +142,7 @@ class Frames:
         return int(copies[best])
 
 
-class _LazyField(BackendArray):
+class LazyField(BackendArray):
     def __init__(self, frames: Frames, name: str) -> None:
         self.frames, self.name = frames, name
         self.shape, self.dtype = (len(frames.times), *frames.grid.shape), np.dtype(np.float32)
@@ -155,7 +155,7 @@ class _LazyField(BackendArray):
         values = self.frames.values(self.name, *map(np.atleast_1d, positions))
         return values.reshape([len(axis) for axis in positions if axis.ndim])
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "_LazyField":
+    def __deepcopy__(self, memo: dict[int, Any]) -> "LazyField":
         return self  # Nothing in it can be changed, and its parts may hold a whole dataset.
 
 

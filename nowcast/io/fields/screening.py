@@ -39,8 +39,12 @@ def describe(time: Any, faults: list[Fault]) -> str:
 
 
 def warn_of(fields: xr.Dataset, time: Any, faults: list[Fault]) -> None:
+    _warn_of(fields, describe(time, faults))
+
+
+def _warn_of(fields: xr.Dataset, description: str) -> None:
     warn(
-        f"{fields.attrs['source']}: the frame at {describe(time, faults)}. They are taken as spoilt and treated as "
+        f"{fields.attrs['source']}: the frame at {description}. They are taken as spoilt and treated as "
         "missing. Replace the file if its provider has a sound one."
     )
 
@@ -62,6 +66,26 @@ class Screen:
         packed = self._packed[frame]
         return None if packed is None else np.unpackbits(packed, axis=1, count=self.fields.sizes["lon"]).view(bool)
 
+    def verdicts(self) -> dict[str, Any]:
+        """The spoilt frames that were found, as arrays that can be stored."""
+        frames = sorted(self.descriptions)
+        return {
+            "spoilt_frames": np.array(frames, dtype=int),
+            "spoilt_pixels": np.array([self._packed[frame] for frame in frames], dtype=np.uint8),
+            "descriptions": np.array([self.descriptions[frame] for frame in frames], dtype=str),
+        }
+
+    def adopt(self, verdicts: dict[str, Any]) -> None:
+        """Take the :meth:`verdicts` of a screen that judged every frame of the same fields."""
+        frames = verdicts["spoilt_frames"].tolist()
+        self._packed = dict.fromkeys(range(len(self._times))) | dict(
+            zip(frames, verdicts["spoilt_pixels"], strict=True)
+        )
+        for frame, description in zip(frames, verdicts["descriptions"].tolist(), strict=True):
+            if frame not in self.descriptions and not self.quiet:
+                _warn_of(self.fields, description)
+            self.descriptions[frame] = description
+
     def _judge(self, frame: int) -> None:
         # In fixed groups, so that a verdict does not depend on the order in which frames are read.
         begin, end = np.searchsorted(self._stretch, self._stretch[frame] + np.arange(2)).tolist()
@@ -77,9 +101,9 @@ class Screen:
                     warn_of(self.fields, self._times[judged], own)
 
 
-def screened(fields: xr.Dataset) -> xr.Dataset:
+def screened(fields: xr.Dataset, screen: Screen | None = None) -> xr.Dataset:
     """Open fields with their spoilt pixels missing, to learn from or score against. Later frames have a say."""
-    screen, result = Screen(fields), fields.copy()
+    screen, result = screen or Screen(fields), fields.copy()
     for name in ("ghi", "clearsky_index"):
         stored = fields.variables[name]
         lazy: Any = indexing.LazilyIndexedArray(_Screened(stored, screen))
