@@ -15,7 +15,7 @@ import requests
 import nowcast
 from nowcast.io.forecast.publish import open_outbox
 
-CLIENTS, SECONDS = 50, 8
+CLIENTS, SECONDS = 50, 45
 START = pd.Timestamp("2026-06-21T10:00")
 
 
@@ -65,7 +65,8 @@ def main() -> None:
         finally:
             server.terminate()
             server.wait()
-    print(dict(outcomes), f"{outcomes.total() / SECONDS:.0f} requests/s; MB at each publication: {memory}")
+    print(dict(outcomes), f"{outcomes.total() / SECONDS:.0f} requests/s; {len(memory)} publications")
+    print("MB at every tenth of the run:", memory[:: len(memory) // 10])
 
 
 if __name__ == "__main__":
