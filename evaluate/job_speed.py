@@ -59,14 +59,14 @@ def peer(scratch: Path, time: pd.Timestamp) -> dict[str, float]:
 def first_call(scratch: Path, time: pd.Timestamp) -> float:
     """In a new process, which has imported the libraries."""
     start = perf_counter()
-    job = {"power": scratch / "nation", "variables": "stations", "quantiles": LEVELS, "device": "cpu"}
+    job: dict = {"power": scratch / "nation", "variables": "stations", "quantiles": LEVELS, "device": "cpu"}
     nowcast.forecast_batch(scratch / "fields.zarr", scratch / "call.zarr", times=time, **job)
     return perf_counter() - start
 
 
 def first_command(scratch: Path, time: pd.Timestamp, flags: list[str]) -> float:
     start = perf_counter()
-    command = ["forecast", scratch / "fields.zarr", "--out", scratch / "command.zarr", "--time", time.isoformat()]
+    command: list = ["forecast", scratch / "fields.zarr", "--out", scratch / "command.zarr", "--time", time.isoformat()]
     subprocess.run([sys.executable, "-m", "nowcast", *command, "--device", "cpu", *flags], check=True)
     return perf_counter() - start
 

@@ -1,13 +1,13 @@
 """The one pass over an archive that finds its spoilt pixels and counts the others, kept for every later start."""
 
 import hashlib
+from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from nowcast import __version__
 from nowcast.core.errors import warn
 from nowcast.io.fields.identity import values_digest
 from nowcast.io.fields.screening import Screen, screened
@@ -40,7 +40,7 @@ def scan(fields: xr.Dataset) -> Scan:
         return arrays["observed"]
 
     if values := values_digest(fields):
-        digest = hashlib.sha256(f"{VERSION} {__version__} {values}".encode()).hexdigest()
+        digest = hashlib.sha256(f"{VERSION} {version('solar-nowcast')} {values}".encode()).hexdigest()
         if folder := entry("scan", digest, [fields]):
             try:
                 return Scan(sound, cached(folder, read, write), digest)

@@ -90,7 +90,7 @@ class SolarSteps(StepsSettings):
             moments, part = cascade.moments(leads), slice(leads.start, leads.stop)
             mean[part] = moments.mean.flatten(1)[:, pixels] * table.scale + table.offset
             spread[part] = moments.spread.flatten(1)[:, pixels] * table.scale
-            return clouds.amplitudes(leads, moments.drift_share).cfloat()  # Once, and not for every stream.
+            return clouds.amplitudes(leads, moments.drift_share).to(torch.complex64)  # Once, not for every stream.
 
         def draw(some: range) -> None:
             mixer = Mixer(some, self, device)
