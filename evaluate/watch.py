@@ -72,6 +72,7 @@ def write_nation(scratch: Path) -> pd.DataFrame:
     for number, (station, site) in enumerate(stations.iterrows()):
         own = record.model_copy(update={"station": station, "site": site_of(site)})
         folder.write(number, FittedStation(own, trees))
+    folder.pack_trees([folder.record(number) for number in range(NATION)])
     folder.write_manifest(source.manifest().model_copy(update={"stations": list(stations.index)}))
     return stations
 
