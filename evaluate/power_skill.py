@@ -19,6 +19,7 @@ from nowcast.core.seeds import NoiseSource
 from nowcast.core.splits import TRAIN, solar_day, split_of
 from nowcast.power.features import COLUMNS, PAPER, ZENITH, design, sun_features
 from nowcast.power.learned import LearnedPower, fitted_stations
+from nowcast.power.residuals import perturb
 
 STEP = pd.Timedelta("15min")
 MEMBERS, SEEDS = 10, 5
@@ -79,7 +80,7 @@ def covered(models: LearnedPower, predicted: pd.DataFrame, measured: pd.DataFram
     truth = np.column_stack([truth, np.nansum(truth, axis=1)])
     hits = np.where(np.isnan(truth), np.nan, 0)
     for seed in range(SEEDS):
-        members = models.add_error(power, NoiseSource(seed, issued), STEP)
+        members = perturb(power, models.errors_on(issued), NoiseSource(seed, issued), STEP)
         low, high = np.quantile(np.dstack([members, np.nansum(members, axis=2)]), [0.05, 0.95], axis=1)
         hits += ((low <= truth) & (truth <= high)) / SEEDS
     return pd.DataFrame(hits, columns=[*measured.columns, "sum"])

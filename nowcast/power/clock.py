@@ -1,13 +1,14 @@
 """Find, and where possible mend, the wrong clock of a meter or of a table of irradiance."""
 
-import re
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from nowcast.core.times import centre_offset, show_duration
+from nowcast.io.stores.clock_fault import ClockFault
 from nowcast.solar.position import as_times
 from nowcast.solar.timing import daily_offsets, to_minutes
 
@@ -31,8 +32,12 @@ class Clock:
     """The verdict on a meter's clock."""
 
     correction: pd.TimedeltaIndex  # To add to each stamp; zeros if the clock is sound or the fault ambiguous.
-    mended: bool
+    fault: ClockFault | None  # What the correction mends.
     message: str  # Empty if the clock is sound.
+
+    @property
+    def mended(self) -> bool:
+        return self.fault is not None
 
     def apply(self, table: pd.DataFrame) -> pd.DataFrame:
         """The rows that were checked, on sorted and unique corrected stamps."""
@@ -43,7 +48,7 @@ class Clock:
 @dataclass(frozen=True)
 class _SummerTime:
     zone: str
-    sign: int  # 1 where the stamps jump ahead in summer, -1 where a steady clock was read as one that does.
+    sign: Literal[1, -1]  # 1 where the stamps jump ahead in summer, -1 where a steady clock was read as one that does.
 
     def lateness(self, times: pd.DatetimeIndex, longitude: float) -> np.ndarray:
         """At true UTC ``times``. Changes are put at solar midnight, where no power is lost to them."""
@@ -66,7 +71,7 @@ def check_clock(
     centred = power.set_axis(stamps + centre_offset(interval, label))
     days = daily_offsets(centred, site["latitude"], longitude)
     if len(days) < _FEWEST_DAYS:
-        return Clock(unchanged, False, "")
+        return Clock(unchanged, None, "")
 
     late, found = np.zeros(len(stamps)), []
     if summer := _find_summer_time(days["offset"], longitude):
@@ -75,7 +80,7 @@ def check_clock(
         how = "follows undeclared daylight saving" if summer.sign > 0 else "keeps no daylight saving, but was read so"
         found.append(f"{how} (it changes on the same dates as {summer.zone}, whatever its own zone)")
     if jump := _find_jump(days):
-        return Clock(unchanged, False, f"The clock {jump}, and was not mended. {_SETTLE}")
+        return Clock(unchanged, None, f"The clock {jump}, and was not mended. {_SETTLE}")
 
     steady = centred.set_axis(centred.index - pd.to_timedelta(late, unit="min"))
     offset, certain = _constant_offset(days, steady, irradiance, interval / _MINUTE)
@@ -83,24 +88,22 @@ def check_clock(
         size = show_duration(abs(offset) * _MINUTE)
         found.append(f"is {'' if certain else 'about '}{size} {'ahead of' if offset > 0 else 'behind'} the sun")
     if not found:
-        return Clock(unchanged, False, "")
+        return Clock(unchanged, None, "")
     if not certain:
-        return Clock(unchanged, False, f"The clock {' and '.join(found)}, and was not mended. {_SETTLE}")
+        return Clock(unchanged, None, f"The clock {' and '.join(found)}, and was not mended. {_SETTLE}")
     correction = pd.to_timedelta(-(late + offset), unit="min").round("s").as_unit("ns")
-    return Clock(correction, True, f"The clock {' and '.join(found)}; the stamps were mended.")
+    fault = ClockFault(minutes_ahead=offset)
+    if summer:
+        fault = ClockFault(minutes_ahead=offset, summer_zone=summer.zone, summer_sign=summer.sign)
+    return Clock(correction, fault, f"The clock {' and '.join(found)}; the stamps were mended.")
 
 
-def remembered_correction(message: str, stamps: pd.DatetimeIndex, longitude: float) -> np.ndarray:
-    """Seconds to add to further ``stamps`` of a meter whose clock was mended with this ``message``.
-
-    The message is all that a folder of power models keeps of the verdict.
-    """
-    late = np.zeros(len(stamps))
-    if offset := re.search(r"is (\w+) (ahead of|behind) the sun", message):
-        late += pd.Timedelta(offset[1]) / _MINUTE * (-1 if offset[2] == "behind" else 1)
-    if rule := re.search(r"same dates as ([\w/]+)", message):
-        summer = _SummerTime(rule[1], 1 if "undeclared" in message else -1)
-        late += summer.lateness(stamps - late[0] * _MINUTE, longitude)
+def remembered_correction(fault: ClockFault, stamps: pd.DatetimeIndex, longitude: float) -> np.ndarray:
+    """Seconds to add to further ``stamps`` of a meter whose clock has this ``fault``."""
+    late = np.full(len(stamps), fault.minutes_ahead)
+    if fault.summer_zone:
+        summer = _SummerTime(fault.summer_zone, fault.summer_sign)
+        late += summer.lateness(stamps - fault.minutes_ahead * _MINUTE, longitude)
     return np.round(-60 * late).astype(np.int64)
 
 
@@ -134,7 +137,7 @@ def _find_summer_time(offsets: pd.Series, longitude: float) -> _SummerTime | Non
         ]
         if not jumps or abs(abs(np.mean(jumps)) - _HOUR) > _SUN_TOLERANCE:
             continue
-        sign = int(np.sign(np.mean(jumps)))
+        sign: Literal[1, -1] = 1 if np.mean(jumps) > 0 else -1
         # Rules that differ only on days without readings tie, and the commoner one stays.
         if (scatter := _scatter(values - sign * summer)) < least:
             best, least = _SummerTime(zone, sign), scatter

@@ -10,12 +10,11 @@ import pandas as pd
 
 from nowcast.core.errors import some_stations, warn
 from nowcast.core.grid import KM_PER_DEGREE
-from nowcast.core.seeds import NoiseSource
 from nowcast.io.files.text import StrPath
 from nowcast.io.stores.power import PowerFolder, stations_of
 from nowcast.power.features import ZENITH, sun_features
 from nowcast.power.fleet_models import FleetModels
-from nowcast.power.residuals import ErrorTable, perturb
+from nowcast.power.residuals import ErrorTable
 
 if TYPE_CHECKING:
     import torch
@@ -67,10 +66,8 @@ class LearnedPower:
         self.methods = np.select([learnt, self.stations["capacity"].notna() & ~dropped], ["xgboost", "pvlib"], "none")
         self.p95 = np.array([record.numbers.get("p95", np.nan) if record else np.nan for record in own], float)
         self.table_format = manifest.table_format
-        self.meters = {  # By position: what the stamps mark, and the finding of a clock that was mended.
-            position: (record.label, record.clock if "were mended" in record.clock else "")
-            for position, record in enumerate(own)
-            if record
+        self.meters = {  # By position: what the stamps mark, and the fault of a clock that was mended.
+            position: (record.label, record.mended_clock) for position, record in enumerate(own) if record
         }
         self.attrs: dict[str, Any] = {"power_model": str(path), "power_settings": json.dumps(manifest.settings)}
         if manifest.training_period:
@@ -105,10 +102,6 @@ class LearnedPower:
             is_day = (sun[..., ZENITH] < 90).any()
             by_station[where] = self._models.power(self._model_at[where], ghi[where], sun) if is_day else 0
         return power
-
-    def add_error(self, power: np.ndarray, noise: NoiseSource, step: pd.Timedelta) -> np.ndarray:
-        """One forecast's power on (lead, member, station), with a draw of the conversion's error in each member."""
-        return perturb(power, self.errors_on(noise.init_time), noise, step)
 
     def errors_on(self, time: pd.Timestamp) -> ErrorTable:
         """The conversion's errors, which grow with the days between ``time`` and each station's record."""

@@ -199,7 +199,7 @@ def _aligned_rows(fitting: Fitting, record: StationRecord, site: pd.Series) -> t
     else:
         _note(record, check_size(readings["ghi"], site, fitting.production.source))
     clock = check_clock(readings["power"], site, interval, fitting.label, reference)
-    record.clock = clock.message
+    record.clock, record.mended_clock = clock.message, clock.fault
     rows = clock.apply(readings.assign(time=readings.index, curtailed=readings.get("curtailed", 0.0)))
     if sky is None:
         faults = _sensor_faults(rows["ghi"], site, interval, fitting.label)

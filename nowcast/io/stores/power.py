@@ -18,13 +18,14 @@ from typing import Any, Literal
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.planes import Plane
 from nowcast.io.files.output import write_whole
 from nowcast.io.files.remote import local_copy
 from nowcast.io.files.text import StrPath
+from nowcast.io.stores.clock_fault import ClockFault, fault_in_version_1
 from nowcast.io.stores.forests import Forests, join_forests, no_forest, read_forest, read_packed, write_packed
 from nowcast.io.stores.manifest import damaged, read_manifest
 from nowcast.solar.scan import NO_DELAY
@@ -70,6 +71,7 @@ class StationRecord(BaseModel):
     reason: str = ""
     cause: str = ""  # The part of the reason that says why a fit gave no model.
     clock: str = ""
+    mended_clock: ClockFault | None = None
     warnings: list[str] = []
     changes: list[str] = []  # Of the plant or its meter, each with its date.
     counts: dict[str, int] = {}
@@ -84,6 +86,12 @@ class StationRecord(BaseModel):
     ahead: dict[str, float] = {}  # The scores in the last weeks, of a fit that ends before them.
     seasons: dict[str, float] = {}
     checksums: dict[str, int] = {}
+
+    @model_validator(mode="after")
+    def _from_version_1(self) -> "StationRecord":
+        if self.clock and "mended_clock" not in self.model_fields_set:
+            self.mended_clock = fault_in_version_1(self.clock)
+        return self
 
 
 class Manifest(BaseModel):

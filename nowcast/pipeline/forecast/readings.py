@@ -25,6 +25,7 @@ from nowcast.io.series.meters import (
 from nowcast.io.series.sources import describe, list_tables
 from nowcast.io.series.stamps import SECOND
 from nowcast.io.series.store import RowStore
+from nowcast.io.stores.clock_fault import ClockFault
 from nowcast.pipeline.forecast.implied import Ahead, ImpliedPower
 from nowcast.pipeline.forecast.options import ForecastOptions
 from nowcast.power.clock import remembered_correction
@@ -54,7 +55,7 @@ class Readings:
         table, learned = parse_format(options.readings_format, options.columns), fleet.learned
         self.reader = MeterReader(self.stations.index, table, learned.table_format if learned else {})
         self._fitted_labels = np.full(len(self.stations), UNLABELLED, np.uint8)
-        self._clocks: defaultdict[tuple[str, int], list[int]] = defaultdict(list)
+        self._clocks: defaultdict[tuple[ClockFault, int], list[int]] = defaultdict(list)
         for place, (label, clock) in learned.meters.items() if learned else ():
             self._fitted_labels[place] = LABELS.index(label) if label else UNLABELLED
             if clock and not table.timezone:  # A time zone is the user's own word on the clock.
@@ -75,10 +76,10 @@ class Readings:
     def read(self, table: Path | pd.DataFrame, part_of: Path | None = None) -> Iterator[np.ndarray]:
         """As :meth:`MeterReader.read`, with the clocks mended as the fit mended them."""
         for readings in self.reader.read(table, part_of):
-            for (finding, longitude), places in self._clocks.items():
+            for (fault, longitude), places in self._clocks.items():
                 if (own := np.isin(readings["station"], places)).any():
                     stamps = pd.to_datetime(readings["time"][own] * SECOND)
-                    readings["time"][own] += remembered_correction(finding, stamps, longitude)
+                    readings["time"][own] += remembered_correction(fault, stamps, longitude)
             self._add_to_sample(readings)
             yield readings
 

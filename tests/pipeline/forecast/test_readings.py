@@ -2,6 +2,7 @@
 
 import pickle
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -15,18 +16,23 @@ from nowcast.io.forecast.publish import open_outbox
 from nowcast.io.inbox import FieldInbox
 from nowcast.io.series import ReadOptions
 from nowcast.io.series.meters import MeterReader, format_of, parse_format
+from nowcast.io.stores.power import StationRecord
 from nowcast.pipeline.forecast.batch.job import _describe_readings
 from nowcast.pipeline.forecast.batch.worker import worker_recipe
 from nowcast.pipeline.forecast.forecaster import Forecaster
 from nowcast.pipeline.forecast.implied import Ahead
 from nowcast.pipeline.forecast.options import ForecastOptions, Setup
+from nowcast.pipeline.forecast.readings import Readings
 from nowcast.pipeline.watch import watcher as watching
 from nowcast.power.clock import check_clock, remembered_correction
+from nowcast.power.learned import LearnedPower, fitted_stations
 from tests import meters
 
 TIME, STEP = pd.Timestamp("2024-06-21T10:00"), pd.Timedelta("15min")
 STAMPS = pd.date_range("2024-06-21T07:00", "2024-06-21T11:00", freq=STEP)
 STATIONS = pd.DataFrame({"station": ["a", "b"], "latitude": 47.2, "longitude": [8.2, 8.5], "capacity": [5.0, 20.0]})
+RECORD = {"station": "a", "site": {"latitude": 47, "longitude": 8, "altitude": 0}, "method": "none", "status": "ok"}
+BERLIN = "(it changes on the same dates as Europe/Berlin, whatever its own zone)"
 QUICK = {"model": "persistence", "steps": 2, "stations": STATIONS}
 
 
@@ -122,14 +128,42 @@ def test_mistakes_are_named():
 
 
 @pytest.mark.parametrize("hours", [0, -2])
-def test_a_mended_clock_is_mended_alike_from_its_message(hours):
+def test_a_mended_clock_is_mended_alike_from_its_record(hours):
     power = meters.as_wall_clock(meters.meter(meters.sky()), "Europe/Berlin")
     power = power.set_axis(power.index + pd.Timedelta(hours=hours))
     clock = check_clock(power, meters.site(), STEP, "instant")
-    assert clock.mended
-    np.testing.assert_array_equal(
-        remembered_correction(clock.message, power.index, 8), clock.correction.total_seconds()
+    stored = StationRecord(**RECORD, mended_clock=clock.fault).model_dump_json()
+    fault = StationRecord.model_validate_json(stored).mended_clock
+    np.testing.assert_array_equal(remembered_correction(fault, power.index, 8), clock.correction.total_seconds())
+
+
+@pytest.mark.parametrize(
+    ("finding", "hours_in_winter_and_summer"),
+    [
+        ("is 30min ahead of the sun", [-0.5, -0.5]),
+        (f"follows undeclared daylight saving {BERLIN} and is 2h behind the sun", [2, 1]),
+        (f"keeps no daylight saving, but was read so {BERLIN}", [0, 1]),
+    ],
+)
+def test_version_1_tells_of_a_mended_clock_in_words(finding, hours_in_winter_and_summer):
+    fault = StationRecord(**RECORD, clock=f"The clock {finding}; the stamps were mended.").mended_clock
+    stamps = pd.to_datetime(["2024-01-15T12:00", "2024-07-15T12:00"])
+    assert list(remembered_correction(fault, stamps, 8) / 3600) == hours_in_winter_and_summer
+    assert StationRecord(**RECORD, clock=f"The clock {finding}, and was not mended.").mended_clock is None
+
+
+@pytest.mark.filterwarnings("ignore::nowcast.NowcastWarning")
+def test_readings_are_mended_as_the_fit_mended_its_meter(tmp_path):
+    sky = meters.sky()[: 96 * 8]
+    history = pd.DataFrame({"station": "a", "power": meters.meter(sky), "ghi": sky["ghi"]}).shift(freq="2h")
+    site = STATIONS[:1].assign(**meters.site()[["latitude", "longitude"]])
+    nowcast.power.fit(site, history.rename_axis("time").reset_index(), tmp_path / "power", label="instant")
+    fleet = SimpleNamespace(
+        has_power=True, learned=LearnedPower(tmp_path / "power", fitted_stations(tmp_path / "power"))
     )
+    fleet.stations = fleet.learned.stations
+    (read,) = Readings(ForecastOptions(readings=table(), stations=site), fleet).read(table())
+    assert pd.Timestamp(read["time"][0], unit="s") == STAMPS[0] - pd.Timedelta("2h")
 
 
 def test_a_watcher_follows_a_file_through_all_that_befalls_it(tmp_path, monkeypatch):

@@ -123,11 +123,12 @@ def test_members_carry_the_conversions_error(folder):
 def test_the_error_is_wider_on_either_side_of_the_record(folder):
     from nowcast.core.seeds import NoiseSource
     from nowcast.power.learned import LearnedPower, fitted_stations
+    from nowcast.power.residuals import perturb
 
     models, power = LearnedPower(folder, fitted_stations(folder)), np.full((1, 4000, 5), 8.0)
     before, first, last, after = (
-        models.add_error(power, NoiseSource(0, pd.Timestamp(day)), pd.Timedelta("15min"))[0].std(0)
-        for day in ("2020-02-01", "2020-05-20", "2020-06-14", "2020-10-01")
+        perturb(power, models.errors_on(day), NoiseSource(0, day), pd.Timedelta("15min"))[0].std(0)
+        for day in pd.to_datetime(["2020-02-01", "2020-05-20", "2020-06-14", "2020-10-01"])
     )
     np.testing.assert_allclose(first[:4], last[:4], rtol=0.1)
     assert (np.minimum(before, after)[:3] > 1.5 * last[:3]).all()
