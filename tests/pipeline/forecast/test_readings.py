@@ -17,7 +17,7 @@ from nowcast.io.inbox import FieldInbox
 from nowcast.io.series import ReadOptions
 from nowcast.io.series.meters import MeterReader, format_of, parse_format
 from nowcast.io.stores.power import StationRecord
-from nowcast.pipeline.forecast.batch.job import _describe_readings
+from nowcast.pipeline.forecast.batch.description import _describe_readings
 from nowcast.pipeline.forecast.batch.worker import worker_recipe
 from nowcast.pipeline.forecast.forecaster import Forecaster
 from nowcast.pipeline.forecast.implied import Ahead

@@ -1,7 +1,6 @@
 """Forecasts for many init times, written to one store."""
 
 import errno
-import hashlib
 import json
 import os
 import tempfile
@@ -10,10 +9,8 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Se
 from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
-from importlib.metadata import version
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -26,11 +23,11 @@ from nowcast.core.progress import log, track
 from nowcast.core.quantiles import Quantiles
 from nowcast.core.times import show_time
 from nowcast.io.fields.dataset import FieldOptions
-from nowcast.io.files.fingerprint import fields_fingerprint, fingerprint
 from nowcast.io.files.output import local_path, resumable_output
 from nowcast.io.forecast.store import open_forecast
 from nowcast.io.forecast.writer import PIECES, ForecastWriter
 from nowcast.models.registry import Model
+from nowcast.pipeline.forecast.batch.description import describe_job
 from nowcast.pipeline.forecast.batch.fields import open_readable
 from nowcast.pipeline.forecast.batch.times import listed_times, range_of_times
 from nowcast.pipeline.forecast.batch.worker import (
@@ -48,7 +45,6 @@ from nowcast.pipeline.forecast.options import ForecastOptions, Setup
 from nowcast.pipeline.forecast.selection import Variables
 
 _REASONS_IN_ERROR = 10
-_FRAMES_SAMPLED = 8
 _FEWEST_TIMES_PER_GPU = 16  # A worker takes seconds to start, which fewer would not repay.
 
 
@@ -184,7 +180,7 @@ def forecast_batch(
 
     tell = partial(_warn_once, set())
     with recorded_warnings() as caught:
-        job = _describe_job(forecaster, source, wanted, options, reading, out) | {"--pack": bool(pack)}
+        job = describe_job(forecaster, source, wanted, options, reading, out, pack)
     tell(caught)
     inputs = [source, dem, times, stations, power, horizon, model, nwp, readings]
     with (
@@ -256,52 +252,6 @@ def _known_to_fail(forecaster: Forecaster, wanted: list[pd.Timestamp]) -> dict[p
     return skipped
 
 
-def _describe_job(
-    forecaster: Forecaster,
-    source: Any,
-    wanted: list[pd.Timestamp],
-    options: ForecastOptions,
-    reading: FieldOptions,
-    out: str | os.PathLike[str],
-) -> dict[str, Any]:
-    """All that the numbers depend on, which a resumed job must share with the stopped one."""
-    fields, nwp = forecaster.fields, options.nwp
-    horizons = forecaster.setup.horizons
-    return {
-        "the release of solar-nowcast": version("solar-nowcast"),
-        "the fields": [fields_fingerprint(source, out), _sample_digest(fields, wanted)],
-        "the way to read the fields": [
-            reading.variable,
-            reading.units,  # The other options show in the axes and attributes.
-            *(forecaster.attrs[name] for name in ("cadence", "label", "clear_sky", "quantity", "scan_delay")),
-        ],
-        "the init times": hashlib.sha256(np.array([time.value for time in wanted]).tobytes()).hexdigest(),
-        "--model": [
-            forecaster.attrs["model"],
-            *(model.forecast_attrs() | {"model_folder": ""} for model in forecaster.setup.family),
-        ],
-        "the model's settings": forecaster.attrs["settings"],
-        "--nwp": forecaster.nwp and [fingerprint(getattr(nwp, "source", nwp), out), len(forecaster.nwp.runs)],
-        **({"--nwp-means": options.nwp_means} if options.nwp_means else {}),
-        **{f"--{name}": fingerprint(getattr(options, name), out) for name in ("stations", "power")},
-        **({} if options.readings is None else _describe_readings(options, out)),
-        **({} if horizons is None else {"--horizon": fingerprint(horizons["horizon_elevation"].to_pandas(), out)}),
-        **({"--columns": str(options.columns)} if options.columns else {}),
-        **{f"--{name}": getattr(options, name) for name in ("steps", "members", "seed", "device")},
-        "--no-conversion-error": not options.conversion_error,
-        **{f"--{name}": sorted(map(str, getattr(options, name) or ())) for name in ("variables", "quantiles")},
-    }
-
-
-def _describe_readings(options: ForecastOptions, out: str | os.PathLike[str]) -> dict[str, Any]:
-    sources = options.readings if isinstance(options.readings, list | tuple) else [options.readings]
-    return {
-        "--readings": [fingerprint(source, out) for source in sources],
-        "--readings-format": str(options.readings_format),
-        "--readings-delay": str(options.delay_of_readings),
-    }
-
-
 @contextmanager
 def _readings_loaded(
     forecaster: Forecaster, times: list[pd.Timestamp], beside: str | os.PathLike[str] | None
@@ -314,20 +264,6 @@ def _readings_loaded(
     with tempfile.TemporaryDirectory(prefix=".readings-", dir=place) as scratch:
         forecaster.load_readings(times, scratch)
         yield
-
-
-def _sample_digest(fields: xr.Dataset, wanted: list[pd.Timestamp]) -> str:
-    """The axes and a few frames, for fields that are in memory or remote and so have no file times to compare."""
-    digest = hashlib.sha256()
-    for name in ("time", "lat", "lon", "altitude"):
-        digest.update(fields[name].to_numpy().tobytes())
-    positions = fields.indexes["time"].get_indexer(pd.DatetimeIndex(wanted))
-    if len(wanted) > 1:
-        for position in np.random.default_rng(0).permutation(positions[positions >= 0])[:_FRAMES_SAMPLED]:
-            with suppress(NowcastError):  # A damaged frame is reported with the times that it spoils.
-                frame = fields[fields.attrs["quantity"]].variable[position]
-                digest.update(np.nan_to_num(frame.to_numpy(), nan=-1).tobytes())
-    return digest.hexdigest()
 
 
 def _warn_once(given: set[str], caught: Iterable[Warning]) -> None:
