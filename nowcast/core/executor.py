@@ -7,6 +7,7 @@ import platform
 import sys
 import threading
 import uuid
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
@@ -37,6 +38,10 @@ class Executor:
     def __init__(self, client: Any = None) -> None:
         self._client = client
 
+    def room(self) -> int:
+        """How many tasks the workers that are there now hold at once."""
+        return 1 if self._client is None else _TASKS_PER_THREAD * sum(self._client.nthreads().values())
+
     def map(
         self,
         function: Callable[[Shared, Item], Result],
@@ -44,11 +49,14 @@ class Executor:
         build: Callable[[], Shared],
         *,
         lost: Callable[[Item], Result] | None = None,
+        split: Callable[[Item], Iterable[Item]] = lambda item: [item],
     ) -> Iterator[Result]:
         """Yield ``function(shared, item)`` as each item is done. A worker calls ``build()`` once, for ``shared``.
 
         Items are drawn only as workers need them. The task of a worker that dies is redone. An item that kills one
-        worker after another yields ``lost(item)``, or without ``lost`` is an error.
+        worker after another is an error without ``lost``. With it, the parts that ``split`` makes of the item are
+        tried at the end, each alone, since Dask also blames the tasks that only waited on those workers. A part
+        that still kills them yields ``lost(part)``.
         """
         if self._client is None:
             shared = build()
@@ -62,9 +70,12 @@ class Executor:
             log.info("The scheduler has no workers yet. Waiting for one.")
         running: dict[Any, Item] = {}
         finished = as_completed(loop=client.loop)
+        suspects, alone = deque[Item](), False
         while True:
-            room = _TASKS_PER_THREAD * max(1, sum(client.nthreads().values())) - len(running)
-            for item in islice(waiting, max(room, 0)):
+            drawn = list(islice(waiting, max((self.room() or _TASKS_PER_THREAD) - len(running), 0)))
+            if suspects and not drawn and not running:
+                drawn, alone = [suspects.popleft()], True
+            for item in drawn:
                 future = client.submit(partial(_run, function, item, token), recipe, key=f"task-{uuid.uuid4().hex}")
                 running[future] = item
                 finished.add(future)
@@ -77,6 +88,9 @@ class Executor:
             except KilledWorker:
                 if lost is None:
                     raise NowcastError("A task killed each worker that ran it. Give fewer --workers.") from None
+                if not alone:
+                    suspects.extend(split(item))
+                    continue
                 result = lost(item)
             yield result
 
@@ -116,6 +130,16 @@ def worker_device(device: str) -> str:
     """Inside a task: ``device``, or a GPU of this worker's own where that leaves the choice among several."""
     gpus = gpus_on_offer(device)
     return f"cuda:{worker_number() % gpus}" if gpus > 1 else device
+
+
+def worker_memory_limit() -> int | None:
+    """Inside a task: the bytes that Dask allows this worker, if it sets a limit."""
+    from distributed import get_worker
+
+    try:
+        return get_worker().memory_manager.memory_limit
+    except ValueError:
+        return None
 
 
 def gpus_on_offer(device: str) -> int:

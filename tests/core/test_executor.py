@@ -48,6 +48,24 @@ def test_a_script_runs_on_workers_and_survives_the_death_of_one(tmp_path):
     assert (tmp_path / "died").exists()
 
 
+def test_a_deadly_item_costs_neither_its_own_task_nor_the_one_that_waits():
+    import dask
+    from distributed import LocalCluster
+
+    def work(_, run):
+        return os._exit(1) if 1 in run else run
+
+    private = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(n_workers=1, threads_per_worker=1, **private) as cluster,
+        open_executor(scheduler=cluster.scheduler_address) as executor,
+    ):
+        runs = [(0, 1, 2), (3, 4), (5,)]
+        results = executor.map(work, runs, int, lost=lambda run: [-n for n in run], split=zip)
+        assert sorted(n for run in results for n in run) == [-1, 0, 2, 3, 4, 5]
+
+
 @pytest.mark.parametrize(("workers", "scheduler"), [(0, None), (1.5, None), (2, "tcp://127.0.0.1:1")])
 def test_bad_choices_are_refused(workers, scheduler):
     with pytest.raises(NowcastError, match="--workers"), open_executor(workers, scheduler):

@@ -5,6 +5,7 @@ import sys
 import threading
 from collections import Counter
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +13,7 @@ import pytest
 import nowcast
 from nowcast.io.forecast.writer import PIECES, ForecastWriter
 from nowcast.models.motion import estimate_motion, searches_kept_in
-from nowcast.pipeline.forecast.batch import job, worker
+from nowcast.pipeline.forecast.batch import job, runs, worker
 from nowcast.pipeline.forecast.context import read_context
 from nowcast.pipeline.forecast.forecaster import Forecaster
 
@@ -65,7 +66,7 @@ def test_ctrl_c_waits_for_the_forecast_that_is_being_written(tmp_path, monkeypat
     [
         (3, {}, (3, None)),
         (8, {}, (4, None)),
-        (3, {"workers": 1}, (1, None)),
+        (3, {"workers": 2}, (2, None)),
         (0, {"device": "cuda", "scheduler": "tcp://127.0.0.1:1"}, (None, "tcp://127.0.0.1:1")),
     ],
 )
@@ -79,6 +80,51 @@ def test_where_the_work_goes(tmp_path, monkeypatch, fields, gpus, asked, opened)
     with pytest.raises(LookupError) as stopped:
         nowcast.forecast_batch(fields, tmp_path / "f.zarr", times=TIMES, **SMALL, **asked)
     assert stopped.value.args == opened
+
+
+def test_one_worker_is_this_process_whatever_the_gpus(tmp_path, monkeypatch, fields):
+    monkeypatch.setattr(job, "gpus_on_offer", lambda _: 3)
+    monkeypatch.setattr(job, "_FEWEST_TIMES_PER_GPU", 1)
+    monkeypatch.delattr(job, "open_executor")
+    assert nowcast.forecast_batch(fields, tmp_path / "f.zarr", times=TIMES, **SMALL, workers=1).sizes["init_time"] == 4
+
+
+@pytest.mark.parametrize(
+    ("count", "room", "lengths"),
+    [(4, 8, [1] * 4), (3, 0, [1] * 3), (12, 4, [3, 2] + [1] * 7), (30, 2, [8, 8, 7, 3, 2, 1, 1])],
+)
+def test_runs_are_short_and_leave_work_for_every_worker(count, room, lengths):
+    made = list(runs._runs(list(range(count)), lambda: room))
+    assert [len(run) for run in made] == lengths
+    assert [time for run in made for time in run] == list(range(count))
+
+
+@pytest.mark.parametrize(("forecasts_that_fit", "written_behind"), [(2, [TIMES[0]]), (1, [])])
+def test_a_dask_worker_overlaps_if_it_has_room(tmp_path, monkeypatch, fields, forecasts_that_fit, written_behind):
+    from distributed import LocalCluster
+
+    behind, write = [], ForecastWriter.write
+
+    def noted(writer, forecast):
+        if threading.current_thread().name.startswith("nowcast-files"):
+            behind.append(forecast.indexes["init_time"][0])
+        write(writer, forecast)
+
+    monkeypatch.setattr(ForecastWriter, "write", noted)
+    monkeypatch.setattr("nowcast.pipeline.forecast.forecaster.forecast_memory", lambda *_: 2**30)
+    monkeypatch.setattr("nowcast.core.executor._reuse_freed_memory", lambda: None)
+    private = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    one = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "protocol": "tcp"}
+    with (
+        dask.config.set({f"distributed.worker.memory.{at}": False for at in ("target", "spill", "pause")}),
+        LocalCluster(memory_limit=forecasts_that_fit * 2**30, **one, **private) as cluster,
+    ):
+        address = cluster.scheduler_address
+        store = nowcast.forecast_batch(fields, tmp_path / "f.zarr", times=TIMES, **SMALL, scheduler=address)
+    assert behind == written_behind  # The runs are of two, one and one.
+    for time in TIMES:
+        alone = nowcast.forecast(fields, time=time, **SMALL)
+        np.testing.assert_allclose(store.ghi.sel(init_time=[time]), alone.ghi, rtol=1e-5, atol=1e-3)
 
 
 def test_neighbouring_times_share_their_searches_for_motion(fields):

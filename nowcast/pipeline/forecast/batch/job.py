@@ -29,14 +29,13 @@ from nowcast.io.forecast.writer import PIECES, ForecastWriter
 from nowcast.models.registry import Model
 from nowcast.pipeline.forecast.batch.description import describe_job
 from nowcast.pipeline.forecast.batch.fields import open_readable
+from nowcast.pipeline.forecast.batch.runs import forecast_on_workers
 from nowcast.pipeline.forecast.batch.times import listed_times, range_of_times
 from nowcast.pipeline.forecast.batch.worker import (
     Outcome,
     Worker,
-    forecast_and_write,
-    lost,
+    forecast_all,
     one_thread,
-    overlapped,
     recorded_warnings,
     worker_recipe,
 )
@@ -219,17 +218,19 @@ def _outcomes(
     scheduler: str | None,
 ) -> Generator[Outcome, None, None]:
     """Forecast and store ``times``: on the workers that ``build`` sets up, or else as suits this machine best."""
+    device, room = forecaster.setup.options.device, machine_memory() // forecaster.peak_bytes
     if build is None and workers is None:
-        device, room = forecaster.setup.options.device, machine_memory() // forecaster.peak_bytes
-        if (gpus := min(gpus_on_offer(device), len(times) // _FEWEST_TIMES_PER_GPU, room)) > 1:
+        gpus = min(gpus_on_offer(device), len(times) // _FEWEST_TIMES_PER_GPU, room)
+        if gpus > 1:
             with suppress(NowcastError):  # A model that cannot be sent to workers stays here.
                 build, workers = worker_recipe(forecaster, device, writer), gpus
                 log.info("Using %d GPUs, with a worker each.", gpus)
-        if build is None and room > 1:
-            yield from overlapped(forecaster, writer, times)
-            return
-    with one_thread() if workers == 1 else nullcontext(), open_executor(workers, scheduler) as executor:
-        yield from executor.map(forecast_and_write, times, build or partial(Worker, forecaster, writer), lost=lost)
+    if build is None:
+        with one_thread() if workers == 1 else nullcontext():
+            yield from forecast_all(Worker(forecaster, writer), times, overlap=workers is None and room > 1)
+        return
+    with open_executor(workers, scheduler) as executor:
+        yield from forecast_on_workers(executor, times, build, workers)
 
 
 def _tell_what_is_missing(store: xr.Dataset, wanted: int, out: object) -> None:

@@ -1,10 +1,10 @@
-"""What each worker of a batch does: load the models once, then forecast and write one init time after another."""
+"""What each worker of a batch does: load the models once, then forecast and write runs of init times."""
 
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, chdir, contextmanager, suppress
+from contextlib import chdir, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import zip_longest
@@ -18,7 +18,8 @@ import torch
 import xarray as xr
 
 from nowcast.core.errors import NowcastError, NowcastWarning
-from nowcast.core.executor import worker_device
+from nowcast.core.executor import worker_device, worker_memory_limit
+from nowcast.core.limits import machine_memory
 from nowcast.io.forecast.writer import ForecastWriter
 from nowcast.models.checks import BrokenModel
 from nowcast.models.motion import Searches, searches_kept_in
@@ -42,7 +43,7 @@ class Outcome:
 class Worker:
     forecaster: Forecaster
     writer: ForecastWriter
-    folder: Path | None = None  # The user's working directory, if this is another process.
+    folder: Path = field(default_factory=Path.cwd)  # The user's working directory.
     searches: Searches = field(default_factory=dict)
 
 
@@ -76,26 +77,26 @@ def start_worker(packed: bytes, fields: xr.Dataset, step: pd.Timedelta, writer: 
         return Worker(forecaster, writer, folder)
 
 
-def forecast_and_write(worker: Worker, time: pd.Timestamp) -> Outcome:
-    with ExitStack() as stack:
-        if worker.folder is not None:
-            stack.enter_context(_as_in(worker.folder))
-            stack.enter_context(one_thread())
-        caught = stack.enter_context(recorded_warnings())
-        worker.forecaster.frames = _frames_for(worker.forecaster, time)
-        forecast, reason = _attempt(worker.forecaster, time, worker.searches)
-        if forecast is not None:
-            worker.writer.write(forecast)
-    return Outcome(time, reason, caught)
+def forecast_run(worker: Worker, times: Sequence[pd.Timestamp], workers: int | None) -> list[Outcome]:
+    """A Dask task. ``workers`` share this machine's memory, unless Dask gives each a limit."""
+    memory = worker_memory_limit() or machine_memory() // (workers or 1)
+    with _as_in(worker.folder), one_thread():
+        return list(forecast_all(worker, times, overlap=memory >= 2 * worker.forecaster.peak_bytes))
 
 
-def overlapped(forecaster: Forecaster, writer: ForecastWriter, times: Sequence[pd.Timestamp]) -> Iterator[Outcome]:
+def forecast_all(worker: Worker, times: Sequence[pd.Timestamp], overlap: bool) -> Iterator[Outcome]:
+    """Forecast and write ``times``. To ``overlap`` them takes the memory of two forecasts."""
+    for run in [times] if overlap else ([time] for time in times):
+        yield from _overlapped(worker, run)
+
+
+def _overlapped(worker: Worker, times: Sequence[pd.Timestamp]) -> Iterator[Outcome]:
     """Forecast each time in this process, while threads write the one before and read the frames of the next.
 
     The threads are idle between init times, so none outlives an error or Ctrl-C, and no warning goes unrecorded.
     """
+    forecaster, writer = worker.forecaster, worker.writer
     unwritten: list[xr.Dataset] = []
-    searches: Searches = {}
     with ThreadPoolExecutor(2, "nowcast-files") as threads:
         for time, following in zip_longest(times, times[1:]):
             with recorded_warnings() as caught:
@@ -105,7 +106,7 @@ def overlapped(forecaster: Forecaster, writer: ForecastWriter, times: Sequence[p
                 reading = (
                     threads.submit(_frames_for, forecaster, following) if following and not forecaster.nwp else None
                 )
-                forecast, reason = _attempt(forecaster, time, searches)
+                forecast, reason = _attempt(forecaster, time, worker.searches)
                 unwritten = [] if forecast is None else [forecast]
                 del forecast  # Its memory is free as soon as it is written.
                 if writing:
@@ -134,10 +135,6 @@ def _frames_for(forecaster: Forecaster, time: pd.Timestamp) -> Frames:
         with suppress(NowcastError):  # The forecast meets the fault again, and reports it.
             return load_frames(forecaster.fields, time, forecaster.step, forecaster.frames)
     return {}
-
-
-def lost(time: pd.Timestamp) -> Outcome:
-    return Outcome(time, "Every worker that tried it died, perhaps for lack of memory. Give fewer --workers.")
 
 
 @contextmanager
