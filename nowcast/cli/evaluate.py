@@ -42,6 +42,7 @@ def evaluate(
     columns: flags.Columns = None,
     workers: flags.Workers = None,
     scheduler: flags.Scheduler = None,
+    device: flags.Device = "cpu",
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Score forecasts against observed fields and meters, and write a report.
@@ -66,6 +67,7 @@ def evaluate(
         overwrite=overwrite,
         workers=workers,
         scheduler=scheduler,
+        device=device,
         timezone=timezone,
         power_units=power_units,
         production_label=production_label,

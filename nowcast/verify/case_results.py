@@ -9,6 +9,7 @@ import pandas as pd
 
 from nowcast.core.quantiles import Sampling, member_quantiles
 from nowcast.core.splits import solar_day
+from nowcast.core.tensors import Device
 from nowcast.verify.cases import Cases, Field
 from nowcast.verify.days import index_moments
 from nowcast.verify.reliability import QuantileSums, quantile_sums
@@ -28,8 +29,8 @@ class CaseResults:
     quantiles: QuantileSums = field(default_factory=dict)  # Only if a store of quantiles has grids.
 
     @classmethod
-    def zero(cls, cases: Cases) -> Self:
-        return cls(RunningSums(cases.sizes, cases.altitude > cases.elevation_split, cases.longitude))
+    def zero(cls, cases: Cases, device: "Device | None" = None) -> Self:
+        return cls(RunningSums(cases.sizes, cases.altitude > cases.elevation_split, cases.longitude, device))
 
     def __iadd__(self, other: "CaseResults") -> Self:
         self.sums += other.sums
@@ -42,14 +43,14 @@ class CaseResults:
         return self
 
 
-def score_init_time(cases: Cases, init_time: pd.Timestamp, brightest: float) -> CaseResults:
-    """``brightest`` is the clear-sky index that the quantiles of an ensemble keep below."""
-    results, pixels, total = CaseResults.zero(cases), 0, 0.0
+def score_init_time(cases: Cases, init_time: pd.Timestamp, brightest: float, device: "Device | None") -> CaseResults:
+    """``brightest`` is the clear-sky index that the quantiles of an ensemble keep below. No ``device`` means NumPy."""
+    results, pixels, total = CaseResults.zero(cases, device), 0, 0.0
     for paired in cases.fields(init_time):
         if ensembles := {name: paired.ensembles[name] for name in cases.sizes}:
             results.sums.record(init_time, paired.lead, ensembles, paired.observed)
         if len(ensembles) < len(paired.ensembles):
-            results.quantiles |= _quantile_sums(cases, paired, brightest)
+            results.quantiles |= _quantile_sums(cases, paired, brightest, device)
         results.dropped += paired.dropped
         results.gaps += paired.gaps
         pixels += int(np.isfinite(paired.observed).sum())
@@ -64,12 +65,13 @@ def score_init_time(cases: Cases, init_time: pd.Timestamp, brightest: float) -> 
     return results
 
 
-def _quantile_sums(cases: Cases, paired: Field, brightest: float) -> QuantileSums:
+def _quantile_sums(cases: Cases, paired: Field, brightest: float, device: "Device | None") -> QuantileSums:
     sums, ceiling = {}, brightest * paired.clear if cases.variable == "ghi" else brightest
     for name, quantiles in paired.ensembles.items():
         levels = cases.levels[name]
         if name in cases.sizes:
-            quantiles = member_quantiles(quantiles, levels, 0, ceiling, Sampling.of(cases.forecasts[name], "point"))
+            sampling = Sampling.of(cases.forecasts[name], "point")
+            quantiles = member_quantiles(quantiles, levels, 0, ceiling, sampling, device)
         key = ("irradiance", "value", name, paired.lead / pd.Timedelta("1min"))
         sums[key] = quantile_sums(quantiles, levels, paired.observed)
     return sums

@@ -1,6 +1,5 @@
 """Statistics of an ensemble at each pixel, in float32."""
 
-from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -8,28 +7,26 @@ import numpy as np
 from scipy import special
 
 from nowcast.core.errors import NowcastError
+from nowcast.verify.arrays import Array, blocks, library, on_host
 
 INTERVAL = (0.05, 0.95)
 
-_BLOCK_VALUES = 2**17  # Members times pixels that stay in a core's cache through every pass.
 _LARGEST_NETWORK = 32  # Past this many members, a network's comparisons cost more than np.sort.
 
 
 class PixelStatistics(NamedTuple):
     """Each has the shape of the observations. Where a value is missing, the floats are NaN and ``covered`` False."""
 
-    crps: np.ndarray
-    error: np.ndarray  # Ensemble mean minus observation.
-    variance: np.ndarray  # Of the members, divided by their number.
-    covered: np.ndarray  # Whether the observation lies in the 5-95 % interval, ends included.
-    fair_crps: np.ndarray  # What endlessly many would score, if they are independent. For one, its absolute error.
-    width: np.ndarray  # Of the 5-95 % interval.
+    crps: Array
+    error: Array  # Ensemble mean minus observation.
+    variance: Array  # Of the members, divided by their number.
+    covered: Array  # Whether the observation lies in the 5-95 % interval, ends included.
+    fair_crps: Array  # What endlessly many would score, if they are independent. For one, its absolute error.
+    width: Array  # Of the 5-95 % interval.
     rank: np.ndarray | None  # Members below the observation, 0 to M, or -1 where missing. None without ``rng``.
 
 
-def pixel_statistics(
-    members: np.ndarray, observed: np.ndarray, rng: np.random.Generator | None = None
-) -> PixelStatistics:
+def pixel_statistics(members: Array, observed: Array, rng: np.random.Generator | None = None) -> PixelStatistics:
     """Compare an ensemble with the observations, pixel by pixel.
 
     CRPS is that of the members' empirical distribution. With the errors sorted, ``e_1 <= ... <= e_M``::
@@ -39,12 +36,13 @@ def pixel_statistics(
     The fair CRPS (Ferro 2014) divides the second sum by ``M (M - 1)`` instead.
 
     Args:
-        members: On ``(member, ...)``, in any units.
+        members: On ``(member, ...)``, in any units. Given tensors, torch does the work on their device.
         observed: On ``(...)``, in the same units.
         rng: Breaks ties of rank. Without it, no ranks are computed.
 
     Returns:
-        Arrays shaped as ``observed``. Errors and widths are in its units, and the variance in their square.
+        Arrays shaped as ``observed``. Errors and widths are in its units, and the variance in their square. All but
+        the ranks stay on the device.
 
     Example:
         ```python
@@ -54,34 +52,34 @@ def pixel_statistics(
         pixel_statistics(np.array([[400.0], [600.0]]), np.array([530.0])).crps  # 50
         ```
     """
-    size, shape = len(members), observed.shape
+    xp, device, size, shape = library(members), members.device, len(members), observed.shape
     members, observed = members.reshape(size, -1), observed.reshape(-1)
-    crps, error, variance, fair_crps, width = np.empty((5, observed.size), dtype=np.float32)
-    covered = np.empty(observed.size, dtype=bool)
-    rank = np.empty(observed.size, dtype=np.int32)
-    weights = ((2 * np.arange(size) - size + 1) / size**2).astype(np.float32)
-    for block in blocks(observed.size, size):
-        errors = _sorted(np.subtract(members[:, block], observed[block], dtype=np.float32))
+    count = len(observed)
+    crps, error, variance, fair_crps, width = xp.empty((5, count), dtype=xp.float32, device=device)
+    covered, known = xp.empty((2, count), dtype=xp.bool, device=device)
+    below, equal = xp.empty((2, count), dtype=xp.uint8 if size < 255 else xp.int32, device=device)
+    weights = (2 * xp.arange(size, dtype=xp.float32, device=device) - size + 1) / size**2
+    for block in blocks(count, size, xp):
+        forecast, outcome = (xp.asarray(values[..., block], dtype=xp.float32) for values in (members, observed))
+        errors = _sorted(forecast - outcome)
         error[block] = errors.sum(axis=0) / size
-        known = np.isfinite(error[block])
+        known[block] = xp.isfinite(error[block])
         low, high = (_quantile(errors, level) for level in INTERVAL)
-        covered[block] = (low <= 0) & (high >= 0) & known
-        width[block] = np.where(known, high - low, np.nan)
+        covered[block] = (low <= 0) & (high >= 0) & known[block]
+        width[block] = xp.where(known[block], high - low, np.nan)
         if rng is not None:
-            rank[block] = np.where(known, _rank(errors, rng), -1)
-        distance, spread = np.abs(errors).sum(axis=0) / size, np.einsum("m,mp->p", weights, errors)
+            below[block] = (errors < 0).sum(axis=0, dtype=below.dtype)
+            equal[block] = (errors == 0).sum(axis=0, dtype=equal.dtype)
+        distance, spread = abs(errors).sum(axis=0) / size, xp.einsum("m,mp->p", weights, errors)
         crps[block] = distance - spread
         fair_crps[block] = distance - spread * (size / max(size - 1, 1))
         errors -= error[block]
-        variance[block] = np.einsum("mp,mp->p", errors, errors) / size
+        variance[block] = xp.einsum("mp,mp->p", errors, errors) / size
+    rank = None
+    if rng is not None:
+        rank = np.where(on_host(known), _rank(on_host(below), on_host(equal), size, rng), -1).reshape(shape)
     statistics = (values.reshape(shape) for values in (crps, error, variance, covered, fair_crps, width))
-    return PixelStatistics._make([*statistics, None if rng is None else rank.reshape(shape)])
-
-
-def blocks(count: int, values_each: int) -> Iterator[slice]:
-    """Slices that cut ``count`` pixels or rows, of ``values_each`` numbers each, into runs that fit in the cache."""
-    length = max(_BLOCK_VALUES // values_each, 1)
-    return (slice(start, start + length) for start in range(0, count, length))
+    return PixelStatistics._make([*statistics, rank])
 
 
 @cache
@@ -115,17 +113,20 @@ def ideal_picp(members: int) -> float:
     return float(1 - 2 * special.ndtr(end).mean())
 
 
-def _sorted(values: np.ndarray) -> np.ndarray:
+def _sorted(values: Array) -> Array:
     """Sort along the first axis by minima and maxima of whole rows. ``values`` is used up."""
+    xp = library(values)
     if len(values) > _LARGEST_NETWORK:
+        if xp is not np:
+            return values.sort(dim=0).values
         values.sort(axis=0)
         return values
-    rows, spare = list(values), np.empty_like(values[0])
+    rows, spare = list(values), xp.empty_like(values[0])
     for low, high in _sorting_network(len(rows)):
-        np.minimum(rows[low], rows[high], out=spare)
-        np.maximum(rows[low], rows[high], out=rows[high])
+        xp.minimum(rows[low], rows[high], out=spare)
+        xp.maximum(rows[low], rows[high], out=rows[high])
         rows[low], spare = spare, rows[low]
-    return np.stack(rows)
+    return xp.stack(rows)
 
 
 @cache
@@ -144,16 +145,19 @@ def _sorting_network(size: int) -> tuple[tuple[int, int], ...]:
     return tuple(pairs)
 
 
-def _rank(errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Members equal to the observation, as under a clear sky, would otherwise pile up in one bin."""
-    counter = np.min_scalar_type(len(errors) + 1)
-    rank, equal = (errors < 0).sum(axis=0, dtype=counter), (errors == 0).sum(axis=0, dtype=counter)
-    tied = np.flatnonzero(equal)
-    rank[tied] += rng.integers(equal[tied] + 1, dtype=counter)
-    return rank.astype(np.int32)
+def _rank(below: np.ndarray, equal: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Members equal to the observation, as under a clear sky, would otherwise pile up in one bin.
+
+    The draws depend on the ties and on how they are cut into blocks, so the host makes them for every device.
+    """
+    rank = below.astype(np.int32)
+    for block in blocks(len(rank), size):
+        tied = block.start + np.flatnonzero(equal[block])
+        rank[tied] += rng.integers(equal[tied] + 1, dtype=np.min_scalar_type(size + 1))
+    return rank
 
 
-def _quantile(ordered: np.ndarray, level: float) -> np.ndarray:
+def _quantile(ordered: Array, level: float) -> Array:
     """Linear interpolation between sorted members, which is numpy's default."""
     rank, fraction = divmod(level * (len(ordered) - 1), 1)
     below, above = ordered[int(rank)], ordered[min(int(rank) + 1, len(ordered) - 1)]

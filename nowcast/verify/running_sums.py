@@ -8,6 +8,8 @@ import pandas as pd
 
 from nowcast.core.seeds import NoiseSource
 from nowcast.core.splits import solar_day
+from nowcast.core.tensors import Device
+from nowcast.verify.arrays import on_device, on_host
 from nowcast.verify.days import season_of, time_of_day
 from nowcast.verify.sums import PLACE_TERMS, FieldSums, field_sums
 
@@ -17,15 +19,24 @@ class RunningSums:
 
     ``sizes`` gives each model's number of members. ``high`` has the shape of the places, ``(place,)`` or ``(lat,
     lon)``, and marks those of the upper elevation band. ``longitude`` sets the solar time by which an init time gets
-    its day and its time of day. They pickle, and those of separate init times add up with ``+=``.
+    its day and its time of day. They pickle, and those of separate init times add up with ``+=``. Given a
+    ``device``, the work is done there, and the places' sums stay there until they are read or pickled.
     """
 
-    def __init__(self, sizes: Mapping[str, int], high: np.ndarray, longitude: float) -> None:
+    def __init__(
+        self, sizes: Mapping[str, int], high: np.ndarray, longitude: float, device: "Device | None" = None
+    ) -> None:
         self.sizes, self.high, self.longitude = dict(sizes), np.asarray(high, dtype=bool), longitude
         self.cells: dict[tuple[int, float, str], np.ndarray] = {}  # Day, lead, time of day: (model, BANDS, TERMS).
         self.hours: dict[tuple[str, int, float], np.ndarray] = {}  # Season, UTC hour, lead: (model, TERMS).
-        self.places = np.zeros((len(self.sizes), len(PLACE_TERMS), self.high.size))
+        self.device = device
+        self._places = on_device(np.zeros((len(self.sizes), len(PLACE_TERMS), self.high.size)), device)
         self.ranks = {name: np.zeros(size + 1, dtype=np.int64) for name, size in self.sizes.items()}
+
+    @property
+    def places(self) -> np.ndarray:
+        """On ``(model, PLACE_TERMS, place)``."""
+        return on_host(self._places)
 
     def record(
         self, init_time: pd.Timestamp, lead: pd.Timedelta, ensembles: Mapping[str, np.ndarray], observed: np.ndarray
@@ -45,8 +56,8 @@ class RunningSums:
         noise = NoiseSource(0, init_time)
         for row, name in enumerate(self.sizes):
             # Each model starts the same stream, so that their order changes nothing.
-            sums = field_sums(ensembles[name], observed, self.high, noise.stream(0, f"ranks {minutes}"))
-            self.places[row] += sums.places
+            sums = field_sums(ensembles[name], observed, self.high, noise.stream(0, f"ranks {minutes}"), self.device)
+            self._places[row] += sums.places
             self.ranks[name] += sums.ranks
             yield sums
 
@@ -54,8 +65,12 @@ class RunningSums:
         add_to(self.cells, other.cells)
         add_to(self.hours, other.hours)
         add_to(self.ranks, other.ranks)
-        self.places += other.places
+        self._places += on_device(other.places, self.device)
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker's sums go to a process that may have no GPU."""
+        return vars(self) | {"device": None, "_places": self.places}
 
 
 def add_to(totals: dict[Any, np.ndarray], more: Mapping[Any, np.ndarray]) -> None:

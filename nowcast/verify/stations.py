@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from nowcast.core.splits import solar_day
+from nowcast.core.tensors import Device
+from nowcast.verify.arrays import on_host
 from nowcast.verify.days import REGIMES, SEASONS, TIMES_OF_DAY, season_of, time_of_day
 from nowcast.verify.result import SCORE_COLUMNS
 from nowcast.verify.running_sums import RunningSums, add_to
@@ -37,9 +39,15 @@ class StationSums(RunningSums):
     """
 
     def __init__(
-        self, sizes: Mapping[str, int], high: np.ndarray, longitude: float, day_groups: pd.DataFrame, scratch: IO[bytes]
+        self,
+        sizes: Mapping[str, int],
+        high: np.ndarray,
+        longitude: float,
+        day_groups: pd.DataFrame,
+        scratch: IO[bytes],
+        device: "Device | None" = None,
     ) -> None:
-        super().__init__(sizes, high, longitude)
+        super().__init__(sizes, high, longitude, device)
         self._regimes = {name: set(day_groups.index[day_groups[name]]) for name in REGIMES if name in day_groups}
         self._groups: dict[tuple[str, float], np.ndarray] = {}  # Group, lead: (model, PLACE_TERMS, station).
         self._scratch = scratch
@@ -52,7 +60,7 @@ class StationSums(RunningSums):
         if not np.isfinite(observed).any():
             return
         minutes = lead / pd.Timedelta("1min")
-        places = np.stack([sums.places for sums in self._add_places(init_time, minutes, ensembles, observed)])
+        places = np.stack([on_host(own.places) for own in self._add_places(init_time, minutes, ensembles, observed)])
         day = int(solar_day([init_time], self.longitude)[0])
         regimes = [name for name, days in self._regimes.items() if day in days]
         groups = ("all", time_of_day(init_time, self.longitude), str(season_of(day)), *regimes)

@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nowcast.verify.pixels import blocks, ideal_picp, pixel_statistics
+from nowcast.core.tensors import Device
+from nowcast.verify.arrays import Array, blocks, library, on_device, on_host
+from nowcast.verify.pixels import ideal_picp, pixel_statistics
 
 PLACE_TERMS = (
     *("count", "observed", "crps", "fair_crps", "error", "absolute_error", "squared_error"),
@@ -26,36 +28,39 @@ IN_UNITS = ("crps", "fair_crps", "rmse", "mae", "mbe", "mpiw")  # The other scor
 
 class FieldSums(NamedTuple):
     bands: np.ndarray  # (BANDS, TERMS)
-    places: np.ndarray  # (PLACE_TERMS, place)
+    places: Array  # (PLACE_TERMS, place), left on the device.
     ranks: np.ndarray  # How many observations have each rank, from 0 to the number of members.
 
 
-def field_sums(members: np.ndarray, observed: np.ndarray, high: np.ndarray, rng: np.random.Generator) -> FieldSums:
+def field_sums(
+    members: Array, observed: Array, high: Array, rng: np.random.Generator, device: "Device | None" = None
+) -> FieldSums:
     """The sums of ``members``, on ``(member, *places)``, wherever ``observed`` is not NaN.
 
-    ``high`` marks the places of the upper elevation band, and ``rng`` breaks the ranks' ties.
+    ``high`` marks the places of the upper elevation band, and ``rng`` breaks the ranks' ties. Given a ``device``, the
+    arrays are sent there and torch does the work.
     """
-    size, seen = len(members), np.isfinite(observed).ravel()
-    at = pixel_statistics(members, observed, rng)
+    size, scored = len(members), np.isfinite(observed).ravel()
+    members, observed, high, seen = (on_device(values, device) for values in (members, observed, high.ravel(), scored))
+    xp, at = library(members), pixel_statistics(members, observed, rng)
     assert at.rank is not None
-    terms = (seen, observed, at.crps, at.fair_crps, at.error, np.abs(at.error), np.square(at.error))
-    places = np.zeros((len(PLACE_TERMS), seen.size))
+    terms = (seen, observed, at.crps, at.fair_crps, at.error, abs(at.error), xp.square(at.error))
+    places = xp.empty((len(PLACE_TERMS), len(seen)), dtype=xp.float64, device=seen.device)
     for row, values in zip(places, (*terms, at.variance, at.covered, at.width), strict=True):
-        np.copyto(row, values.ravel(), where=seen)
-    bands = np.stack([np.ones(seen.size), ~high.ravel(), high.ravel()])
-    totals = bands @ places.T
+        row[:] = xp.where(seen, values.ravel(), False)  # Unlike 0, False widens no type.
+    bands = xp.asarray(xp.stack([xp.ones_like(high), ~high, high]), dtype=xp.float64)
+    totals = on_host(bands @ places.T)
 
-    errors = np.where(seen, (members - observed).reshape(size, -1), np.float32(0))
-    area_errors = np.einsum("bp,mp->bm", bands, errors) / np.maximum(totals[:, :1], 1)
+    area_errors = on_host(_band_errors(members, observed, seen, bands)) / np.maximum(totals[:, :1], 1)
     area = np.column_stack([area_errors.mean(axis=1) ** 2, area_errors.var(axis=1)])
 
     contrasts = np.zeros((len(BANDS), 2))
     if observed.ndim == 2:
-        pairs = np.isfinite(np.diff(observed))
+        pairs = xp.isfinite(xp.diff(observed))
         for column, fields in enumerate((members, observed[None])):
-            contrasts[:, column] = bands @ _contrast(fields, pairs).ravel()
+            contrasts[:, column] = on_host(bands @ _contrast(fields, pairs).ravel())
     return FieldSums(
-        np.hstack([totals, area, contrasts]), places, np.bincount(at.rank.ravel()[seen], minlength=size + 1)
+        np.hstack([totals, area, contrasts]), places, np.bincount(at.rank.ravel()[scored], minlength=size + 1)
     )
 
 
@@ -91,10 +96,20 @@ def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     return numerator / np.where(denominator == 0, np.nan, denominator)
 
 
-def _contrast(members: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+def _band_errors(members: Array, observed: Array, seen: Array, bands: Array) -> Array:
+    """Each member's errors, summed over each band's places that are ``seen``: ``(BANDS, member)``."""
+    xp, members, observed = library(members), members.reshape(len(members), -1), observed.ravel()
+    return sum(
+        bands[:, block] @ xp.asarray(xp.where(seen[block], members[:, block] - observed[block], 0), dtype=xp.float64).T
+        for block in blocks(len(seen), len(members), xp)
+    )
+
+
+def _contrast(members: Array, pairs: Array) -> Array:
     """At each pixel, the members' mean absolute step to its eastern neighbour; 0 outside ``pairs``."""
-    contrast = np.zeros(members.shape[1:])
-    for rows in blocks(len(pairs), members[:, 0].size):
-        steps = np.diff(members[:, rows])
-        np.copyto(contrast[rows, :-1], np.abs(steps, out=steps).mean(axis=0), where=pairs[rows])
+    xp = library(members)
+    contrast = xp.zeros(members.shape[1:], dtype=xp.float64, device=members.device)
+    for rows in blocks(len(pairs), len(members) * members.shape[-1], xp):
+        steps = xp.diff(members[:, rows])
+        contrast[rows, :-1] = xp.where(pairs[rows], xp.abs(steps, out=steps).mean(axis=0), 0)
     return contrast

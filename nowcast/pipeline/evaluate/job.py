@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from nowcast.core.device import check_device_name
 from nowcast.core.errors import NowcastError, warn
 from nowcast.core.executor import Executor, check_workers, open_executor
 from nowcast.core.grid import Grid
@@ -26,6 +27,7 @@ from nowcast.io.series import ReadOptions
 from nowcast.io.tables.csv_out import write_csv
 from nowcast.io.tables.naming import ColumnNames
 from nowcast.io.tables.stations import read_stations
+from nowcast.pipeline.evaluate.device import full_gpu_explained, scoring_gpu
 from nowcast.pipeline.evaluate.kept import clear_skies, levels_as_members, with_stations, without_fields
 from nowcast.power.ceilings import BRIGHTEST_INDEX
 from nowcast.verify import caveats, maps, tables
@@ -55,6 +57,7 @@ def evaluate(
     overwrite: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
+    device: str = "cpu",
     timezone: str | None = None,
     power_units: str | None = None,
     production_label: str | None = None,
@@ -84,6 +87,8 @@ def evaluate(
         overwrite: Replace ``out`` if it exists.
         workers: Score the fields in this many local processes. The result does not depend on it.
         scheduler: The same, on the Dask cluster at this address.
+        device: Where the sums are taken: ``cpu``, ``cuda``, ``cuda:N``, or ``auto`` for a GPU if there is one. Workers
+            take their machine's GPUs in turn. With ``scheduler`` only they need one, and power is scored on the CPU.
         timezone: The IANA zone of production's times, where they have no offset.
         power_units: ``W``, ``kW`` or ``MW``, or ``Wh``, ``kWh`` or ``MWh`` for energy, in place of the header's.
         production_label: What a reading's stamp marks: ``instant``, or the ``start`` or ``end`` of its interval.
@@ -111,6 +116,8 @@ def evaluate(
     if not sources:
         raise NowcastError("There is no forecast to evaluate. Give at least one.")
     check_workers(workers, scheduler)
+    check_device_name(device := str(device))
+    gpu = scoring_gpu(device) if scheduler is None else None  # A cluster may have GPUs that this machine lacks.
     options = ReadOptions(
         timezone=timezone,
         units=power_units,
@@ -149,16 +156,16 @@ def evaluate(
 
             metered = stack.enter_context(open_production(production, options, cases, bbox))
         with open_executor(workers, scheduler) as executor:
-            results = _score(cases, executor)
+            results = _score(cases, executor, device)
         days = day_groups(results.moments)
         cautions = caveats.cautions(cases, results, power=production is not None)
         for caution in cautions:
             warn(caution)
         evaluation = replace(_irradiance(cases, results, days, reference), warnings=tuple(cautions))
         if production is not None:
-            evaluation = add_power(
-                evaluation, cases, metered, pd.DatetimeIndex(sorted(results.scored)), days, reference, table
-            )
+            scored = pd.DatetimeIndex(sorted(results.scored))
+            with full_gpu_explained(gpu):
+                evaluation = add_power(evaluation, cases, metered, scored, days, reference, table, gpu)
         if len(evaluation.reliability):
             evaluation = replace(evaluation, summary=with_pinball(evaluation.summary, evaluation.reliability))
         if folder is not None:
@@ -199,14 +206,17 @@ def _reference(models: Mapping[str, xr.Dataset], wanted: str | None) -> str | No
     raise NowcastError(f"--reference {wanted} is not among the models. Choose from {', '.join(models)}.")
 
 
-def _score_one(cases: Cases, place: int) -> tuple[int, CaseResults]:
-    return place, score_init_time(cases, cases.init_times[place], BRIGHTEST_INDEX)
+def _score_one(shared: tuple[Cases, str | None], place: int) -> tuple[int, CaseResults]:
+    cases, gpu = shared
+    with full_gpu_explained(gpu):
+        return place, score_init_time(cases, cases.init_times[place], BRIGHTEST_INDEX, gpu)
 
 
-def _score(cases: Cases, executor: Executor) -> CaseResults:
+def _score(cases: Cases, executor: Executor, device: str) -> CaseResults:
     results, count, added = CaseResults.zero(cases), len(cases.init_times), 0
     early: dict[int, CaseResults] = {}
-    for place, part in track(executor.map(_score_one, range(count), lambda: cases), "Scoring", count):
+    parts = executor.map(_score_one, range(count), lambda: (cases, scoring_gpu(device)))
+    for place, part in track(parts, "Scoring", count):
         early[place] = part
         while added in early:  # Added in order of time, so that rounding does not depend on which worker was first.
             results += early.pop(added)

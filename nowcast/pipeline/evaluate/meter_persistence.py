@@ -41,7 +41,9 @@ class MeterPersistence:
         plants = cases.stations.combine_first(meters.orientations if listed is None else listed)
         self._plants = plants.combine_first(meters.orientations).loc[cases.stations.index]
         own = {METER_PERSISTENCE: 1}
-        self.stations = StationSums(stations.sizes | own, stations.high, stations.longitude, day_groups, scratch)
+        self.stations = StationSums(
+            stations.sizes | own, stations.high, stations.longitude, day_groups, scratch, stations.device
+        )
         self.fleet = RunningSums(fleet.sizes | own, fleet.high, fleet.longitude)
         self.forecast_readings = self._readings = 0
 

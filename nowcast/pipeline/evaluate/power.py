@@ -15,6 +15,7 @@ import xarray as xr
 from nowcast.core.errors import NowcastError, warn
 from nowcast.core.progress import track
 from nowcast.core.quantiles import Sampling, member_quantiles
+from nowcast.core.tensors import Device
 from nowcast.core.times import show_duration, to_utc
 from nowcast.io.series import ReadOptions, Records, SeriesSource, spool_series
 from nowcast.pipeline.evaluate.meter_persistence import MeterPersistence
@@ -86,11 +87,12 @@ def add_power(
     day_groups: pd.DataFrame,
     reference: str | None,
     listed: pd.DataFrame | None,
+    device: "Device | None",
 ) -> Evaluation:
     """``evaluation`` with the quantities ``power`` and ``fleet``, after Lanzilao and Meyer (2026), section 5.3.
 
     ``init_times`` are those of ``cases`` with a pixel to score. ``listed`` is the user's table of stations, if
-    any. New warnings are both raised and kept.
+    any. The stations' sums are taken on ``device``, if any. New warnings are both raised and kept.
     """
     records, power, dropped, scratch = production
     stations, powered = power.stations, power.forecasts
@@ -102,12 +104,12 @@ def add_power(
 
     metered = ~stations.index.isin(list(meters.unscored))
     zones, total = Totals("zone", power, metered), Totals("fleet", power, metered)
-    quantiles = PowerQuantiles(power, cases.levels, meters.p95, [zones, total])
+    quantiles = PowerQuantiles(power, cases.levels, meters.p95, [zones, total], device)
     sizes = {name: f.sizes["member"] for name, f in powered.items() if stored_levels(f) is None}
     high = stations["altitude"] > cases.elevation_split
     with (scratch / "days").open("w+b") as days, (scratch / "persisted days").open("w+b") as persisted_days:
         at_stations = {name: size for name, size in sizes.items() if "power" in powered[name]}
-        running = StationSums(at_stations, high.to_numpy(), cases.longitude, day_groups, days)
+        running = StationSums(at_stations, high.to_numpy(), cases.longitude, day_groups, days, device)
         fleet = RunningSums({n: sizes[n] for n in total.models if n in sizes}, np.zeros(1, bool), cases.longitude)
         persistence = MeterPersistence(power, meters, listed, running, fleet, day_groups, persisted_days)
         scored = _score(power, meters, init_times, running, fleet, total, quantiles, persistence, dropped)

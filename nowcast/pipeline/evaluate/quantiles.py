@@ -9,6 +9,7 @@ import pandas as pd
 
 from nowcast.core.energy import period_energy, period_weights
 from nowcast.core.quantiles import Sampling, member_quantiles
+from nowcast.core.tensors import Device
 from nowcast.core.times import centre_offset, show_duration
 from nowcast.pipeline.evaluate.stations import Dropped, PowerCases
 from nowcast.pipeline.evaluate.totals import Totals
@@ -24,9 +25,14 @@ class PowerQuantiles:
     """Sums of each model's quantiles at its ``levels``: for stations, over their ``p95``, and for the ``totals``."""
 
     def __init__(
-        self, cases: PowerCases, levels: Mapping[str, list[float]], p95: np.ndarray, totals: Sequence[Totals]
+        self,
+        cases: PowerCases,
+        levels: Mapping[str, list[float]],
+        p95: np.ndarray,
+        totals: Sequence[Totals],
+        device: "Device | None",
     ) -> None:
-        self.totals = totals
+        self.totals, self._device = totals, device
         self._cases, self._levels, self._scale = cases, levels, np.where(p95 > 0, p95, np.nan)
         self._ensembles = [name for name, forecast in cases.forecasts.items() if stored_levels(forecast) is None]
         self._limits = {name: cases.limits(name)[:, None] for name in self._ensembles}
@@ -66,14 +72,14 @@ class PowerQuantiles:
         return {name: derive(own) for name, own in forecasts.items() if aspect == "value" or name in self._ensembles}
 
     def _add(self, quantity: str, aspect: str, forecasts: Arrays, limits: Arrays, observed: np.ndarray) -> None:
-        scale = self._scale if quantity == "power" else 1
+        scale, device = (self._scale, self._device) if quantity == "power" else (1, None)  # Totals are too few to send.
         for name, values in forecasts.items():
             levels, quantiles, forecast = self._levels[name], values.swapaxes(0, 1), self._cases.forecasts[name]
             if aspect == "ramp":
-                quantiles = member_quantiles(quantiles, levels, sampling=Sampling.of(forecast, "ramp"))
+                quantiles = member_quantiles(quantiles, levels, sampling=Sampling.of(forecast, "ramp"), device=device)
             elif name in self._ensembles:
                 sampling = Sampling.of(forecast, "point" if quantity == "power" else "total")
-                quantiles = member_quantiles(quantiles, levels, 0, limits[name][:, 0], sampling)
+                quantiles = member_quantiles(quantiles, levels, 0, limits[name][:, 0], sampling, device)
             for step, minutes in enumerate(self._aspects[aspect][0] / pd.Timedelta("1min")):
                 sums = quantile_sums(quantiles[:, step] / scale, levels, observed[step] / scale)
                 add_to(self._sums, {(quantity, aspect, name, minutes): sums})
