@@ -60,21 +60,29 @@ class SolarSteps(StepsSettings):
             origin[part] = moments.origin
             return clouds.amplitudes(leads, moments.drift_share)
 
-        def draw(some: range) -> None:
+        def draw(some: range, each: Map = in_turn) -> None:
             mixer = Mixer(some, self, device)
             groups = [clouds.fields(amplitudes, group, noise) for group in _split(mixer.streams, batch)]
-            for lead, parts in enumerate(zip(*groups, strict=True)):
-                for rows in _batches(shape[0], max(1, at_once // (len(some) * shape[1]))):
-                    part = slice(rows.start, rows.stop)
-                    fields = torch.cat([group[:, part] for group in parts])
-                    scores = mixer.scores(fields, mean[lead, part], spread[lead, part])
-                    table.look_up(scores, index[lead, some.start : some.stop, part].flatten(1))
+
+            def mix(lead: int, parts: list[Tensor], rows: range) -> None:
+                part = slice(rows.start, rows.stop)
+                fields = torch.cat([group[:, part] for group in parts])
+                scores = mixer.scores(fields, mean[lead, part], spread[lead, part])
+                table.look_up(scores, index[lead, some.start : some.stop, part].flatten(1))
+
+            bands = _batches(shape[0], max(1, at_once // (len(some) * shape[1])))
+            for lead in range(steps):
+                each(partial(mix, lead, each(next, groups)), bands)
 
         with _threads(shape, device) as each:
             curve, cascade, clouds = self.prepare(context, self._motion(context, device), each)
             table = IndexTable(curve, torch.as_tensor(context.index[-1].max(), device=device))
             amplitudes = list(chain(*each(store_moments, _batches(steps, 2 * batch))))
-            each(draw, _batches(members, self.balance * max(1, 3 * batch // self.balance)))
+            sets = _batches(members, self.balance * max(1, 3 * batch // self.balance))
+            if len(sets) == 1:  # As with ten members. The threads then share the work within the set.
+                draw(sets[0], each)
+            else:
+                each(draw, sets)
         return Prediction(index, origin)
 
     def _pixel_predictor(self) -> Callable[[Context, int, NoiseSource, Tensor], Tensor] | None:
@@ -108,7 +116,9 @@ class SolarSteps(StepsSettings):
 
             curve, cascade, clouds = self.prepare(context, self._motion(context, device), each)
             table = IndexTable(curve, torch.as_tensor(context.index[-1].max(), device=device))
-            amplitudes = list(chain(*each(store_moments, _batches(steps, batch))))
+            amplitudes = list(
+                chain(*each(store_moments, _batches(steps, max(1, 2 * _batch_pixels(device) // math.prod(shape)))))
+            )
             each(draw, _batches(members, self.balance * max(1, 3 * batch // self.balance)))
         return index
 

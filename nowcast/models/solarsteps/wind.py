@@ -20,7 +20,7 @@ def estimate_wind(index: np.ndarray, seen: np.ndarray, grid: Grid) -> np.ndarray
     The changes between frames are matched too: what stands still cancels in them, and what moves does not.
     """
     motion = estimate_motion(index, seen, grid)
-    if min(grid.shape) < _SIDE // 3 or seen.mean((1, 2)).min() < 0.5:
+    if min(grid.shape) < _SIDE // 3 or min(map(np.count_nonzero, seen)) < 0.5 * seen[0].size:
         return motion
     small = np.stack([cv2.resize(frame, (_SIDE, _SIDE), interpolation=cv2.INTER_AREA) for frame in index])
     detail = np.stack([frame - cv2.GaussianBlur(frame, (0, 0), 2) for frame in small])
