@@ -15,7 +15,9 @@ from torch.overrides import TorchFunctionMode
 
 from nowcast.core.stages import Stopwatch, stage
 from nowcast.io.forecast.writer import ForecastWriter
+from nowcast.models.motion import Searches, searches_kept_in
 from nowcast.pipeline.forecast.batch.worker import one_thread
+from nowcast.pipeline.forecast.context import load_frames
 from nowcast.pipeline.forecast.forecaster import Forecaster
 from nowcast.pipeline.forecast.options import ForecastOptions, Setup
 
@@ -53,14 +55,18 @@ class JobTimes:
 
 
 def time_job(fields: Path, options: ForecastOptions) -> JobTimes:
-    """Forecast and store the last init times of ``fields``, one after another as a batch's worker does."""
-    with one_thread(), tempfile.TemporaryDirectory() as out:
+    """Forecast and store the last init times of ``fields``, sharing frames and motion as a batch's worker does."""
+    searches: Searches = {}
+    with one_thread(), searches_kept_in(searches), tempfile.TemporaryDirectory() as out:
         start = perf_counter()
         forecaster = Forecaster(Setup(options), fields)
         loading, times = perf_counter() - start, forecaster.fields.indexes["time"][-INIT_TIMES:]
         device, writer = forecaster.setup.device, ForecastWriter(Path(out), times)
 
         def run(time: pd.Timestamp) -> np.ndarray:
+            if forecaster.model.needs_frames or forecaster.model.reads_frames:
+                with stage("reading"):
+                    forecaster.frames = load_frames(forecaster.fields, time, forecaster.step, forecaster.frames)
             forecast = forecaster(time)
             with stage("storing"):
                 writer.write(forecast)
