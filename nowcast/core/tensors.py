@@ -17,5 +17,23 @@ def to_tensor(values: Any, device: Device, dtype: Any = np.float32) -> "torch.Te
     return torch.as_tensor(np.require(values, dtype, ["C", "W"]), device=device)
 
 
-def to_array(values: "torch.Tensor") -> np.ndarray:
-    return values.cpu().numpy()
+def to_array(values: Any) -> np.ndarray:
+    return np.asarray(values) if library(values) is np else values.cpu().numpy()
+
+
+def library(values: Any) -> Any:
+    """torch for a tensor, and NumPy for anything else."""
+    if not hasattr(type(values), "is_cuda"):
+        return np
+    import torch
+
+    return torch
+
+
+def beside(other: Any, values: Any, dtype: Any = np.float32) -> Any:
+    """``values`` as a tensor on the device of ``other`` if that is a tensor, and else as an array."""
+    if (xp := library(other)) is np:
+        return np.asarray(values, dtype)
+    if library(values) is np:
+        return to_tensor(values, other.device, dtype)
+    return values.to(other.device, getattr(xp, np.dtype(dtype).name))

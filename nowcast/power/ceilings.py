@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from nowcast.core.tensors import Device, to_array, to_tensor
 from nowcast.core.times import to_duration
 from nowcast.solar.clearsky import clear_sky
 
@@ -25,17 +26,19 @@ def with_limits(forecast: xr.Dataset) -> xr.Dataset:
     return forecast
 
 
-def ceiling(forecast: xr.Dataset, name: str) -> np.ndarray:
+def ceiling(forecast: xr.Dataset, name: str, device: "Device | None" = None) -> np.ndarray:
     """For a station, zone or fleet variable of one init time, ``(lead, place)``. NaN where it is not known."""
     values: np.ndarray | float = np.nan
     if name == "station_ghi" and {"latitude", "longitude", "station_altitude"} <= forecast.coords.keys():
         label = forecast.attrs.get("label", "instant")
-        values = BRIGHTEST_INDEX * clear_sky(
+        place = [forecast[key].to_numpy().reshape(-1) for key in ("latitude", "longitude", "station_altitude")]
+        sky = clear_sky(
             pd.DatetimeIndex(forecast["valid_time"].to_numpy()),
-            *(forecast[key].to_numpy().reshape(-1) for key in ("latitude", "longitude", "station_altitude")),
+            *(part if device is None else to_tensor(part, device, float) for part in place),
             interval=None if label == "instant" else to_duration(forecast.attrs["cadence"]),
             label=label,
         )
+        values = BRIGHTEST_INDEX * to_array(sky)
     elif name == "power" and "capacity" in forecast.coords:
         values = _station_limits(forecast)
     elif name == "zone_power" and "zone_limit" in forecast.coords:

@@ -1,13 +1,15 @@
 """The predictors of power: the seven of Lanzilao and Meyer (2026, section 3.2), the horizon and the beam."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nowcast.core.stages import stage
+from nowcast.core.tensors import Device, beside, library, to_tensor
 from nowcast.core.times import centre_offset
-from nowcast.solar.clearsky import DAYLIGHT_CLEAR_SKY, clear_sky
+from nowcast.solar.clearsky import DAYLIGHT_CLEAR_SKY, above_atmosphere, clear_sky
 from nowcast.solar.position import as_times, solar_position
 from nowcast.solar.shading import horizon_at, sky_view_factor, sunlit_fraction
 
@@ -23,7 +25,56 @@ _LOWEST_UP = 0.065  # pvlib's floor on the cosine of the zenith angle in a clear
 _SHORTEST_INTERVAL = pd.Timedelta("1min")
 
 
-@stage("sun at stations")
+class Sites:
+    """Stations and their ``horizons``, as for :func:`sun_features`. Given a ``device``, torch works there."""
+
+    def __init__(self, stations: pd.DataFrame, horizons: np.ndarray | None, device: "Device | None" = None) -> None:
+        latitude, self._longitude, altitude = (
+            stations[name].to_numpy(float) for name in ("latitude", "longitude", "altitude")
+        )
+        there: Any = latitude if device is None else to_tensor(latitude, device, float)
+        self._place = there, beside(there, self._longitude, float), beside(there, np.nan_to_num(altitude))
+        self._horizons = None if horizons is None else beside(there, horizons)
+        if horizons is not None:
+            known = np.isfinite(horizons).all(axis=1)
+            self._known, self._sky_view = beside(there, known, bool), np.where(known, sky_view_factor(horizons), 1)
+
+    @stage("sun at stations")
+    def sun(self, times: Any, interval: pd.Timedelta | None, label: str) -> Any:
+        """The values of :func:`sun_features`, as a tensor if there is a device."""
+        stamps, xp, single = as_times(times), library(self._place[0]), partial(beside, self._place[0])
+        centres = stamps + centre_offset(interval, label)
+        zenith, azimuth = map(single, solar_position(centres, *self._place))
+        days = centres.to_numpy().astype(np.int64)[:, None] / 86400e9
+        # Mean solar time, so that the hour's terms mean the same at every longitude. They recur every day, and trees
+        # split exactly at them, so NumPy rounds them on any device as it did in the fit.
+        turns = days / 365.2422, days + self._longitude / 360
+        season, hour = (2 * np.pi * (turn - np.floor(turn)).astype(np.float32) for turn in turns)
+        level, up = xp.sin(xp.deg2rad(zenith)), xp.cos(xp.deg2rad(zenith))
+        values: dict[str, Any] = {
+            "solar_zenith": zenith,
+            "solar_azimuth": azimuth,
+            "day_sin": np.sin(season),
+            "day_cos": np.cos(season),
+            "hour_sin": np.sin(hour),
+            "hour_cos": np.cos(hour),
+            "ghi_clear": clear_sky(stamps, *self._place, interval=interval, label=label),
+            "sunlit": 1,
+            "clearance": 90 - zenith,
+            "sky_view": 1,
+            "east": level * xp.sin(xp.deg2rad(azimuth)),
+            "north": level * xp.cos(xp.deg2rad(azimuth)),
+            "up": up,
+            "ghi_extra": single(above_atmosphere(centres.day_of_year.to_numpy())[:, None]) * up.clip(min=_LOWEST_UP),
+        }
+        if self._horizons is not None:
+            span = interval or _SHORTEST_INTERVAL
+            sunlit = sunlit_fraction(stamps, *self._place, self._horizons, interval=span, label=label)
+            values["sunlit"], values["sky_view"] = xp.where(self._known, sunlit, 1), self._sky_view
+            values["clearance"] -= xp.where(self._known, horizon_at(self._horizons, azimuth), 0)
+        return xp.stack([xp.broadcast_to(single(values[name]), zenith.shape).T for name in SUN], -1)
+
+
 def sun_features(
     times: Any, stations: pd.DataFrame, horizons: np.ndarray | None, *, interval: pd.Timedelta | None, label: str
 ) -> np.ndarray:
@@ -32,44 +83,7 @@ def sun_features(
     ``horizons`` holds elevations in degrees on (station, azimuth); without it, or if NaN, the land is flat.
     ``clearance`` is the sun's height over the horizon in degrees, and ``sunlit`` the share of the interval above it.
     """
-    from pvlib.irradiance import get_extra_radiation
-
-    stamps = as_times(times)
-    centres = stamps + centre_offset(interval, label)
-    place = [stations[name].to_numpy(float) for name in ("latitude", "longitude", "altitude")]
-    latitude, longitude, altitude = place[0], place[1], np.nan_to_num(place[2])
-    zenith, azimuth = (angle.astype(np.float32) for angle in solar_position(centres, latitude, longitude, altitude))
-    days = centres.to_numpy().astype(np.int64)[:, None] / 86400e9
-    # Mean solar time, so that the hour's terms mean the same at every longitude.
-    season, hour = (2 * np.pi * (turns % 1).astype(np.float32) for turns in (days / 365.2422, days + longitude / 360))
-    level, up = np.sin(np.radians(zenith)), np.cos(np.radians(zenith))
-    top = np.asarray(get_extra_radiation(centres.day_of_year.to_numpy()), np.float32)[:, None]
-    values: dict[str, Any] = {
-        "solar_zenith": zenith,
-        "solar_azimuth": azimuth,
-        "day_sin": np.sin(season),
-        "day_cos": np.cos(season),
-        "hour_sin": np.sin(hour),
-        "hour_cos": np.cos(hour),
-        "ghi_clear": clear_sky(stamps, latitude, longitude, altitude, interval=interval, label=label),
-        "sunlit": 1,
-        "clearance": 90 - zenith,
-        "sky_view": 1,
-        "east": level * np.sin(np.radians(azimuth)),
-        "north": level * np.cos(np.radians(azimuth)),
-        "up": up,
-        "ghi_extra": top * np.maximum(up, _LOWEST_UP),
-    }
-    if horizons is not None:
-        known, span = np.isfinite(horizons).all(axis=1), interval or _SHORTEST_INTERVAL
-        sunlit = sunlit_fraction(stamps, latitude, longitude, altitude, horizons, interval=span, label=label)
-        values["sunlit"] = np.where(known, sunlit, 1)
-        values["clearance"] -= np.where(known, horizon_at(horizons, azimuth), 0)
-        values["sky_view"] = np.where(known, sky_view_factor(horizons), 1)
-    sun = np.empty((len(SUN), *zenith.shape), np.float32)
-    for position, name in enumerate(SUN):
-        sun[position] = values[name]
-    return np.ascontiguousarray(sun.T)
+    return np.ascontiguousarray(Sites(stations, horizons).sun(times, interval, label))
 
 
 def design(ghi: np.ndarray, sun: np.ndarray) -> np.ndarray:

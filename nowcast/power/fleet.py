@@ -1,6 +1,7 @@
 """A fleet of stations on a grid: irradiance at each, its power, and the totals."""
 
-from functools import cached_property
+from collections.abc import Hashable
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -49,21 +50,21 @@ class Fleet:
         horizons: xr.Dataset | None = None,
         device: Device = "cpu",
     ) -> None:
-        self.learned, self.device = None, device
+        self.learned, self.device, source = None, device, str(power)
+        if stations is not None:
+            source = stations.attrs.get("source", "The table of stations")
+            _require_inside(stations, grid, source)
+            self._methods = np.where(stations["capacity"].notna(), "pvlib", "none")
         if power is not None:
-            from nowcast.power.learned import LearnedPower, fitted_stations
+            from nowcast.power.learned import LearnedPower
 
-            stations = _those_inside(fitted_stations(power), grid) if stations is None else stations
-        if stations is None:
-            raise ValueError("A fleet needs stations or power models.")
-        source = stations.attrs.get("source", "The table of stations")
-        _require_inside(stations, grid, source)
-        self._methods = np.where(stations["capacity"].notna(), "pvlib", "none")
-        if power is not None:
-            self.learned = LearnedPower(power, stations, device)
+            wanted = partial(_those_inside, grid=grid) if stations is None else stations
+            self.learned = LearnedPower(power, wanted, device)
             stations, self._methods = self.learned.stations, self.learned.methods
             for learned in sorted(self.learned.scan_delays):
                 warn_of_other_delay(power, learned, scan_delay)
+        if stations is None:
+            raise ValueError("A fleet needs stations or power models.")
         self.stations, self.grid = with_altitude(stations), grid
         self._interpolate = Bilinear(grid, stations["latitude"].to_numpy(), stations["longitude"].to_numpy())
         self._delay = delay_seconds(scan_delay, stations["latitude"])
@@ -97,17 +98,20 @@ class Fleet:
         power, and adds ``station_off``; whoever worked it out may have the forecast ``converted`` without ``clip``.
         """
         ghi = self.irradiance(forecast, values)
+        added: dict[Hashable, xr.Variable] = {"station_ghi": ghi.variable}
+        attrs = {}
+        if self.has_power:
+            if recent is None:
+                power = self.power(ghi, forecast)
+            else:
+                power, added["station_off"] = self._corrected(ghi, forecast, recent, converted)
+            added |= {"power": power.variable, **sum_power(power, self.device).variables}
+            attrs = {"conversion_error": "drawn" if self._draws(ghi) else "none"}
+            attrs |= self.learned.attrs if self.learned else {}
         forecast = forecast.drop_dims(["station", "zone"], errors="ignore")
-        forecast = forecast.drop_vars(["fleet_power", "fleet_count"], errors="ignore").assign(station_ghi=ghi)
-        if not self.has_power:
-            return forecast
-        if recent is None:
-            power = self.power(ghi, forecast)
-        else:
-            power, forecast["station_off"] = self._corrected(ghi, forecast, recent, converted)
-        forecast = forecast.assign(power=power).assign(sum_power(power, self.device).data_vars)
-        forecast.attrs["conversion_error"] = "drawn" if self._draws(ghi) else "none"
-        return forecast.assign_attrs(self.learned.attrs) if self.learned else forecast
+        forecast = forecast.drop_vars(["fleet_power", "fleet_count"], errors="ignore").assign_attrs(attrs)
+        # The stations come last, since xarray goes through all their names at every step.
+        return forecast.assign_coords(self._coordinates).assign(added)
 
     def irradiance(self, forecast: xr.Dataset, values: np.ndarray | None = None) -> xr.DataArray:
         """The forecast's ``ghi`` at the stations, or in its place the ``values`` of :meth:`from_pixels`."""
@@ -116,7 +120,7 @@ class Fleet:
         if values is None:
             values = self._interpolate(forecast["ghi"].transpose(*GRID_DIMS).to_numpy()).astype(np.float32, copy=False)
         variables = {"station_ghi": (STATION_DIMS, values, dict(ATTRS["station_ghi"]))}
-        return xr.Dataset(variables, self._coordinates())["station_ghi"]  # A DataArray would copy names one by one.
+        return xr.Dataset(variables, self._coordinates)["station_ghi"]  # A DataArray would copy names one by one.
 
     @property
     def pixels(self) -> np.ndarray:
@@ -156,7 +160,7 @@ class Fleet:
             for position, time in enumerate(forecast.indexes["init_time"]):
                 errors, noise = self._errors_on(time), NoiseSource(seed, time)
                 power[position] = perturb(power[position], errors, noise, step, device=self.device)
-        return xr.DataArray(np.minimum(power, self.limit), dims=ghi.dims, coords=ghi.coords, attrs=dict(ATTRS["power"]))
+        return _as_power(np.minimum(power, self.limit), ghi)
 
     @stage("power")
     def converted(self, ghi: xr.DataArray, forecast: xr.Dataset, clip: bool = True) -> np.ndarray:
@@ -210,7 +214,7 @@ class Fleet:
         top = np.where((self._methods == "pvlib") & ~correction.off, errors.top, np.nan)
         power[0] = self._steadied(power[0], recent, time, hours, top)
         off = xr.Variable(("init_time", "station"), correction.off[None].astype(np.float32), dict(ATTRS["station_off"]))
-        return xr.DataArray(power, dims=ghi.dims, coords=ghi.coords, attrs=dict(ATTRS["power"])), off
+        return _as_power(power, ghi), off
 
     def _steadied(
         self, power: np.ndarray, recent: Recent, time: pd.Timestamp, leads: np.ndarray, top: np.ndarray
@@ -230,7 +234,8 @@ class Fleet:
     def _errors_on(self, time: pd.Timestamp) -> ErrorTable:
         return self.learned.errors_on(time) if self.learned else self._chain_errors
 
-    def _coordinates(self) -> dict[str, tuple]:
+    @cached_property
+    def _coordinates(self) -> xr.Coordinates:
         stations = self.stations
         coordinates: dict[str, tuple] = {
             "station": ("station", stations.index.to_numpy(object), {"long_name": "station id"}),
@@ -246,7 +251,13 @@ class Fleet:
         if self.learned:
             coordinates["power_method"] = "station", self._methods.astype(object), {"long_name": "source of the power"}
             coordinates["p95"] = "station", self.learned.p95, {"long_name": "P95 of daylight power", "units": "kW"}
-        return coordinates
+        return xr.Coordinates(coordinates)
+
+
+def _as_power(values: np.ndarray, ghi: xr.DataArray) -> xr.DataArray:
+    power = ghi.copy(deep=False, data=values)  # A new DataArray would copy names one by one.
+    power.name, power.attrs = None, dict(ATTRS["power"])
+    return power
 
 
 def with_altitude(stations: pd.DataFrame) -> pd.DataFrame:

@@ -79,7 +79,9 @@ class FleetModels:
         return (self._value[root + slot] * (tree < trees)).sum(1).reshape(stations, times, members)
 
     def _placed(self, array: Any) -> Any:
-        return array if self._device is None else self._library().as_tensor(array, device=self._device)
+        if self._device is None:
+            return np.ascontiguousarray(array)
+        return self._library().as_tensor(array, device=self._device)
 
     def _library(self) -> Any:
         if self._device is None:

@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from nowcast.core.errors import some_stations, warn
 from nowcast.core.grid import KM_PER_DEGREE
 from nowcast.io.files.text import StrPath
 from nowcast.io.stores.power import PowerFolder, stations_of
-from nowcast.power.features import ZENITH, sun_features
+from nowcast.power.features import ZENITH, Sites
 from nowcast.power.fleet_models import FleetModels
 from nowcast.power.residuals import ErrorTable
 
@@ -23,43 +23,50 @@ _MOVED_KM = 1.0
 
 
 class LearnedPower:
-    """The models of ``stations``, a table as ``read_stations`` gives it.
+    """The models of ``stations``, a table as ``read_stations`` gives it or a function that cuts the folder's down.
 
     ``methods`` says of each whether its power comes from ``xgboost``, from ``pvlib`` or from ``none``. With a
     ``device`` other than the CPU, torch evaluates the models there.
     """
 
-    def __init__(self, path: StrPath, stations: pd.DataFrame, device: "torch.device | str | None" = None) -> None:
+    def __init__(
+        self,
+        path: StrPath,
+        stations: pd.DataFrame | Callable[[pd.DataFrame], pd.DataFrame],
+        device: "torch.device | str | None" = None,
+    ) -> None:
         folder = PowerFolder(path)
         manifest = folder.manifest()
         numbers = {station: number for number, station in enumerate(manifest.stations)}
+        records, angles = {}, {}
+        for station in numbers if callable(stations) else filter(numbers.__contains__, stations.index):
+            records[station] = record = folder.record(numbers[station], station)
+            angles[station] = np.array(record.horizon or (), np.float32)
+            record.horizon = None  # As a list it takes eight times the memory.
+        fitted_at = stations_of(records.values())
+        fitted_at.attrs["source"] = str(path)
+        stations = stations(fitted_at) if callable(stations) else stations
         if len(unknown := stations.index.difference(manifest.stations, sort=False)):
             warn(
                 f"{path} has no model for {some_stations(unknown)}. The pvlib chain stands in where there is a "
                 "capacity; add models with `nowcast power fit --update`."
             )
-        records, with_trees, horizons = {}, {}, {}
+        own, with_trees, horizons = [records.get(station) for station in stations.index], {}, {}
         self.chain_horizons: dict[str, np.ndarray] = {}
-        for position, station in enumerate(stations.index):
-            if station not in numbers:
-                continue
-            records[station] = record = folder.record(numbers[station], station)
-            if record.method == "xgboost":
-                with_trees[numbers[station]] = record
-                horizons[position] = np.array(record.horizon or (), np.float32)
-            elif record.horizon and manifest.format_version > 1:
-                self.chain_horizons[station] = np.array(record.horizon, np.float32)
-            record.horizon = None  # As a list it takes eight times the memory.
+        for position, (station, one) in enumerate(zip(stations.index, own, strict=True)):
+            if one and one.method == "xgboost":
+                with_trees[numbers[station]], horizons[position] = one, angles[station]
+            elif one and len(angles[station]) and manifest.format_version > 1:
+                self.chain_horizons[station] = angles[station]
 
         self._device = None if _is_cpu(device) else device
         self._models = FleetModels(
             folder.forests(with_trees), [one.numbers for one in with_trees.values()], self._device
         )
-        self.scan_delays = {one.scan_delay for one in records.values() if one.method == "xgboost" and one.scan_delay}
-        fitted_at = stations_of(records.values()).reindex(stations.index)
+        self.scan_delays = {one.scan_delay for one in with_trees.values() if one.scan_delay}
+        fitted_at = fitted_at.reindex(stations.index)
         _warn_if_moved(stations, fitted_at, path)
         self.stations = _filled_in(stations, fitted_at)
-        own = [records.get(station) for station in stations.index]
         learnt = np.isin(np.arange(len(stations)), list(horizons))
         self._model_at = learnt.cumsum() - 1
         dropped = np.array([record is not None and record.status == "dropped" for record in own])
@@ -78,7 +85,7 @@ class LearnedPower:
         self._first_day, self._last_day = np.array([list(map(_day_number, period)) for period in periods]).T
         self._errors_of_day: dict[float, ErrorTable] = {}
         # The sun is taken where the model was fitted, so that its inputs mean what they meant then.
-        self._groups = [(where, fitted_at.iloc[where], angles) for where, angles in _by_horizon_size(horizons)]
+        self._groups = [(at, Sites(fitted_at.iloc[at], angles, device)) for at, angles in _by_horizon_size(horizons)]
 
     def convert(self, ghi: Any, times: pd.DatetimeIndex, interval: pd.Timedelta | None, label: str) -> Any:
         """kW from W m-2, both on (time, member, station); NaN at stations without a fitted model, and 0 at night.
@@ -97,9 +104,9 @@ class LearnedPower:
 
     def _convert(self, ghi: Any, power: Any, times: pd.DatetimeIndex, interval: pd.Timedelta | None, label: str) -> Any:
         ghi, by_station = (values.swapaxes(0, 2).swapaxes(1, 2) for values in (ghi, power))
-        for where, stations, horizons in self._groups:
-            sun = sun_features(times, stations, horizons, interval=interval, label=label)
-            is_day = (sun[..., ZENITH] < 90).any()
+        for where, sites in self._groups:
+            sun = sites.sun(times, interval, label)
+            is_day = self._device is not None or (sun[..., ZENITH] < 90).any()  # Asking a GPU would make it wait.
             by_station[where] = self._models.power(self._model_at[where], ghi[where], sun) if is_day else 0
         return power
 

@@ -20,18 +20,15 @@ def sum_power(power: xr.DataArray, device: Device = "cpu") -> xr.Dataset:
     """
     power = power.transpose(..., "station")
     values, dims = power.to_numpy(), power.dims[:-1]
-    zones, names = pd.factorize(power["station_zone"].to_numpy().astype(str), sort=True)
+    zones, names = pd.factorize(power["station_zone"].to_numpy(), sort=True, use_na_sentinel=False)
     sums, counts = _sum_by_zone(values, zones, len(names), device)
-    totals = xr.Dataset({"fleet_power": (dims, sums[..., -1]), "fleet_count": (dims, counts[..., -1])})
+    counts, each = counts.min(dims.index("member")), [dim for dim in dims if dim != "member"]
+    totals, coords = {"fleet_power": (dims, sums[..., -1]), "fleet_count": (each, counts[..., -1])}, {}
     if len(named := np.flatnonzero(names != "")):
         totals["zone_power"] = (*dims, "zone"), sums[..., named]
-        totals["zone_count"] = (*dims, "zone"), counts[..., named]
-        totals = totals.assign_coords(zone=names[named].astype(object))
-    for name in map(str, list(totals)):
-        if name.endswith("_count"):
-            totals[name] = totals[name].min("member")
-        totals[name].attrs = dict(ATTRS[name])
-    return totals
+        totals["zone_count"] = [*each, "zone"], counts[..., named]
+        coords["zone"] = names[named].astype(str).astype(object)
+    return xr.Dataset({name: (*total, dict(ATTRS[name])) for name, total in totals.items()}, coords)
 
 
 def _sum_by_zone(power: np.ndarray, zones: np.ndarray, count: int, device: Device) -> tuple[np.ndarray, np.ndarray]:

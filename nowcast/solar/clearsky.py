@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nowcast.core.errors import NowcastError
+from nowcast.core.tensors import beside, library, to_array
 from nowcast.core.times import sample_offsets
 from nowcast.solar.position import as_times, cos_zenith, refract, relative_pressure
 from nowcast.solar.tables import linke_turbidity
@@ -39,7 +40,7 @@ def clear_sky(
 
     ``model`` is ``solis`` (simplified Solis, Ineichen 2008) or ``ineichen`` (Ineichen and Perez 2002). Places are in
     degrees and metres. With an ``interval`` and the ``label`` ``start`` or ``end``, it is the mean over the interval.
-    ``delay`` is in seconds after ``times``, for each latitude.
+    ``delay`` is in seconds after ``times``, for each latitude. A tensor of ``latitude`` gives a tensor on its device.
     """
     if model not in MODELS:
         raise NowcastError(f"Unknown clear-sky model {model!r}. Use --clear-sky {' or '.join(MODELS)}.")
@@ -65,19 +66,20 @@ def _instant(
     delay: ArrayLike,
 ) -> np.ndarray:
     up = cos_zenith(times, latitude, longitude, delay)
-    if not up.size:
+    if 0 in up.shape:
         return up
-    height = np.broadcast_to(np.asarray(altitude, dtype=np.float32), up.shape[1:]).reshape(-1)
+    xp = library(up)
+    height = xp.broadcast_to(beside(up, altitude), up.shape[1:]).reshape(-1)
     pressure = relative_pressure(height)
-    top = np.asarray(_above_atmosphere(times.day_of_year.to_numpy()), dtype=np.float32)[:, None]
+    top = beside(up, above_atmosphere(times.day_of_year.to_numpy())[:, None])
     ghi = up.reshape(len(times), -1)
     if model == "ineichen":
-        turbidity = linke_turbidity(times, latitude, longitude).reshape(ghi.shape)
+        turbidity = beside(up, linke_turbidity(times, to_array(latitude), to_array(longitude))).reshape(ghi.shape)
     frames = max(1, _BLOCK // len(height))
     for first in range(0, len(times), frames):
         for start in range(0, len(height), _BLOCK):
             when, where = slice(first, first + frames), slice(start, start + _BLOCK)
-            elevation = np.maximum(refract(np.arcsin(ghi[when, where]), pressure[where]), 0)
+            elevation = refract(xp.arcsin(ghi[when, where]), pressure[where]).clip(min=0)
             if model == "solis":
                 ghi[when, where] = top[when] * _solis(elevation, pressure[where])
             else:
@@ -87,7 +89,7 @@ def _instant(
     return ghi.reshape(up.shape)
 
 
-def _above_atmosphere(day_of_year: np.ndarray) -> np.ndarray:
+def above_atmosphere(day_of_year: np.ndarray) -> np.ndarray:
     """W m-2 towards the sun, by the series of Spencer (1971) and with pvlib's solar constant."""
     angle = 2 * np.pi * (day_of_year - 1) / 365
     yearly = 0.034221 * np.cos(angle) + 0.00128 * np.sin(angle)
@@ -96,17 +98,19 @@ def _above_atmosphere(day_of_year: np.ndarray) -> np.ndarray:
 
 def _solis(elevation: np.ndarray, pressure: np.ndarray) -> np.ndarray:
     """As a share of the irradiance at the top of the atmosphere, with the coefficients at 1 cm of water."""
-    log_pressure = np.log(pressure)
+    xp = library(elevation)
+    log_pressure = xp.log(pressure)
     source = 0.12 * _AEROSOL**2 + 0.97 * _AEROSOL + 1.08 + 0.071 * log_pressure
     depth = 1.24 * _AEROSOL + 0.27 + 0.1079 * log_pressure
     exponent = -0.3079 * _AEROSOL**2 + 0.2846 * _AEROSOL + 0.3798
-    sine = np.sin(elevation)
+    sine = xp.sin(elevation)
     # The floor keeps exp() off the subnormal numbers, which are slow; the last factor still makes night exactly 0.
-    return source * np.exp(-depth * np.maximum(sine, 1e-5) ** -exponent) * sine
+    return source * xp.exp(-depth * sine.clip(min=1e-5) ** -exponent) * sine
 
 
 def _ineichen(elevation: np.ndarray, pressure: np.ndarray, height: np.ndarray, turbidity: np.ndarray) -> np.ndarray:
-    sine = np.sin(elevation)
-    airmass = pressure / (sine + 0.50572 * (6.07995 + np.degrees(elevation)) ** -1.6364)  # Kasten and Young 1989
-    depth = (3.92e-5 * height + 0.0387) * (np.exp(-height / 8000) + np.exp(-height / 1250) * (turbidity - 1))
-    return (5.09e-5 * height + 0.868) * sine * np.exp(-depth * airmass)
+    xp = library(elevation)
+    sine = xp.sin(elevation)
+    airmass = pressure / (sine + 0.50572 * (6.07995 + xp.rad2deg(elevation)) ** -1.6364)  # Kasten and Young 1989
+    depth = (3.92e-5 * height + 0.0387) * (xp.exp(-height / 8000) + xp.exp(-height / 1250) * (turbidity - 1))
+    return (5.09e-5 * height + 0.868) * sine * xp.exp(-depth * airmass)

@@ -3,16 +3,17 @@
 NREL's solar position algorithm (Reda and Andreas 2004, through pvlib) runs for the centre of the Earth every three
 hours, which is close enough to interpolate within 0.0001 degrees. Each place then costs only a rotation. Times are UTC,
 and results have the shape ``(time, *places)``, where ``latitude`` and ``longitude`` (degrees) broadcast to the
-shape of the places.
+shape of the places. Where ``latitude`` is a tensor, torch does the work on its device, and gives tensors.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from nowcast.core.tensors import beside, library
 from nowcast.solar.pvlib_files import spa
 
 _DAY = 86_400  # Seconds.
@@ -65,12 +66,15 @@ def cos_zenith_from(
 ) -> np.ndarray:
     """:func:`cos_zenith` for a :func:`subsolar_point` that is already known."""
     lat, declination, hour = _angles(declination, noon_longitude, latitude, longitude)
-    level, turn = np.cos(lat) * np.cos(declination), np.multiply(delay, 2 * np.pi / _DAY)
-    up = (level * np.cos(turn)).astype(np.float32) * np.cos(hour).astype(np.float32)
+    xp, single, turn = library(lat), partial(beside, lat), np.multiply(delay, 2 * np.pi / _DAY)
+    level = xp.cos(lat) * xp.cos(declination)
     if turn.any():  # The cosine of hour + turn, without a cosine for each pixel.
-        up -= (level * np.sin(turn)).astype(np.float32) * np.sin(hour).astype(np.float32)
-    up += (np.sin(lat) * np.sin(declination)).astype(np.float32)
-    return np.clip(up, -1, 1, out=up)
+        up = single(level * beside(lat, np.cos(turn), float)) * single(xp.cos(hour))
+        up -= single(level * beside(lat, np.sin(turn), float)) * single(xp.sin(hour))
+    else:
+        up = single(level) * single(xp.cos(hour))
+    up += single(xp.sin(lat) * xp.sin(declination))
+    return xp.clip(up, -1, 1, out=up)
 
 
 def solar_position(
@@ -78,25 +82,26 @@ def solar_position(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Apparent (refracted) zenith angle and azimuth clockwise from north, in degrees; ``altitude`` in metres."""
     lat, declination, hour = _angles(*subsolar_point(times), latitude, longitude)
-    east = -np.cos(declination) * np.sin(hour)
-    north = np.cos(lat) * np.sin(declination) - np.sin(lat) * np.cos(declination) * np.cos(hour)
-    up = np.sin(lat) * np.sin(declination) + np.cos(lat) * np.cos(declination) * np.cos(hour)
-    level = np.hypot(east, north)
-    elevation = refract(np.arctan2(up, level) - _PARALLAX * level, relative_pressure(altitude))
-    return 90 - np.degrees(elevation), np.degrees(np.arctan2(east, north)) % 360
+    xp = library(lat)
+    east, noonward = -xp.cos(declination) * xp.sin(hour), xp.cos(hour)
+    north = xp.cos(lat) * xp.sin(declination) - xp.sin(lat) * xp.cos(declination) * noonward
+    up = xp.sin(lat) * xp.sin(declination) + xp.cos(lat) * xp.cos(declination) * noonward
+    level = xp.sqrt(east * east + north * north)
+    elevation = refract(xp.arctan2(up, level) - _PARALLAX * level, relative_pressure(beside(lat, altitude)))
+    return 90 - xp.rad2deg(elevation), xp.rad2deg(xp.arctan2(east, north)) % 360
 
 
 def relative_pressure(altitude: ArrayLike) -> np.ndarray:
     """Pressure of the standard atmosphere over that at sea level, float32."""
-    return (1 - np.asarray(altitude, dtype=np.float32) / np.float32(44331.514)) ** np.float32(1 / 0.1902632)
+    return (1 - beside(altitude, altitude) / 44331.514) ** (1 / 0.1902632)
 
 
 def refract(elevation: np.ndarray, pressure: np.ndarray) -> np.ndarray:
     """Apparent from geometric elevation, both in radians, at 12 degrees C (Reda and Andreas, Eq. 42)."""
     degree = float(np.pi / 180)
-    risen = np.maximum(elevation, _LOWEST_REFRACTED * degree)
+    risen = elevation.clip(min=_LOWEST_REFRACTED * degree)
     strength = pressure * (1013.25 / 1010 * 283 / 285 * 1.02 / 60 * degree)
-    lift = strength / np.tan(risen + 10.3 * degree**2 / (risen + 5.11 * degree))
+    lift = strength / library(risen).tan(risen + 10.3 * degree**2 / (risen + 5.11 * degree))
     return elevation + lift * (elevation == risen)
 
 
@@ -104,6 +109,7 @@ def _angles(
     declination: np.ndarray, noon_longitude: np.ndarray, latitude: ArrayLike, longitude: ArrayLike
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Latitude, declination and hour angle in radians, left unbroadcast so that a grid costs rows plus columns."""
-    lat, lon = np.radians(np.asarray(latitude, dtype=float)), np.radians(np.asarray(longitude, dtype=float))
+    double = partial(beside, latitude, dtype=float)
+    lat, lon = (library(latitude).deg2rad(double(degrees)) for degrees in (latitude, longitude))
     per_time = (-1,) + (1,) * max(lat.ndim, lon.ndim)
-    return lat, declination.reshape(per_time), lon - noon_longitude.reshape(per_time)
+    return lat, double(declination.reshape(per_time)), lon - double(noon_longitude.reshape(per_time))

@@ -1,6 +1,7 @@
 """What a horizon takes from the sun and the sky.
 
-A horizon is a row of elevation angles in degrees, at evenly spaced azimuths from 0 (north), clockwise.
+A horizon is a row of elevation angles in degrees, at evenly spaced azimuths from 0 (north), clockwise. Tensors of
+horizons and latitudes give tensors on their device.
 """
 
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from nowcast.core.tensors import beside, library
 from nowcast.core.times import centre_offset
 from nowcast.solar.position import as_times, solar_position
 
@@ -18,13 +20,12 @@ _SAMPLES_AT_ONCE = 500_000
 
 def horizon_at(horizons: ArrayLike, azimuth: ArrayLike) -> np.ndarray:
     """Horizons ``(station, N)`` interpolated at ``azimuth`` ``(..., station)``; degrees, float32."""
-    angles = np.asarray(horizons, dtype=np.float32)
+    xp, angles = library(horizons), beside(horizons, horizons)
     stations, count = angles.shape
-    position = np.asarray(azimuth) * (count / 360)
-    before = np.floor(np.nan_to_num(position)).astype(np.intp)
-    weight = (position - before).astype(np.float32)
-    station = np.arange(stations)
-    return (1 - weight) * angles[station, before % count] + weight * angles[station, (before + 1) % count]
+    position = xp.asarray(azimuth) * (count / 360)
+    before = beside(angles, xp.floor(xp.nan_to_num(position)), np.int64)
+    weight, first = beside(angles, position - before), beside(angles, np.arange(stations) * count, np.int64)
+    return (1 - weight) * angles.take(first + before % count) + weight * angles.take(first + (before + 1) % count)
 
 
 def sky_view_factor(horizons: ArrayLike) -> np.ndarray:
@@ -48,14 +49,14 @@ def sunlit_fraction(
     This is Fig. 4 of Lanzilao and Meyer (2026). For the label ``instant`` the interval is centred on the stamp. Times
     are UTC, ``altitude`` is in metres, and a station whose horizon is NaN gets NaN.
     """
-    angles, interval = np.asarray(horizons, dtype=np.float32), pd.Timedelta(interval)
+    angles, interval = beside(latitude, horizons), pd.Timedelta(interval)
     middles = as_times(times) + centre_offset(interval, label)
     steps = int(np.ceil(interval / _STEP))
     # Within an interval only the Earth's turning matters, and a later time is the same as a place further east.
     turn = np.linspace(-0.5, 0.5, steps + 1) * 360 * (interval / pd.Timedelta("1D"))
-    longitudes = np.broadcast_to(np.asarray(longitude, dtype=float), len(angles)) + turn[:, None]
-    fraction = np.empty((len(middles), len(angles)), dtype=np.float32)
-    rows = max(1, _SAMPLES_AT_ONCE // max(longitudes.size, 1))
+    longitudes = beside(angles, longitude, float) + beside(angles, turn[:, None].repeat(len(angles), 1), float)
+    fraction = beside(angles, np.empty((len(middles), len(angles)), np.float32))
+    rows = max(1, _SAMPLES_AT_ONCE // max(len(turn) * len(angles), 1))
     for start in range(0, len(middles), rows):
         zenith, azimuth = solar_position(middles[start : start + rows], latitude, longitudes, altitude)
         clearance = 90 - zenith - horizon_at(angles, azimuth)
@@ -65,4 +66,4 @@ def sunlit_fraction(
 
 def _share_above_zero(first: np.ndarray, last: np.ndarray) -> np.ndarray:
     """How much of the straight line from ``first`` to ``last`` is positive."""
-    return (np.maximum(first, 0) + np.maximum(last, 0)) / np.maximum(abs(first) + abs(last), 1e-12)
+    return (first.clip(min=0) + last.clip(min=0)) / (abs(first) + abs(last)).clip(min=1e-12)

@@ -3,12 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 import xarray as xr
 
 from nowcast.core import quantiles
 from nowcast.core.planes import Plane
 from nowcast.core.seeds import NoiseSource
 from nowcast.power import physical, residuals, totals
+from nowcast.power.features import SUN, Sites, sun_features
+from nowcast.solar.clearsky import MODELS, clear_sky
 
 STATIONS = pd.DataFrame({"latitude": [46.0, 47, 48], "longitude": 8.0, "altitude": 500.0, "capacity": [9, 20, np.nan]})
 POWER = np.random.default_rng(0).uniform(0, 9, (4, 10, 3)).astype(np.float32) * np.float32([1, 1, np.nan])
@@ -65,3 +68,24 @@ def test_torch_gives_the_quantiles_of_numpy(ceiling):
     given = POWER[0], np.linspace(0, 1, 21), 0, ceiling
     expected = quantiles.member_quantiles(*given)
     np.testing.assert_allclose(quantiles.member_quantiles(*given, device="cpu"), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(("interval", "label"), [(None, "instant"), (STEP, "end")])
+def test_torch_gives_the_sun_of_numpy_and_keeps_it_on_the_device(interval, label):
+    times = pd.date_range("2026-03-21", periods=96, freq=STEP)
+    horizons = np.random.default_rng(2).uniform(0, 25, (3, 36)) * [[1], [np.nan], [1]]
+    expected = sun_features(times, STATIONS, horizons, interval=interval, label=label)
+    found, elsewhere = (Sites(STATIONS, horizons, device).sun(times, interval, label) for device in ("cpu", "meta"))
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-3)
+    recurring = [SUN.index(name) for name in ("hour_sin", "hour_cos", "sky_view")]  # Trees split exactly at these.
+    np.testing.assert_array_equal(found[..., recurring], expected[..., recurring])
+    assert (elsewhere.is_meta, elsewhere.shape) == (True, expected.shape)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_torch_gives_the_clear_sky_of_numpy(model):
+    times, latitude = pd.date_range("2026-03-21", periods=24, freq="1h"), np.array([[-40.0], [10], [60]])
+    rest, options = (np.array([8.0, 140]), 900), {"model": model, "delay": np.abs(latitude) * 10}
+    found = clear_sky(times, torch.as_tensor(latitude), *rest, **options)
+    assert found.dtype == torch.float32
+    np.testing.assert_allclose(found, clear_sky(times, latitude, *rest, **options), atol=1e-3)

@@ -1,13 +1,17 @@
 """The clear sky at the times that are forecast."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from nowcast.core.grid import Grid
 from nowcast.core.stages import stage
+from nowcast.core.tensors import Device, beside, to_array, to_tensor
 from nowcast.core.times import to_duration
 from nowcast.models.gaps import interpolate
+from nowcast.pipeline.forecast.context import Frames
 from nowcast.solar.clearsky import DAYLIGHT_CLEAR_SKY, clear_sky
 from nowcast.solar.scan import delay_of, delay_seconds
 
@@ -23,24 +27,27 @@ def clear_sky_ahead(
     *,
     as_scanned: bool = True,
     pixels: np.ndarray | None = None,
-) -> np.ndarray:
+    loaded: Frames | None = None,
+    device: "Device | None" = None,
+) -> Any:
     """Clear-sky irradiance ``(lead, lat, lon)`` in W m-2 that matches the index of ``fields``.
 
     A product's own clear sky ends with its newest frame, and a forecast from an archive should know no more than a
     live one. So it is continued along the Solis curve, from its ratio to that curve at the last frame. It is for the
     time of each pixel's scan, or without ``as_scanned`` for the valid times themselves. Given the flat numbers of
-    some ``pixels``, it is ``(lead, pixel)``.
+    some ``pixels``, it is ``(lead, pixel)``. Frames that are ``loaded`` are not read again. Given a ``device``, it is a
+    tensor there.
     """
     grid, own = Grid.of(fields), fields.attrs["clear_sky"] == "file"
 
-    def modelled(times: pd.DatetimeIndex, pixels: np.ndarray | None, as_scanned: bool = True) -> np.ndarray:
+    def modelled(times: pd.DatetimeIndex, pixels: np.ndarray | None, as_scanned: bool = True) -> Any:
         latitude, longitude, altitude = grid.lat[:, None], grid.lon, fields["altitude"].to_numpy()
         if pixels is not None:
             row, column = np.unravel_index(pixels, grid.shape)
             latitude, longitude, altitude = grid.lat[row], grid.lon[column], altitude[row, column]
         return clear_sky(
             times,
-            latitude,
+            latitude if device is None else to_tensor(latitude, device, float),
             longitude,
             altitude,
             model="solis" if own else fields.attrs["clear_sky"],
@@ -56,11 +63,12 @@ def clear_sky_ahead(
     last = int(stamps.searchsorted(time, side="right")) - 1
     if last < 0:
         return ahead
-    frame = fields["ghi_clear"].variable[last].to_numpy()
+    frame = loaded[last]["ghi_clear"] if loaded and last in loaded else fields.variables["ghi_clear"][last].to_numpy()
 
-    def compared(pixels: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        theirs, ours = frame if pixels is None else frame.take(pixels), modelled(stamps[last : last + 1], pixels)[0]
-        return ours, theirs / np.maximum(ours, DAYLIGHT_CLEAR_SKY), (theirs > 0) & (ours >= DAYLIGHT_CLEAR_SKY)
+    def compared(pixels: np.ndarray | None) -> tuple[Any, Any, Any]:
+        theirs = beside(ahead, frame if pixels is None else frame.take(pixels))
+        ours = modelled(stamps[last : last + 1], pixels)[0]
+        return ours, theirs / ours.clip(min=DAYLIGHT_CLEAR_SKY), (theirs > 0) & (ours >= DAYLIGHT_CLEAR_SKY)
 
     ours, ratio, known = compared(pixels)
     if not known.all():  # A gap is filled from the whole grid.
@@ -68,8 +76,8 @@ def clear_sky_ahead(
             _, ratio, known = compared(None)
         if not known.any():
             return ahead
-        ratio = interpolate(ratio, known)
-        ratio = ratio if pixels is None else ratio.take(pixels)
+        ratio = interpolate(to_array(ratio), to_array(known))
+        ratio = beside(ahead, ratio if pixels is None else ratio.take(pixels))
     # A ratio taken at dawn fades as the sun climbs.
-    trust = np.minimum(ours / np.clip(ahead, 1, _TRUSTED_CLEAR_SKY), 1)
+    trust = (ours / ahead.clip(1, _TRUSTED_CLEAR_SKY)).clip(max=1)
     return ahead * (1 + (ratio - 1) * trust)

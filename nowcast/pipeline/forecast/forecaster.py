@@ -221,13 +221,16 @@ class Forecaster:
     def _station_ghi(self, context: Context, leads: pd.TimedeltaIndex, index: torch.Tensor) -> np.ndarray:
         """``(1, lead, member, station)``, from the index at the fleet's pixels."""
         assert self.fleet is not None
-        sky = clear_sky_ahead(self.fields, context.init_time, leads, as_scanned=False, pixels=self.fleet.pixels)
+        time, pixels = context.init_time, self.fleet.pixels
+        sky = clear_sky_ahead(
+            self.fields, time, leads, as_scanned=False, pixels=pixels, loaded=self.frames, device=index.device
+        )
         with self._device_memory():
             if self.scan_delay == NO_DELAY:
-                ghi = self.fleet.from_pixels(index, index.new_tensor(sky))
+                ghi = self.fleet.from_pixels(index, sky)
             else:
                 past = np.where(context.seen, context.index, np.nan)
-                ghi = self.fleet.at_true_time(past, index, index.new_tensor(sky), self.step)
+                ghi = self.fleet.at_true_time(past, index, sky, self.step)
         return ghi.cpu().numpy()[None]
 
     def _with_stations(self, result: xr.Dataset, time: pd.Timestamp, at_stations: np.ndarray) -> xr.Dataset:

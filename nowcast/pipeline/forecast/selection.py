@@ -17,6 +17,7 @@ from nowcast.power.statistics import sampling_of
 
 Variables = str | Iterable[str]
 
+_SORTED_AT_ONCE = 2**20  # Values, so that no sorted copy of a whole ensemble of fields is held.
 _GROUPS = {
     "fields": ("ghi", "clearsky_index", "quality"),
     "stations": ("station_ghi", "power", "zone_power", "fleet_power"),
@@ -76,6 +77,7 @@ class Selection:
         forecast = forecast.drop_dims({"station", "zone"} - used, errors="ignore")
         if self.levels is None:
             return forecast
+        whole = whole.drop_vars(["station_zone", "power_method"], errors="ignore")  # xarray is slow to copy names.
         reduced = {
             name: _quantiles(whole, str(name), self.levels, self._device)
             if "member" in variable.dims
@@ -127,23 +129,24 @@ def _choose(variables: Variables, offered: list[str]) -> list[str]:
 
 
 def _quantiles(forecast: xr.Dataset, name: str, levels: list[float], device: Device) -> xr.Variable:
-    """One lead time at a time, so that no sorted copy of the whole ensemble is held."""
     variable = forecast.variables[name].transpose("init_time", "lead_time", "member", ...)
     members, sampling = variable.to_numpy(), sampling_of(forecast, name)
     values = np.empty((*members.shape[:2], len(levels), *members.shape[3:]), members.dtype)
+    flat, out = (array.reshape(*array.shape[:3], -1).swapaxes(1, 2) for array in (members, values))
+    size = max(1, _SORTED_AT_ONCE // flat[0, :, 0].size)
     for time in range(len(members)):
-        for lead, most in enumerate(_ceilings(forecast.isel(init_time=time), name)):
-            flat = members[time, lead].reshape(members.shape[2], -1)
-            values[time, lead] = member_quantiles(flat, levels, 0, most, sampling, device).reshape(values.shape[2:])
+        for leads, most in _ceilings(forecast.isel(init_time=time), name, size, device):
+            out[time, :, leads] = member_quantiles(flat[time, :, leads], levels, 0, most, sampling, device)
     return xr.Variable(["quantile" if dim == "member" else dim for dim in variable.dims], values, variable.attrs)
 
 
-def _ceilings(forecast: xr.Dataset, name: str) -> Iterator[np.ndarray | float]:
-    """For each lead time of one init time, flat."""
-    if name == "clearsky_index":
-        yield from [BRIGHTEST_INDEX] * forecast.sizes["lead_time"]
-    elif name == "ghi":
-        for ghi, index in zip(forecast["ghi"].to_numpy(), forecast["clearsky_index"].to_numpy(), strict=True):
-            yield BRIGHTEST_INDEX * (ghi.sum(axis=0) / np.maximum(index.sum(axis=0), 1e-12)).ravel()
-    else:
-        yield from ceiling(forecast, name)
+def _ceilings(forecast: xr.Dataset, name: str, size: int, device: Device) -> Iterator[tuple[slice, np.ndarray | float]]:
+    """Of one init time, ``size`` lead times at a time: which they are, and their ceiling on (lead, place)."""
+    most = ceiling(forecast, name, device)
+    for first in range(0, len(most), size):
+        leads = slice(first, first + size)
+        if name == "ghi":
+            ghi, index = (forecast[key].to_numpy()[leads].sum(axis=1) for key in ("ghi", "clearsky_index"))
+            yield leads, BRIGHTEST_INDEX * (ghi / np.maximum(index, 1e-12)).reshape(len(ghi), -1)
+        else:
+            yield leads, BRIGHTEST_INDEX if name == "clearsky_index" else most[leads]
