@@ -48,7 +48,7 @@ def estimate_motion(index: np.ndarray, seen: np.ndarray, grid: Grid, guess: np.n
         image = _resize(index[frame], search)
         images[frame] = cv2.convertScaleAbs(image - low, alpha=255 / max(high - low, 0.25))
         texture = _resize(np.abs(cv2.Laplacian(image, cv2.CV_32F)), cells)
-        weights[frame] = np.sqrt(texture) * (1 if seen[frame].all() else _resize(seen[frame].astype(np.float32), cells))
+        weights[frame] = np.sqrt(texture) * _resize(seen[frame].astype(np.float32), cells)
 
     flow = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
     flow.setFinestScale(0)
