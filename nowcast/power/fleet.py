@@ -111,7 +111,7 @@ class Fleet:
         forecast = forecast.drop_dims(["station", "zone"], errors="ignore")
         forecast = forecast.drop_vars(["fleet_power", "fleet_count"], errors="ignore").assign_attrs(attrs)
         # The stations come last, since xarray goes through all their names at every step.
-        return forecast.assign_coords(self._coordinates).assign(added)
+        return forecast.assign(added).assign_coords(self._coordinates)
 
     def irradiance(self, forecast: xr.Dataset, values: np.ndarray | None = None) -> xr.DataArray:
         """The forecast's ``ghi`` at the stations, or in its place the ``values`` of :meth:`from_pixels`."""

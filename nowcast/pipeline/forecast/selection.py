@@ -77,12 +77,12 @@ class Selection:
         forecast = forecast.drop_dims({"station", "zone"} - used, errors="ignore")
         if self.levels is None:
             return forecast
-        whole = whole.drop_vars(["station_zone", "power_method"], errors="ignore")  # xarray is slow to copy names.
+        # xarray is slow to copy names, and the quantiles need none.
+        whole = whole.drop_vars(["station", "station_zone", "power_method"], errors="ignore")
+        each = [whole.isel(init_time=time) for time in range(whole.sizes["init_time"])]
         reduced = {
-            name: _quantiles(whole, str(name), self.levels, self._device)
-            if "member" in variable.dims
-            else variable.variable
-            for name, variable in forecast.data_vars.items()
+            name: _quantiles(each, str(name), self.levels, self._device) if "member" in variable.dims else variable
+            for name, variable in forecast.data_vars.variables.items()
         }
         coords = {name: forecast.variables[name] for name in forecast.coords if name != "member"}
         coords["quantile"] = xr.Variable("quantile", self.levels, ATTRS["quantile"])
@@ -128,16 +128,17 @@ def _choose(variables: Variables, offered: list[str]) -> list[str]:
     return [name for name in offered if name in chosen]
 
 
-def _quantiles(forecast: xr.Dataset, name: str, levels: list[float], device: Device) -> xr.Variable:
-    variable = forecast.variables[name].transpose("init_time", "lead_time", "member", ...)
-    members, sampling = variable.to_numpy(), sampling_of(forecast, name)
-    values = np.empty((*members.shape[:2], len(levels), *members.shape[3:]), members.dtype)
-    flat, out = (array.reshape(*array.shape[:3], -1).swapaxes(1, 2) for array in (members, values))
-    size = max(1, _SORTED_AT_ONCE // flat[0, :, 0].size)
-    for time in range(len(members)):
-        for leads, most in _ceilings(forecast.isel(init_time=time), name, size, device):
-            out[time, :, leads] = member_quantiles(flat[time, :, leads], levels, 0, most, sampling, device)
-    return xr.Variable(["quantile" if dim == "member" else dim for dim in variable.dims], values, variable.attrs)
+def _quantiles(each: list[xr.Dataset], name: str, levels: list[float], device: Device) -> xr.Variable:
+    """Of one variable, from the forecast of ``each`` init time."""
+    first = each[0].variables[name].transpose("lead_time", "member", ...)
+    (steps, members, *places), sampling = first.shape, sampling_of(each[0], name)
+    values = np.empty((len(each), steps, len(levels), *places), first.dtype)
+    size = max(1, _SORTED_AT_ONCE * steps // first.size)
+    for forecast, out in zip(each, values.reshape(len(each), steps, len(levels), -1).swapaxes(1, 2), strict=True):
+        flat = forecast.variables[name].transpose(*first.dims).to_numpy().reshape(steps, members, -1).swapaxes(0, 1)
+        for leads, most in _ceilings(forecast, name, size, device):
+            out[:, leads] = member_quantiles(flat[:, leads], levels, 0, most, sampling, device)
+    return xr.Variable(("init_time", "lead_time", "quantile", *first.dims[2:]), values, first.attrs)
 
 
 def _ceilings(forecast: xr.Dataset, name: str, size: int, device: Device) -> Iterator[tuple[slice, np.ndarray | float]]:
