@@ -1,5 +1,7 @@
 """Semi-Lagrangian advection in torch. Positions are (row, column) in pixels of the full grid."""
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -47,9 +49,9 @@ def sample(fields: Tensor, at: Tensor, shape: tuple[int, int] | None = None) -> 
 
 def scaled(at: Tensor, shape: tuple[int, int] | None = None) -> Tensor:
     """Positions as torch's sampler takes them: last, and -1 to 1 from edge to edge."""
-    pixel = 2 / at.new_tensor(shape or at.shape[-2:])[:, None, None]
+    pixel, first = _scale(tuple(shape or at.shape[-2:]), at.dtype, at.device)
     # The sampler reads two planes as quickly as pairs, which are slow to interleave.
-    return (at * pixel).add_(pixel / 2 - 1).movedim(1, -1)
+    return (at * pixel).add_(first).movedim(1, -1)
 
 
 def sample_scaled(fields: Tensor, at: Tensor) -> Tensor:
@@ -67,17 +69,34 @@ def distance_outside(at: Tensor, shape: tuple[int, int]) -> Tensor:
 
 def resize(fields: Tensor, shape: tuple[int, ...]) -> Tensor:
     """The same area, (batch, channel, rows, columns), on another number of pixels."""
-    if fields.shape[-2:] == shape:
+    rows, columns = fields.shape[-2:]
+    if (rows, columns) == shape:
         return fields
-    if shape[0] < 2 * fields.shape[-2] - 1 or shape[1] < fields.shape[-1] or shape[0] * shape[1] < _LARGE:
-        return functional.interpolate(fields, shape, mode="bilinear", antialias=shape[-1] < fields.shape[-1])
+    if shape[0] < 2 * rows - 1 or shape[1] < columns or shape[0] * shape[1] < _LARGE:
+        return functional.interpolate(fields, shape, mode="bilinear", antialias=shape[-1] < columns)
     # The same values in a third of the time: torch works pixel by pixel, but mixing whole rows is vectorised.
-    rows = fields.shape[-2]
     wide = functional.interpolate(fields, (rows, shape[1]), mode="bilinear")
-    place = _centres(shape[0], rows, fields.device).clamp(0, rows - 1)
-    below, above = (wide.index_select(2, row.long()) for row in (place.floor(), place.ceil()))
-    return below.lerp_(above, place.frac().to(fields.dtype)[:, None])
+    below, above, share = _row_mix(shape[0], rows, fields.dtype, fields.device)
+    return wide.index_select(2, below).lerp_(wide.index_select(2, above), share)
 
 
+# A forecast asks for these small tensors hundreds of times. They are shared, so never change one in place, and they are
+# made outside inference mode, so that training can use them too.
+@lru_cache
+@torch.inference_mode(False)
+def _row_mix(cells: int, rows: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    place = _centres(cells, rows, device).clamp(0, rows - 1)
+    return place.floor().long(), place.ceil().long(), place.frac().to(dtype)[:, None]
+
+
+@lru_cache
+@torch.inference_mode(False)
+def _scale(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    pixel = 2 / torch.tensor(shape, dtype=dtype, device=device)[:, None, None]
+    return pixel, pixel / 2 - 1
+
+
+@lru_cache
+@torch.inference_mode(False)
 def _centres(cells: int, pixels: int, device: torch.device) -> Tensor:
     return (torch.arange(cells, device=device) + 0.5) * (pixels / cells) - 0.5

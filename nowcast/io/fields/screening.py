@@ -25,10 +25,15 @@ def read_frames(fields: xr.Dataset, positions: np.ndarray) -> tuple[np.ndarray, 
     groups = np.split(positions, range(together, len(positions), together))
     read = [[fields.variables[name][group].to_numpy() for name in _NAMES] for group in groups]
     index, ghi, clear = read[0] if len(read) == 1 else map(np.concatenate, zip(*read, strict=True))
+    return index, faults_of(index, ghi, clear, fields.attrs["quantity"])
+
+
+def faults_of(index: np.ndarray, ghi: np.ndarray, clear: np.ndarray, quantity: str) -> list[Fault]:
+    """The faults of a few frames in a row, whose producer wrote ``quantity``."""
     # The variables are not linked, so in a dataset that was edited either may be the spoilt one.
-    if (abs(index * clear - ghi) > 0.01).any():
-        return index, find_faults(index, index, clear) + find_faults(clearsky_index(ghi, clear), ghi, clear)
-    return index, find_faults(index, ghi if fields.attrs["quantity"] == "ghi" else index, clear)
+    if any((abs(index[frame] * clear[frame] - ghi[frame]) > 0.01).any() for frame in range(len(index))):
+        return find_faults(index, index, clear) + find_faults(clearsky_index(ghi, clear), ghi, clear)
+    return find_faults(index, ghi if quantity == "ghi" else index, clear)
 
 
 def describe(time: Any, faults: list[Fault]) -> str:

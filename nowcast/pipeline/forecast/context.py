@@ -11,7 +11,7 @@ from nowcast.core.errors import CannotForecast
 from nowcast.core.grid import Grid
 from nowcast.core.names import QUALITY_DTYPE, Quality
 from nowcast.core.times import centre_offset, show_duration, show_time
-from nowcast.io.fields.screening import read_frames, warn_of
+from nowcast.io.fields.screening import faults_of, read_frames, warn_of
 from nowcast.models.base import FRAMES, LARGEST_INDEX, Context
 from nowcast.models.gaps import UNKNOWN_INDEX, fill_gaps
 from nowcast.solar.position import cos_zenith
@@ -104,23 +104,21 @@ def _setting(fields: xr.Dataset) -> dict[str, Any]:
 
 def _read_index(fields: xr.Dataset, positions: np.ndarray, loaded: Frames) -> tuple[np.ndarray, np.ndarray]:
     """The frames with NaN where they are absent or spoilt, and which pixels were spoilt."""
-    index = np.full((FRAMES, *Grid.of(fields).shape), np.nan, dtype=np.float32)
-    spoilt, frames = np.zeros(index.shape, dtype=bool), np.flatnonzero(positions >= 0)
+    frames = np.flatnonzero(positions >= 0)
     if loaded.keys() >= set(wanted := positions[frames].tolist()):
-        stacks = {
-            name: (("time", "lat", "lon"), np.stack([loaded[at][name] for at in wanted])) for name in _FRAME_VARIABLES
-        }
-        index[frames], faults = read_frames(xr.Dataset(stacks, attrs=fields.attrs), np.arange(len(wanted)))
+        read, ghi, clear = (np.stack([loaded[at][name] for at in wanted]) for name in _FRAME_VARIABLES)
+        faults = faults_of(read, ghi, clear, fields.attrs["quantity"])
     else:
-        index[frames], faults = read_frames(fields, positions[frames])
-    if faults:
-        for fault in faults:
-            spoilt[frames[fault.frame]] |= fault.pixels
-        index[spoilt] = np.nan
-        for place in sorted({fault.frame for fault in faults}):
-            stamp = fields.indexes["time"][positions[frames[place]]]
-            warn_of(fields, stamp, [fault for fault in faults if fault.frame == place])
-    return index, np.logical_or.reduce(spoilt)
+        read, faults = read_frames(fields, positions[frames])
+    index = np.full((FRAMES, *read.shape[1:]), np.nan, dtype=np.float32)
+    index[frames], spoilt = read, np.zeros(index.shape[1:], dtype=bool)
+    for fault in faults:
+        index[frames[fault.frame], fault.pixels] = np.nan
+        spoilt |= fault.pixels
+    for place in sorted({fault.frame for fault in faults}):
+        stamp = fields.indexes["time"][positions[frames[place]]]
+        warn_of(fields, stamp, [fault for fault in faults if fault.frame == place])
+    return index, spoilt
 
 
 def _require_frames(present: np.ndarray, source: str, time: pd.Timestamp, step: pd.Timedelta, verb: str) -> None:
