@@ -40,6 +40,10 @@ class Stopwatch:
         name, counted = self._state
         self.on_device[name] += 0 if counted else seconds
 
+    def skip(self, seconds: float) -> None:
+        """So much of the current stage went on timing it, and is no part of the job."""
+        self._since += seconds
+
     def _switch(self, state: tuple[str, bool]) -> None:
         now, (name, on_device) = self._clock(), self._state
         self.seconds[name] += now - self._since

@@ -39,7 +39,7 @@ class JobTimes:
 
     @property
     def off_device(self) -> float:
-        """The share of an init time in steps that stay on the CPU beside a GPU. The cost of watching adds to it."""
+        """The share of an init time in steps that stay on the CPU beside a GPU."""
         return min(self.stages["off_device"].sum() / min(self.seconds, self.stages["seconds"].sum()), 1.0)
 
     def __str__(self) -> str:
@@ -84,7 +84,7 @@ def time_job(fields: Path, options: ForecastOptions) -> JobTimes:
 def by_stage(work: Callable[[], object], device: torch.device) -> pd.DataFrame:
     """Each stage's ``seconds``, and those ``off_device``: outside torch's calls there and their stand-ins."""
     stopwatch = Stopwatch(partial(clock, device))
-    with _Watched(stopwatch, device), stopwatch.running():
+    with _Watched(stopwatch, device, _cost_of_watching(device)), stopwatch.running():
         work()
     seconds = pd.Series(stopwatch.seconds)
     table = pd.DataFrame({"seconds": seconds, "off_device": (seconds - pd.Series(stopwatch.on_device)).clip(lower=0)})
@@ -97,12 +97,28 @@ def clock(device: torch.device) -> float:
     return perf_counter()
 
 
-class _Watched(TorchFunctionMode):
-    """Credits the device with each of torch's calls whose result lies on it."""
+def _cost_of_watching(device: torch.device) -> float:
+    """The least seconds that watching adds to a call: to one that does no work, in the quickest of many rounds."""
+    tensor, calls = torch.empty(0), 100
 
-    def __init__(self, stopwatch: Stopwatch, device: torch.device) -> None:
+    def one_round() -> float:
+        start = perf_counter()
+        for _ in range(calls):
+            tensor.dim()
+        return perf_counter() - start
+
+    unwatched = min(one_round() for _ in range(20))
+    with _Watched(Stopwatch(perf_counter), device, 0):
+        watched = min(one_round() for _ in range(20))
+    return max(watched - unwatched, 0) / calls
+
+
+class _Watched(TorchFunctionMode):
+    """Credits the device with each of torch's calls whose result lies on it, and takes off its own ``cost`` a call."""
+
+    def __init__(self, stopwatch: Stopwatch, device: torch.device, cost: float) -> None:
         super().__init__()
-        self._stopwatch, self._device = stopwatch, device
+        self._stopwatch, self._device, self._cost = stopwatch, device, cost
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         start = perf_counter()
@@ -110,4 +126,5 @@ class _Watched(TorchFunctionMode):
         made = args[0] if args and (result is None or isinstance(result, tuple)) else result  # In place, or several.
         if isinstance(made, torch.Tensor) and made.device.type == self._device.type:
             self._stopwatch.credit(clock(self._device) - start)
+        self._stopwatch.skip(self._cost)
         return result

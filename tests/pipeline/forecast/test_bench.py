@@ -63,6 +63,22 @@ def test_only_work_on_the_device_and_its_stand_ins_count_for_it(monkeypatch, dev
     assert table.T.to_dict("list") == {"outer": [10, off], "kernel": [5, 0], "other": [1, 1]}
 
 
+def test_the_cost_of_watching_is_no_part_of_the_job(monkeypatch):
+    now, values, watch = [0], torch.ones(3), bench_job._Watched.__torch_function__
+
+    def slowly(*arguments):
+        now[0] += 2
+        return watch(*arguments)
+
+    def work():
+        now[0] += 7
+        values.add(1).sum()
+
+    monkeypatch.setattr(bench_job, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(bench_job._Watched, "__torch_function__", slowly)
+    assert bench_job.by_stage(work, torch.device("cpu")).T.to_dict("list") == {"other": [7, 7]}
+
+
 @pytest.mark.parametrize("arguments", [("--device", "cuda:99"), ("--model", "ifs-ens"), ("--model", "nothing")])
 def test_mistakes(capsys, arguments):
     code, text = run(capsys, *arguments)
