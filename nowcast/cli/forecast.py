@@ -23,7 +23,15 @@ def forecast(
     start: Annotated[str | None, typer.Option(help="First init time of a range.")] = None,
     end: Annotated[str | None, typer.Option(help="Last init time of a range.")] = None,
     every: Annotated[str | None, typer.Option(help="Spacing of the range, such as 1h; else every frame.")] = None,
+    schedule: Annotated[
+        str | None, typer.Option(metavar="paper|daylight", help="Only the paper's init times, or those by day.")
+    ] = None,
     forecasting: Forecasting,
+    keep_bbox: Annotated[
+        tuple[float, float, float, float] | None,
+        typer.Option(metavar="W S E N", help="Run on the whole grid, but store only this box."),
+    ] = None,
+    keep_coarsen: Annotated[int, typer.Option(metavar="N", help="Store the means of blocks of N x N pixels.")] = 1,
     readings_delay: Annotated[str, typer.Option(metavar="DURATION", help="How late readings arrive.")] = "0min",
     reading: Reading,
     workers: flags.Workers = None,
@@ -48,6 +56,9 @@ def forecast(
         start=start,
         end=end,
         every=every,
+        schedule=schedule,
+        keep_bbox=keep_bbox,
+        keep_coarsen=keep_coarsen,
         readings_delay=readings_delay,
         settings=settings,
         workers=workers,

@@ -30,6 +30,7 @@ from nowcast.io.nwp import open_nwp
 from nowcast.models.base import FRAMES, Context, Prediction
 from nowcast.models.checks import predict
 from nowcast.models.flags import carry_flags
+from nowcast.pipeline.forecast.area import Area
 from nowcast.pipeline.forecast.clear_ahead import clear_sky_ahead
 from nowcast.pipeline.forecast.context import FEWEST_FRAMES, Frames, blind_context, find_frames, read_context
 from nowcast.pipeline.forecast.options import Setup
@@ -60,6 +61,7 @@ class Forecaster:
             raise NowcastError(f"{source}: the grid has {self.grid}. A forecast needs 2 x 2; choose a larger area.")
         check_grid(self.grid.shape, source)
         self.pixels = self.grid.lat.size * self.grid.lon.size
+        self.area = Area(setup.area, self.grid, source)
         self.step = to_duration(self.fields.attrs["cadence"])
         self.scan_delay, self.fleet = delay_of(self.fields.attrs), None
         if setup.stations is not None or options.power is not None:
@@ -165,7 +167,7 @@ class Forecaster:
             result = self._with_stations(result, time, at_stations)
         if inspect:
             inspect(result)
-        return self.selection.apply(result)
+        return self.selection.apply(self.area(result))
 
     def _on_grid(self, time: pd.Timestamp, leads: pd.TimedeltaIndex) -> tuple[xr.Dataset, np.ndarray | None]:
         """The fields, and the irradiance at the stations if they are kept."""
@@ -266,7 +268,7 @@ class Forecaster:
             ) from None
 
     def _count_places(self) -> dict[str, int]:
-        places = {"pixel": self.pixels, "station": 0, "zone": 0, "fleet": 0}
+        places = {"pixel": self.area.pixels, "station": 0, "zone": 0, "fleet": 0}
         if self.fleet:
             places["station"] = len(self.fleet.stations)
         if self.fleet and self.fleet.has_power:

@@ -16,6 +16,7 @@ from nowcast.core.times import to_duration
 from nowcast.io.nwp.periods import check_period
 from nowcast.models.base import family
 from nowcast.models.registry import Model, import_typed, load_model, model_name
+from nowcast.pipeline.forecast.area import AreaOptions
 from nowcast.pipeline.forecast.selection import Selection, Variables
 
 
@@ -61,8 +62,8 @@ class ForecastOptions:
 class Setup:
     """The device, the model and the stations of ``options``. A watcher's mistakes surface here, before it waits."""
 
-    def __init__(self, options: ForecastOptions) -> None:
-        self.options, self.device = options, choose_device(options.device)
+    def __init__(self, options: ForecastOptions, area: AreaOptions | None = None) -> None:
+        self.options, self.area, self.device = options, area or AreaOptions(), choose_device(options.device)
         import_typed(options.model, options.settings)
         self.name, self.model = model_name(options.model), load_model(options.model, options.settings)
         self.family = list(family(self.model))

@@ -1,7 +1,7 @@
 """One forecast, in memory."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import xarray as xr
@@ -10,6 +10,7 @@ from nowcast.core.options import gather
 from nowcast.core.quantiles import Quantiles
 from nowcast.core.times import to_utc
 from nowcast.models.registry import Model
+from nowcast.pipeline.forecast.area import AreaOptions
 from nowcast.pipeline.forecast.forecaster import Forecaster
 from nowcast.pipeline.forecast.options import ForecastOptions, Setup
 from nowcast.pipeline.forecast.selection import Variables
@@ -37,6 +38,8 @@ def forecast(
     settings: Mapping[str, Any] | None = None,
     variables: Variables | None = None,
     quantiles: Quantiles | None = None,
+    keep_bbox: Sequence[float] | None = None,
+    keep_coarsen: int = 1,
 ) -> xr.Dataset:
     """Forecast irradiance and power from the last four frames, by the chain of Lanzilao and Meyer (2026), section 4.
 
@@ -66,6 +69,10 @@ def forecast(
             and the fleet.
         quantiles: Levels such as ``[0.1, 0.5, 0.9]``, which put a ``quantile`` dimension in place of ``member``. A
             total's quantiles are those of the members' totals.
+        keep_bbox: West, south, east and north in degrees. The model runs on the whole grid, and stations are read from
+            it, but the fields keep only the pixels whose centres lie inside.
+        keep_coarsen: Keep each member's means over blocks of this many pixels a side, counted from the south-west
+            corner of what is kept. Quantiles are those of the means.
 
     Returns:
         ``ghi`` (W m-2) and ``clearsky_index`` on ``(init_time, lead_time, member, lat, lon)``, and ``quality``. With
@@ -79,7 +86,8 @@ def forecast(
         forecast["ghi"].mean("member")
         ```
     """
-    forecaster = Forecaster(Setup(gather(ForecastOptions, locals())), fields, nwp)
+    options, area = gather(ForecastOptions, locals()), gather(AreaOptions, locals())
+    forecaster = Forecaster(Setup(options, area), fields, nwp)
     init_time = forecaster.newest() if time is None else to_utc(time)
     forecaster.load_readings([init_time])
     return forecaster.suited_to([init_time])(init_time)

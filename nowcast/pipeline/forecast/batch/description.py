@@ -54,6 +54,7 @@ def describe_job(
         **{f"--{name}": getattr(options, name) for name in ("steps", "members", "seed", "device")},
         "--no-conversion-error": not options.conversion_error,
         **{f"--{name}": sorted(map(str, getattr(options, name) or ())) for name in ("variables", "quantiles")},
+        **{f"--{name.replace('_', '-')}": value for name, value in forecaster.setup.area.attrs.items()},
         "--pack": bool(pack),
     }
 

@@ -27,10 +27,11 @@ from nowcast.io.files.output import local_path, resumable_output
 from nowcast.io.forecast.store import open_forecast
 from nowcast.io.forecast.writer import PIECES, ForecastWriter
 from nowcast.models.registry import Model
+from nowcast.pipeline.forecast.area import AreaOptions
 from nowcast.pipeline.forecast.batch.description import describe_job
 from nowcast.pipeline.forecast.batch.fields import open_readable
 from nowcast.pipeline.forecast.batch.runs import forecast_on_workers
-from nowcast.pipeline.forecast.batch.times import listed_times, range_of_times
+from nowcast.pipeline.forecast.batch.times import check_choice, check_step, listed_times, wanted_times
 from nowcast.pipeline.forecast.batch.worker import (
     Outcome,
     Worker,
@@ -56,6 +57,7 @@ def forecast_batch(
     start: Any = None,
     end: Any = None,
     every: Any = None,
+    schedule: str | None = None,
     steps: int = 8,
     members: int = 10,
     seed: int = 0,
@@ -72,6 +74,8 @@ def forecast_batch(
     nwp_means: str | None = None,
     variables: Variables | None = None,
     quantiles: Quantiles | None = None,
+    keep_bbox: Sequence[float] | None = None,
+    keep_coarsen: int = 1,
     settings: Mapping[str, Any] | None = None,
     variable: str | None = None,
     units: str | None = None,
@@ -91,7 +95,8 @@ def forecast_batch(
 ) -> xr.Dataset:
     """Forecast from many init times into one Zarr store.
 
-    With neither ``times`` nor a range, the newest frame is the one init time. Times are UTC unless they have an offset.
+    Without ``times``, a range or a schedule, the newest frame is the one init time. Times are UTC unless they have an
+    offset.
 
     Args:
         fields: What :func:`nowcast.open_fields` returns or takes.
@@ -102,6 +107,9 @@ def forecast_batch(
         start: The first init time of a range. By default the archive's first frame.
         end: The last, which is included. By default the archive's last frame.
         every: The spacing of the range, such as ``1h``. By default every frame.
+        schedule: Keep only some of those times, or of all frames, by the sun at the grid's centre. ``daylight`` keeps
+            those with the sun up. ``paper`` keeps those whose first lead time is a full hour from 1 h after sunrise to
+            3 h before sunset (Lanzilao and Meyer 2026, section 4), and takes no ``every``.
         steps: How many lead times, one frame apart.
         members: The size of the ensemble. A deterministic model gives one.
         seed: The same seed gives the same members.
@@ -122,6 +130,10 @@ def forecast_batch(
             and the fleet.
         quantiles: Levels such as ``[0.1, 0.5, 0.9]``, which put a ``quantile`` dimension in place of ``member``. A
             total's quantiles are those of the members' totals.
+        keep_bbox: West, south, east and north in degrees. The model runs on the whole grid, and stations are read from
+            it, but the fields keep only the pixels whose centres lie inside.
+        keep_coarsen: Keep each member's means over blocks of this many pixels a side, counted from the south-west
+            corner of what is kept. Quantiles are those of the means.
         settings: The model's settings, by name.
         variable: The irradiance or index variable, if neither its CF attributes nor its name tell.
         units: Its units, in place of the file's: ``W m-2``, ``kW m-2``, or ``1`` or ``%`` for an index.
@@ -154,21 +166,23 @@ def forecast_batch(
         ```
     """
     options, reading = gather(ForecastOptions, locals()), gather(FieldOptions, locals())
+    area = gather(AreaOptions, locals())
     check_workers(workers, scheduler)
-    in_range = any(value is not None for value in (start, end, every))
-    if times is not None and in_range:
-        raise NowcastError("Give a list of times (--time or --times) or a range (--start, --end, --every), not both.")
+    in_range = check_choice(times, start, end, every, schedule)
     given = [] if times is None else listed_times(times)
     source = list(fields) if isinstance(fields, Iterator) else fields
     here = scheduler is None and (workers or 1) == 1
     if scheduler is None:  # A cluster may have GPUs that this machine lacks.
         choose_device(options.device)
-    setup = Setup(options if here else replace(options, device="cpu"))
+    setup = Setup(options if here else replace(options, device="cpu"), area)
     opened, unreadable = open_readable(source, reading, strict=not in_range and len(given) < 2)
     forecaster = Forecaster(setup, opened, nwp)
-    stamps = forecaster.fields.indexes["time"]
-    wanted = given or (range_of_times(stamps, start, end, every) if in_range else [forecaster.newest()])
+    if given or in_range:
+        wanted = wanted_times(forecaster.fields, given or None, start, end, every, schedule)
+    else:
+        wanted = [forecaster.newest()]
     forecaster = forecaster.suited_to(wanted)
+    check_step(schedule, wanted, forecaster.step)
     skipped = _known_to_fail(forecaster, wanted)
     planned = [time for time in wanted if time not in skipped]
     if not planned:

@@ -9,11 +9,72 @@ import pandas as pd
 import xarray as xr
 
 from nowcast.core.errors import NowcastError
+from nowcast.core.grid import Grid
 from nowcast.core.times import show_duration, show_time, to_duration, to_utc
+from nowcast.io.fields import open_fields
+from nowcast.io.fields.cadence import usual_gap
 from nowcast.io.files.remote import is_url
 from nowcast.io.tables.time_list import read_times
+from nowcast.models.base import FRAMES
+from nowcast.solar.schedule import SCHEDULES, check_schedule, on_schedule
 
 _MOST_TIMES = 1_000_000
+
+
+def wanted_times(
+    fields: Any, times: Any = None, start: Any = None, end: Any = None, every: Any = None, schedule: str | None = None
+) -> list[pd.Timestamp]:
+    """The init times that these arguments of :func:`nowcast.forecast_batch` ask for, be they possible or not."""
+    in_range, opened = check_choice(times, start, end, every, schedule), open_fields(fields)
+    frames = opened.indexes["time"]
+    if in_range:
+        asked = range_of_times(frames, start, end, every)
+    else:
+        asked = [frames[-1]] if times is None else listed_times(times)
+    return asked if schedule is None else _scheduled(schedule, pd.DatetimeIndex(asked), opened)
+
+
+def check_choice(times: Any, start: Any, end: Any, every: Any, schedule: str | None) -> bool:
+    """Refuse what does not go together, and tell whether a range is meant. A schedule alone ranges over all frames."""
+    bounded = any(value is not None for value in (start, end, every))
+    if times is not None and bounded:
+        raise NowcastError("Give a list of times (--time or --times) or a range (--start, --end, --every), not both.")
+    if schedule is not None:
+        check_schedule(schedule)
+    if schedule == "paper" and every is not None:
+        raise NowcastError("--schedule paper is hourly by itself. Leave out --every, or give --schedule daylight.")
+    return bounded or (schedule is not None and times is None)
+
+
+def check_step(schedule: str | None, wanted: list[pd.Timestamp], step: pd.Timedelta) -> None:
+    """Where the frames change their pace, a model may take another step than the times were chosen for."""
+    if schedule == "paper" and (first := wanted[0] + step) != first.floor("h"):
+        raise NowcastError(
+            f"The frames change their pace, and a step of {show_duration(step)} misses the full hours of --schedule "
+            "paper. Give --cadence, or a --start and --end between which the pace is steady."
+        )
+
+
+def _scheduled(schedule: str, asked: pd.DatetimeIndex, fields: xr.Dataset) -> list[pd.Timestamp]:
+    grid, step = Grid.of(fields), _step_during(asked, fields)
+    chosen = on_schedule(schedule, asked, step, float(grid.lat.mean()), float(grid.lon.mean()))
+    if not chosen.any():
+        raise NowcastError(
+            f"{fields.attrs['source']}: no init time from {show_time(asked[0])} to {show_time(asked[-1])} "
+            f"{SCHEDULES[schedule]} at the grid's centre. Give other times, or leave out --schedule."
+        )
+    return list(asked[chosen])
+
+
+def _step_during(asked: pd.DatetimeIndex, fields: xr.Dataset) -> pd.Timedelta:
+    """Instants may keep another pace in a part of the archive. Means keep their interval."""
+    if "cadence" not in fields.attrs:
+        raise NowcastError(f"{fields.attrs['source']} has one frame, too few for --schedule. Give two or more.")
+    frames, usual = fields.indexes["time"], to_duration(fields.attrs["cadence"])
+    read = frames[(frames > asked[0] - FRAMES * usual) & (frames <= asked[-1])]
+    if fields.attrs["label"] != "instant" or len(read) < FRAMES:
+        return usual
+    return usual_gap(read.to_numpy()) or usual
 
 
 def listed_times(times: Any) -> list[pd.Timestamp]:

@@ -54,7 +54,7 @@ def worker_recipe(forecaster: Forecaster, device: str, writer: ForecastWriter) -
     options = replace(setup.options, device=device, nwp=forecaster.nwp, readings=source)
     # Packed apart, so that only the workers import a user's classes, and do so from the user's folder.
     try:
-        packed = cloudpickle.dumps((options, forecaster.readings, *map(type, setup.family)))
+        packed = cloudpickle.dumps((options, setup.area, forecaster.readings, *map(type, setup.family)))
     except (PicklingError, TypeError) as error:
         raise NowcastError(
             f"{setup.name} cannot be sent to workers ({error}). Give it as package.module:Class, so that each makes "
@@ -68,11 +68,11 @@ def start_worker(packed: bytes, fields: xr.Dataset, step: pd.Timedelta, writer: 
     with _as_in(folder), recorded_warnings(), one_thread():
         look_in_working_folder()
         try:
-            options, readings, *_classes = cloudpickle.loads(packed)
+            options, area, readings, *_classes = cloudpickle.loads(packed)
         except ImportError as error:
             raise NowcastError(f"A worker cannot import the model: {error}. Install it on every node.") from None
         options = replace(options, device=worker_device(options.device))
-        forecaster = Forecaster(Setup(options), fields, options.nwp).with_step(step)
+        forecaster = Forecaster(Setup(options, area), fields, options.nwp).with_step(step)
         forecaster.readings = readings
         return Worker(forecaster, writer, folder)
 
