@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from nowcast.pipeline.learn.train import train
     from nowcast.pipeline.learn.tune import tune
     from nowcast.pipeline.power.horizon import horizon
+    from nowcast.pipeline.study.job import study
     from nowcast.pipeline.watch.job import watch
     from nowcast.synthetic.production import synthetic_production
     from nowcast.synthetic.weather import synthetic_fields, synthetic_stations
@@ -51,6 +52,7 @@ __all__ = [
     "open_forecast",
     "plot",
     "serve",
+    "study",
     "synthetic_fields",
     "synthetic_production",
     "synthetic_stations",
@@ -78,6 +80,7 @@ __getattr__ = lazy_exports(
     open_fields="io.fields",
     open_forecast="io.forecast.store",
     plot="pipeline.forecast.plot",
+    study="pipeline.study.job",
     synthetic_fields="synthetic.weather",
     synthetic_production="synthetic.production",
     synthetic_stations="synthetic.weather",

@@ -60,6 +60,6 @@ def messages_checked(arguments):
     finally:
         log.removeHandler(handler)
         warnings.showwarning = show
-        # The demo relays the notes of the commands that its page lists.
-        for text in said if command not in (None, "demo") else ():
+        # The demo and a study relay the notes of the commands that they run.
+        for text in said if command not in (None, "demo", "study") else ():
             assert not (foreign := foreign_flags(text, command)), f"nowcast {command} has no {foreign}: {text}"

@@ -27,6 +27,7 @@ NOT_RUN = {
     "nowcast.power.fit",
     "nowcast.report.plot_daily_errors",
     "nowcast.serve",
+    "nowcast.study",
     "nowcast.train",
     "nowcast.tune",
 }

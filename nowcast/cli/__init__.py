@@ -28,6 +28,7 @@ for _module in (
     "train",
     "tune",
     "calibrate",
+    "study",
     "bench",
 ):
     import_module(f"nowcast.cli.{_module}")

@@ -19,6 +19,10 @@ from nowcast.io.files.protected import check_replaceable, input_names
 _JOB = ".job.json"
 
 
+class JobChanged(NowcastError):
+    """A stopped job's work does not fit the job that would resume it."""
+
+
 @contextmanager
 def atomic_output(
     out: str | os.PathLike[str], *, overwrite: bool = False, inputs: Iterable[object] = ()
@@ -123,7 +127,7 @@ def _stopped_job(partial: Path) -> dict[str, Any] | None:
 
 def _check_same_job(stopped: dict[str, Any], job: dict[str, Any], partial: Path) -> None:
     if changed := [name for name in job | stopped if job.get(name) != stopped.get(name)]:
-        raise NowcastError(
+        raise JobChanged(
             f"Cannot resume {partial}: {', '.join(changed)} changed since it was begun. Run the same command on the "
             "same inputs, or start over with --overwrite in place of --resume."
         )

@@ -1,0 +1,1 @@
+"""A whole comparison of models from one file of paths and choices."""

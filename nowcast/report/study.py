@@ -1,0 +1,44 @@
+"""A study's own page: its main scores, the way to its reports, and what was done and left out."""
+
+from pathlib import Path
+from urllib.parse import quote
+
+import pandas as pd
+
+from nowcast.report.page import write_page
+
+_SCORES = {  # Heading, and the factor to the units shown.
+    "crps": ("CRPS", 1),
+    "rmse": ("RMSE", 1),
+    "mbe": ("MBE", 1),
+    "picp": ("PICP, %", 100),
+    "power_ncrps": ("Power nCRPS, %", 100),
+    "power_nrmse": ("Power nRMSE, %", 100),
+}
+
+
+def show_seconds(seconds: float) -> str:
+    size, unit = next(pair for pair in ((86_400, "days"), (3600, "h"), (60, "min"), (0, "s")) if seconds >= 2 * pair[0])
+    return f"{seconds / (size or 1):,.0f} {unit}"
+
+
+def write_study_page(folder: Path, title: str, steps: pd.DataFrame, *, synthetic: bool) -> None:
+    """``steps`` is what ``nowcast.study`` returns."""
+    summary = pd.read_csv(folder / "scores" / "summary.csv", dtype={"model": str, "units": str}, index_col="model")
+    summary = summary.sort_values("crps")
+    scores = pd.DataFrame({heading: summary[key] * by for key, (heading, by) in _SCORES.items() if key in summary})
+    done = steps[steps["state"] != "left out"]
+    outputs = [path.relative_to(folder).as_posix() for path in done["output"]]
+    write_page(
+        folder / "report.html",
+        "study.html",
+        title=title,
+        synthetic=synthetic,
+        cases=int(summary["cases"].max()),
+        is_index=summary["units"].iloc[0] == "1",
+        scores=scores,
+        has_power="power" in outputs,
+        steps=list(zip(done.index, map(show_seconds, done["seconds"]), outputs, map(quote, outputs), strict=True)),
+        left_out=steps.loc[steps["state"] == "left out", "note"],
+        total=show_seconds(done["seconds"].sum()),
+    )

@@ -1,0 +1,194 @@
+"""A study gives what the commands give one by one, checks first, and redoes only what it must."""
+
+import json
+import os
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+import nowcast
+from nowcast import NowcastError
+from nowcast.cli import main
+from nowcast.io.forecast.writer import ForecastWriter
+from nowcast.pipeline.study.design import read_design
+from nowcast.pipeline.study.steps import plan_study
+from nowcast.synthetic.files import FILES, write_synthetic_files
+
+pytestmark = pytest.mark.filterwarnings("ignore::nowcast.NowcastWarning")
+
+TIMES = ["2026-06-21T09:45Z", "2026-06-21T11:45Z", "2026-06-22T10:45Z"]
+SMALL = {
+    "data": {"fields": "fields.nc"},
+    "models": {"moved": "advection", "still": "persistence"},
+    "forecast": {"times": TIMES, "steps": 2},
+}
+
+
+@pytest.fixture(scope="module")
+def inputs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("inputs")
+    write_synthetic_files(folder, days=2, shape=(16, 16), stations=2, seed=0)
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def beside_inputs(inputs, tmp_path, monkeypatch):
+    shutil.copytree(inputs, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "study.yaml").write_text(yaml.safe_dump(SMALL, sort_keys=False))
+
+
+@pytest.fixture
+def no_full_report(monkeypatch):
+    monkeypatch.setattr("nowcast.report.evaluation.document.write_report", lambda *_: None)
+
+
+def run(settings=None, **keywords):
+    return nowcast.study("study.yaml", "out", settings=settings, **keywords)
+
+
+def redone(settings=None):
+    steps = run(settings, resume=True)
+    return list(steps.index[steps["state"] == "done"])
+
+
+def summary():
+    return pd.read_csv("out/scores/summary.csv", index_col="model")
+
+
+def test_the_synthetic_preset_runs_six_models_to_power_and_the_report(tmp_path):
+    few = {"steps": 2}
+    settings = {
+        "synthetic": {"days": 13, "shape": [16, 16], "stations": 2},
+        "forecast": {"start": "2026-06-22T10:00Z", "end": "2026-06-22T12:00Z", "members": 3},
+        "models": {
+            "SHADECast": {"training": {"fit": dict.fromkeys(["vae", "nowcaster", "denoiser"], few)}},
+            "IrradianceNet": {"training": {"fit": few}},
+            "IFS-ENS-corrected": {"training": {"fit": few}},
+        },
+    }
+    steps = nowcast.study("study-synthetic", "out", settings=settings)
+    assert (steps["state"] == "done").all()
+    assert len(scores := summary()) == 6
+    assert np.isfinite(scores[["crps", "power_ncrps"]]).all(axis=None)
+    assert (scores["cases"] == 2).all()
+    forecast = nowcast.open_forecast("out/forecasts/SolarSTEPS.zarr")
+    assert list(forecast.indexes["init_time"].strftime("%H:%M")) == ["10:45", "11:45"]
+    assert forecast.attrs["conversion_error"] == "none"
+    assert steps.loc["forecast SolarSTEPS", "estimated_bytes"] == forecast["ghi"].nbytes + forecast["power"].nbytes
+    assert "Synthetic" in (tmp_path / "out/report.html").read_text()
+    assert (nowcast.study("study-synthetic", "out", settings=settings, resume=True)["state"] == "kept").all()
+
+
+def test_scores_are_those_of_the_functions_called_by_hand_and_parts_without_data_get_a_note(no_full_report, tmp_path):
+    steps = run({"title": "<b>A & B</b>", "models": {"weather": "ifs-ens"}, "data": {"stations": "stations.csv"}})
+    by_hand = nowcast.evaluate(
+        nowcast.forecast_batch("fields.nc", "f.zarr", "advection", times=TIMES, steps=2), "fields.nc"
+    )
+    assert summary().loc["moved", "crps"] == pytest.approx(by_hand.summary["crps"].item(), rel=1e-5)
+    notes = steps.loc[steps["state"] == "left out", "note"]
+    assert "data.nwp" in notes["weather"]
+    assert "data.production" in notes["Power"]
+    page = (tmp_path / "out/report.html").read_text()
+    assert "data.nwp" in page
+    assert "&lt;b&gt;A &amp; B" in page
+
+
+def test_resume_redoes_what_changed_and_all_that_builds_on_it(no_full_report, tmp_path):
+    run()
+    with pytest.raises(NowcastError, match=r"holds a study.*--resume"):
+        run()
+    assert redone() == []
+    assert redone({"evaluate": {"reference": "still"}}) == ["evaluate"]
+    assert redone({"models": {"third": "persistence"}}) == ["forecast third", "evaluate"]
+    shutil.rmtree("out/forecasts/moved.zarr")
+    assert redone() == ["forecast moved", "evaluate"]
+    os.utime("fields.nc", ns=(0, 0))
+    assert redone() == ["ingest", "forecast moved", "forecast still", "evaluate"]
+    # It was out of the study when the fields changed.
+    assert redone({"models": {"third": "persistence"}}) == ["forecast third", "evaluate"]
+
+
+@pytest.mark.parametrize(("change", "written"), [({}, 2), ({"forecast": {"steps": 3}}, 3)])
+def test_a_stopped_batch_goes_on_unless_its_work_no_longer_fits(change, written, no_full_report, monkeypatch):
+    write, calls = ForecastWriter.write, []
+
+    def counted(self, *arguments, **keywords):
+        calls.append(1)
+        if stop and len(calls) > 1:
+            raise KeyboardInterrupt
+        return write(self, *arguments, **keywords)
+
+    monkeypatch.setattr(ForecastWriter, "write", counted)
+    alone, stop = {"models": {"still": None}}, True
+    with pytest.raises(KeyboardInterrupt):
+        run(alone)
+    stop, calls = False, []
+    assert redone(alone | change) == ["forecast moved", "evaluate"]
+    assert len(calls) == written
+    assert summary()["cases"].item() == 3
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"data": {"dem": "nowhere.tif"}}, "data.dem is 'nowhere.tif', which does not exist"),
+        ({"data": {"fields": None}}, "names no satellite fields"),
+        ({"data": {"fields": "."}}, "lies in data.fields"),
+        ({"synthetic": {}}, "both 'synthetic' and paths"),
+        ({"forecast": {"member": 3}}, "'forecast.member'; did you mean 'members'"),
+        ({"forecast": {"times": ["2020-01-01T12:00Z"]}}, "forecast moved: .*2020-01-01"),
+        ({"evaluate": {"reference": "absent"}}, "Choose from moved, still"),
+        ({"evaluate": {"days": "some"}}, "days.*some"),
+        ({"models": {"../up": "advection"}}, "names files"),
+        ({"models": {"Moved": "advection"}}, "differ only in case"),
+        ({"models": {"net": {"train": "crpsnet-small", "model": "advection"}}}, "either 'model'"),
+        (
+            {"models": {"net": {"train": "crpsnet-small", "training": {"fit": {"step": 1}}}}},
+            "net.*did you mean 'steps'",
+        ),
+        ({"models": {"moved": None, "still": "ifs-ens"}}, "No model is left"),
+        ({"data": {"stations": "stations.csv", "production": "stations.csv"}}, "fit power: .*stations.csv"),
+        ({"data": {"stations": "stations.csv", "production": "old.csv"}}, "old.csv has no reading from 2026"),
+        ({"data": {"nwp": "terrain.nc"}, "models": {"weather": "ifs-ens"}}, "forecast weather: .*terrain.nc"),
+    ],
+)
+def test_a_fault_is_found_before_anything_is_written(settings, message, tmp_path):
+    (tmp_path / "old.csv").write_text((tmp_path / "production.csv").read_text().replace("2026-", "2019-"))
+    with pytest.raises(NowcastError, match=message):
+        run(settings)
+    assert not (tmp_path / "out").exists()
+
+
+def test_check_estimates_and_writes_nothing_and_a_folder_named_like_a_number_stays_text(tmp_path, capsys):
+    (tmp_path / "2019_2020").mkdir()
+    shutil.move("fields.nc", "2019_2020")
+    (tmp_path / "study.yaml").write_text("data:\n  fields: 2019_2020\nmodels:\n  still: persistence\npower:\n")
+    with pytest.raises(SystemExit) as stop:
+        main(["study", "study.yaml", "--out", "out", "--check"])
+    assert stop.value.code == 0
+    assert "in all" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+def test_what_the_study_did_not_make_is_kept(tmp_path):
+    (tmp_path / "out/scores").mkdir(parents=True)
+    with pytest.raises(NowcastError, match="did not make it"):
+        run(resume=True)
+    (tmp_path / "out/progress.json").write_text(json.dumps({"format_version": 2}))
+    with pytest.raises(NowcastError, match="Upgrade"):
+        run(resume=True)
+
+
+def test_the_papers_preset_plans_its_six_models_on_its_grids(tmp_path):
+    nowcast.synthetic_fields(days=0.5, shape=(4, 4), spacing=0.01, centre=(47, 8)).to_netcdf("hanna.nc")
+    design = read_design("study-paper", {"data": FILES | {"fields": "hanna.nc"}})
+    plan = plan_study(design, design.data, tmp_path)
+    assert [step.function.__name__ for step in plan.steps].count("forecast_batch") == 6
+    assert [step.function.__name__ for step in plan.steps].count("train") == 3
+    west, south, east, north = design.ingest.bbox
+    assert ((east - west) / 0.02, (north - south) / 0.02) == pytest.approx((512, 384))  # Section 4.
+    assert plan.fields[tmp_path / "fields.zarr"]["lat"].diff("lat").item() == pytest.approx(0.02)
