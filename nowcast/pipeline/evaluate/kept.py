@@ -82,6 +82,12 @@ def clear_skies(forecasts: Mapping[str, xr.Dataset], truth: xr.Dataset) -> dict[
 def _clear_sky(name: str, forecast: xr.Dataset, truth: xr.Dataset) -> ClearSky:
     from nowcast.pipeline.forecast.clear_ahead import clear_sky_ahead
 
+    if "keep_coarsen" in forecast.attrs:  # The mean of a product is not the product of the means.
+        wanted = truth.attrs["quantity"]
+        raise NowcastError(
+            f"{name} has no {wanted}, which cannot be derived from the means of --keep-coarsen. Run `nowcast forecast` "
+            f"again with {wanted} among the --variables."
+        )
     altitude = forecast["altitude"].variable.transpose("lat", "lon").compute()
     setting = xr.Dataset(coords={"lat": forecast["lat"].variable, "lon": forecast["lon"].variable})
     if forecast.attrs["clear_sky"] == "file":

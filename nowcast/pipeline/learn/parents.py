@@ -102,10 +102,15 @@ def _replaced(folder: str, name: str) -> NowcastError:
 def _check_truth(name: str, forecast: xr.Dataset, fields: xr.Dataset) -> None:
     """The grid and the cadence come first: if they differ, the file is the wrong one, and no flag mends that."""
     attrs, truth = forecast.attrs, fields.attrs["source"]
+    if "keep_coarsen" in attrs:
+        raise NowcastError(
+            f"{name} holds means of blocks, whose spread is not that of the pixels that a calibration corrects. "
+            "Forecast again without --keep-coarsen."
+        )
     if {"lat", "lon"} <= set(forecast.dims) and not Grid.of(forecast).matches(Grid.of(fields)):
         raise NowcastError(
             f"Different grids: {name} has {Grid.of(forecast)}, but {truth} has {Grid.of(fields)}. Give --truth the "
-            "fields that the forecast was made from, with the same --bbox and --coarsen."
+            "fields that the forecast was made from, with the same --bbox and --coarsen, or any --keep-bbox as --bbox."
         )
     if "cadence" not in fields.attrs:
         raise NowcastError(f"{truth} has one frame only. Give --truth the fields of all the days that were forecast.")

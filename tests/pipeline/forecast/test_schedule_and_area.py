@@ -167,3 +167,11 @@ def test_resume_wants_the_same_area(fields, tmp_path, monkeypatch):
         with pytest.raises(NowcastError, match=flag):
             nowcast.forecast_batch(*run, schedule="paper", resume=True, **other)
     assert nowcast.forecast_batch(*run, schedule="paper", resume=True, **KEEP).sizes["init_time"] == 4
+
+
+def test_means_of_blocks_give_no_calibration_and_no_derived_field(fields, tmp_path):
+    kept = nowcast.forecast(fields, "persistence", f"{DAY}11:00", variables="clearsky_index", **KEEP)
+    with pytest.raises(NowcastError, match="without --keep-coarsen"):
+        nowcast.calibrate(kept, fields, tmp_path / "model")
+    with pytest.raises(NowcastError, match="with ghi among the --variables"):
+        nowcast.evaluate(kept, fields, common_grid=True)
