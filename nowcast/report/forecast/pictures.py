@@ -11,6 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nowcast.core.errors import NowcastError
+from nowcast.core.grid import Grid
+from nowcast.core.regrid import Regridder
 from nowcast.core.times import find_zone
 from nowcast.io.fields import open_fields
 from nowcast.io.forecast.store import ForecastSource, open_forecast
@@ -138,8 +140,8 @@ def _maps(axes: Axes, forecast: xr.Dataset, observed: xr.Dataset | None, clock: 
     ]
     if observed is not None and "lat" in values.dims:
         past = open_fields(observed)[name].sel(time=slice(None, init_time)).tail(time=_PAST_FRAMES)
-        past = past.reindex(lat=values["lat"], lon=values["lon"], method="nearest", tolerance=1e-3)
-        frames[:0] = [(time, "observed", past.sel(time=time).to_numpy()) for time in past.indexes["time"]]
+        seen = Regridder(Grid.of(past), Grid.of(values))(past.to_numpy())
+        frames[:0] = [(time, "observed", frame) for time, frame in zip(past.indexes["time"], seen, strict=True)]
     drawn = draw_map(axes, forecast, values)
     for time, stage, frame in frames:
         drawn.set_array(frame)
