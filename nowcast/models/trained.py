@@ -44,15 +44,8 @@ class Trained(Nowcaster):
         self.path, self.info = path, read_info(path)
 
     def forecast_attrs(self) -> dict[str, str]:
-        attrs = {
-            "model": self.info.kind,
-            "model_folder": self.path,
-            "model_checksum": self.info.checksum,
-            "training_period": "/".join(self.info.training_period),
-        }
-        if self.info.training_days:
-            attrs["training_days"] = self.info.training_days
-        return attrs
+        attrs = {"model": self.info.kind, "model_folder": self.path, "model_checksum": self.info.checksum}
+        return attrs | self.info.learned_attrs()
 
     def suits_spacing(self, grid: Grid) -> bool:
         """A grid of one row or column has no spacing to differ in."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nowcast.power.features import COLUMNS, PAPER
+from nowcast.power.features import COLUMNS, PAPER, ZENITH
 
 if TYPE_CHECKING:
     import xgboost
@@ -46,8 +46,11 @@ def learn_paper(
 ) -> tuple["xgboost.Booster", dict[str, Any]]:
     import xgboost
 
+    # The paper's zenith angle is taken from the local horizon, which makes it 90 degrees less the clearance.
+    flat = np.array_equal(design[:, COLUMNS.index("clearance")], 90 - design[:, ZENITH], equal_nan=True)
+    predictors = PAPER if flat else [name.replace("solar_zenith", "clearance") for name in PAPER]
     # No tree splits on a constant, so blanking the other columns lets both recipes read one design.
-    rows = xgboost.DMatrix(design * np.isin(COLUMNS, PAPER), share, nthread=1)
+    rows = xgboost.DMatrix(design * np.isin(COLUMNS, predictors), share, nthread=1)
     booster = xgboost.train(trees.options(device, seed), rows, trees.count)
     booster.set_param({"device": "cpu"})
     return booster, {"line": [0.0] * len(LINE), "exponent": 0.0, "gain": 1.0, "ceiling": _ceiling(design, share)}

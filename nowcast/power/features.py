@@ -16,6 +16,7 @@ from nowcast.solar.shading import horizon_at, sky_view_factor, sunlit_fraction
 _CLOCK = ("solar_zenith", "solar_azimuth", "day_sin", "day_cos", "hour_sin", "hour_cos")
 SUN = (*_CLOCK, "ghi_clear", "sunlit", "clearance", "sky_view", "east", "north", "up", "ghi_extra")
 ZENITH = SUN.index("solar_zenith")
+SUNLIT = SUN.index("sunlit")
 
 PAPER = (*_CLOCK, "ghi")
 SHARED = 9  # The first columns are the same for all members.

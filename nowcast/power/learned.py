@@ -10,9 +10,11 @@ import pandas as pd
 
 from nowcast.core.errors import some_stations, warn
 from nowcast.core.grid import KM_PER_DEGREE
+from nowcast.core.tensors import beside, library
 from nowcast.io.files.text import StrPath
+from nowcast.io.stores.days import power_days_in
 from nowcast.io.stores.power import PowerFolder, stations_of
-from nowcast.power.features import ZENITH, Sites
+from nowcast.power.features import SUNLIT, ZENITH, Sites
 from nowcast.power.fleet_models import FleetModels
 from nowcast.power.residuals import ErrorTable
 
@@ -72,6 +74,7 @@ class LearnedPower:
         dropped = np.array([record is not None and record.status == "dropped" for record in own])
         self.methods = np.select([learnt, self.stations["capacity"].notna() & ~dropped], ["xgboost", "pvlib"], "none")
         self.p95 = np.array([record.numbers.get("p95", np.nan) if record else np.nan for record in own], float)
+        self._sunlit_only = np.array([bool(record and record.numbers.get("sunlit_only")) for record in own])
         self.table_format = manifest.table_format
         self.meters = {  # By position: what the stamps mark, and the fault of a clock that was mended.
             position: (record.label, record.mended_clock) for position, record in enumerate(own) if record
@@ -79,6 +82,9 @@ class LearnedPower:
         self.attrs: dict[str, Any] = {"power_model": str(path), "power_settings": json.dumps(manifest.settings)}
         if manifest.training_period:
             self.attrs["power_training_period"] = "/".join(manifest.training_period)
+            if longitudes := [record.site.longitude for record in records.values()]:
+                days = manifest.training_days or power_days_in(manifest.training_period, longitudes)
+                self.attrs["power_training_days"] = days
         descriptions = [record.errors if record else None for record in own]
         self._errors = ErrorTable(descriptions, manifest.dependence, self.stations, manifest.format_version == 1)
         periods = [record.period if record and record.period else (None, None) for record in own]
@@ -106,6 +112,9 @@ class LearnedPower:
         ghi, by_station = (values.swapaxes(0, 2).swapaxes(1, 2) for values in (ghi, power))
         for where, sites in self._groups:
             sun = sites.sun(times, interval, label)
+            if (sunlit_only := self._sunlit_only[where]).any():  # The paper's night begins at the local horizon.
+                hidden = beside(sun, sunlit_only, bool)[:, None] & (sun[..., SUNLIT] == 0)
+                sun[..., ZENITH] = library(sun).where(hidden, 90, sun[..., ZENITH])
             is_day = self._device is not None or (sun[..., ZENITH] < 90).any()  # Asking a GPU would make it wait.
             by_station[where] = self._models.power(self._model_at[where], ghi[where], sun) if is_day else 0
         return power

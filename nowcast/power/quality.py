@@ -57,11 +57,14 @@ def check_power(
     site: pd.Series,
     interval: pd.Timedelta,
     limited: np.ndarray | None = None,
+    *,
+    keep_outages: bool = False,
 ) -> Checked:
     """Mask the faulty rows of ``power`` (kW), and run the year-to-year test of Lanzilao and Meyer (2026, section 2.2).
 
     ``ghi`` (W m-2) and ``zenith`` (degrees, at the middle of each interval) are for the same rows. Those that are
-    ``limited`` are known to be at an export limit, and are not stuck.
+    ``limited`` are known to be at an export limit, and are not stuck. ``keep_outages`` leaves in the hours without
+    power under a bright sky, which snow gives too.
     """
     values, light, zenith = power.to_numpy(float), np.asarray(ghi, float), np.asarray(zenith)
     present, day = np.isfinite(values), zenith < 90
@@ -79,7 +82,7 @@ def check_power(
         "negative": values < -_STANDBY * peak if peak else np.zeros_like(present),
         "night": (zenith > dusk) & (values > _NIGHT_POWER * peak),
         "stuck": _stuck(values, light, zenith > dusk, peak, resolution, interval),
-        "outage": _outage(values, light, day, peak, resolution, interval),
+        "outage": _outage(values, light, day, peak, resolution, interval) & (not keep_outages),
     }
     if limited is not None:
         faults["stuck"] = faults["stuck"] & ~limited

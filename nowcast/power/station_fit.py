@@ -11,10 +11,11 @@ import pandas as pd
 from nowcast.core.errors import NowcastError, NowcastWarning
 from nowcast.core.splits import TEST, solar_day, split_of
 from nowcast.core.times import Label, centre_offset, show_duration, show_time
+from nowcast.io.stores.days import show_days
 from nowcast.io.stores.power import FittedStation, StationRecord, stations_of
 from nowcast.power.changes import at_recurring_top
 from nowcast.power.clock import check_clock, check_irradiance_clock
-from nowcast.power.features import ZENITH, design, sun_features
+from nowcast.power.features import SUNLIT, ZENITH, design, sun_features
 from nowcast.power.irradiance import SampledFields, Sky, check_size
 from nowcast.power.meter import LONGEST_INTERVAL, bridged, in_one_unit, on_one_interval
 from nowcast.power.plant import Record, error_ahead, fit_plant
@@ -103,18 +104,21 @@ def _fit(fitting: Fitting, record: StationRecord) -> FittedStation:
     stations, label = stations_of([record]), fitting.label
     site = stations.iloc[0]
     rows, interval = _aligned_rows(fitting, record, site)
-    if fitting.settings.recipe != "paper":
+    paper = fitting.settings.recipe == "paper"
+    if not paper:
         rows = _as_measured(rows, interval, record)
     horizon = None if record.horizon is None else np.array([record.horizon], np.float32)
     sun = sun_features(rows.index, stations, horizon, interval=interval, label=label)
     zenith = sun[0, :, ZENITH]
 
-    checked = check_power(rows["power"], rows["ghi"], zenith, site, interval)
+    checked = check_power(rows["power"], rows["ghi"], zenith, site, interval, keep_outages=paper)
     days = solar_day(rows.index + centre_offset(interval, label), site["longitude"])
     limited = at_recurring_top(rows["power"].to_numpy(float), days, checked.faults["stuck"])
-    if limited.any() and fitting.settings.recipe != "paper":
+    if limited.any() and not paper:
         checked = check_power(rows["power"], rows["ghi"], zenith, site, interval, limited)
     usable = checked.usable & (zenith < 90)
+    if paper:  # Its day runs from sunrise to sunset over the local horizon.
+        usable &= sun[0, :, SUNLIT] > 0
     faults = _light_faults(rows, usable, site, interval, label)
     spoilt = faults.any(axis=1).to_numpy()
     lit = rows["ghi"].notna().to_numpy() & ~spoilt
@@ -149,8 +153,11 @@ def _fit(fitting: Fitting, record: StationRecord) -> FittedStation:
     flagged = checked.flagged or record.clock or record.warnings or record.changes
     record.method, record.status = "xgboost", "flagged" if flagged else "ok"
     record.numbers, record.scores = model.numbers, _scores((predicted - power)[test] / p95)
+    if paper and horizon is not None:
+        record.numbers = record.numbers | {"sunlit_only": True}
     record.ahead = _scores(error_ahead(daylight, model, *how) / p95)
     record.period = show_time(rows.index[0]), show_time(rows.index[-1])
+    record.days = show_days(np.unique(days[~test]))
     by_season = (rows["power"] / p95).groupby(rows.index.month % 12 // 3).mean()
     record.seasons = {_SEASONS[season]: float(mean) for season, mean in by_season.items()}
     record.counts["test"] = int(test.sum())

@@ -1,19 +1,17 @@
 """What a reader of the scores must know: how they were made, what was left out, and what may flatter a model."""
 
 from collections.abc import Mapping
-from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from nowcast.core.errors import NowcastError
-from nowcast.core.times import show_duration, to_utc
+from nowcast.core.times import show_duration
 from nowcast.verify.case_results import CaseResults
 from nowcast.verify.cases import Cases
 from nowcast.verify.days import FEWEST_REGIME_DAYS, MIDDAY
 from nowcast.verify.leads import has_truth_step, label_of, span, step_of
 from nowcast.verify.reliability import shared_levels, stored_levels
+from nowcast.verify.training_days import in_training
 
 
 def dropped_table(cases: Cases, results: CaseResults) -> pd.DataFrame:
@@ -81,9 +79,9 @@ def cautions(cases: Cases, results: CaseResults, *, power: bool) -> list[str]:
         elif cases.gridded:
             found.append(f"{name} holds no grids, so it is scored on power only.")
         valid = scored.to_numpy()[:, None] + cases.leads.models[name].ravel()
-        found += _in_training(name, forecast.attrs, valid)
+        found += in_training(name, forecast.attrs, valid, cases.longitude)
         if power:
-            found += _in_training(f"The power conversion of {name}", forecast.attrs, valid, prefix="power_")
+            found += in_training(f"The power conversion of {name}", forecast.attrs, valid, cases.longitude, "power_")
     if not shared_levels(cases.levels):
         found.append("The stores of quantiles share no level, so their losses are given by level, without a mean.")
     return found
@@ -121,35 +119,6 @@ def _unlike_stamps(name: str, forecast: xr.Dataset, cases: Cases) -> list[str]:
         step = show_duration(step_of(forecast))
         return [f"{name} holds means over {step}, but the truth has steps of {truth['cadence']}. Try --hourly."]
     return []
-
-
-def _in_training(subject: str, attrs: Mapping[str, Any], valid: np.ndarray, prefix: str = "") -> list[str]:
-    """``valid`` is on ``(case, step)``. The days are preferred, since test days may lie between training days."""
-    days, period = attrs.get(f"{prefix}training_days"), attrs.get(f"{prefix}training_period")
-    if not (stated := str(days or period or "")):
-        return []
-    inside = np.zeros(valid.shape, bool)
-    for item in stated.split(","):
-        try:
-            first, last = _span_of(item)
-        except NowcastError:
-            return [f"{subject} may be scored where it was trained: {item!r} is neither a date nor start/end."]
-        inside |= (valid >= first) & (valid <= last)
-    if not (count := int(inside.any(axis=1).sum())):
-        return []
-    which = "on days that it was trained on" if days else stated.replace("/", " to ")
-    return [
-        f"{subject} is scored inside its training period ({which}) in {count:,} of {_count(len(valid), 'case')}, so "
-        "its scores may be too good."
-    ]
-
-
-def _span_of(text: str) -> tuple[pd.Timestamp, pd.Timestamp]:
-    """The first and last instant of ``start/end``, or of one date. A bare date includes its whole day."""
-    first, _, last = text.partition("/")
-    last = (last or first).strip()
-    rest_of_day = pd.Timedelta("1D") - pd.Timedelta("1ns") if len(last) <= len("2026-01-01") else pd.Timedelta(0)
-    return to_utc(first), to_utc(last) + rest_of_day
 
 
 def _count(number: int, noun: str) -> str:

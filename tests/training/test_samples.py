@@ -59,7 +59,7 @@ def test_no_frame_is_in_two_splits():
 
 def test_test_days_are_not_among_the_training_days():
     fields = nowcast.open_fields(archive(days=5, shape=(4, 4), first=pd.Timestamp("2026-06-21 12:00")))
-    described = describe_times(FieldsDataModule(fields).times)
+    described = describe_times(FieldsDataModule(fields).times, 8)
     assert described["training_days"] == "2026-06-21/2026-06-22,2026-06-24/2026-06-25"
 
 

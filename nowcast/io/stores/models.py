@@ -3,20 +3,21 @@
 import json
 import zlib
 from collections.abc import Mapping, Sequence
-from datetime import date, datetime
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
-import numpy as np
 import pandas as pd
 from pydantic import AfterValidator, BaseModel, PositiveFloat, StringConstraints, field_validator
 
 from nowcast.core.errors import NowcastError
 from nowcast.core.settings import Settings
+from nowcast.core.splits import solar_day
 from nowcast.core.times import show_time, to_duration, to_utc
 from nowcast.io.files.output import write_whole
 from nowcast.io.files.remote import as_given, is_url, local_copy
 from nowcast.io.files.text import StrPath
+from nowcast.io.stores.days import Days, read_days, show_days, without_test_days
 from nowcast.io.stores.manifest import damaged, read_manifest
 from nowcast.solar.scan import NO_DELAY, checked_delay
 
@@ -32,7 +33,6 @@ ADDED_SETTINGS: dict[str, dict[str, Any]] = {
     "shadecast": {"steps": 8},
 }
 
-_DAY = pd.Timedelta("1D")
 S = TypeVar("S", bound=Settings)
 PartName = Annotated[str, StringConstraints(pattern=r"^\w+$")]  # It becomes a file's name.
 
@@ -48,7 +48,8 @@ class ModelInfo(BaseModel):
     clear_sky: str
     scan_delay: Annotated[str, AfterValidator(checked_delay)] = NO_DELAY
     training_period: tuple[str, str]
-    training_days: str | None = None  # UTC dates and inclusive ranges, as in "2026-02-01/2026-02-18,2026-03-01".
+    training_days: Days | None = None  # UTC dates.
+    training_solar_days: Days | None = None  # Local solar days, which the splits go by. Release 0.1.0 wrote none.
     training: dict[str, Any] = {}  # How it was trained, with every default written out, and how that went.
     checksums: dict[PartName, int] = {}  # CRC-32 of each set of weights, by name.
 
@@ -70,36 +71,45 @@ class ModelInfo(BaseModel):
             datetime.fromisoformat(time)
         return period
 
-    @field_validator("training_days")
-    @classmethod
-    def _are_days(cls, days: str | None) -> str | None:
-        if days is not None:
-            _read_days(days)
-        return days
+    def learned_attrs(self) -> dict[str, str]:
+        """What a forecast states of the times that this model learned from."""
+        solar = self.training_solar_days or (show_days(_solar_days(self)) if _had_test_days(self) else None)
+        days = {"training_days": self.training_days, "training_solar_days": solar}
+        return {"training_period": "/".join(self.training_period)} | {name: text for name, text in days.items() if text}
 
 
-def describe_times(times: pd.DatetimeIndex, parents: Sequence[ModelInfo] = ()) -> dict[str, Any]:
-    """``training_period`` and ``training_days`` of a model that learned from ``times`` and builds on ``parents``."""
-    ends, days = ([times.min(), times.max()] if len(times) else []), set(times.normalize().unique())
+def describe_times(times: pd.DatetimeIndex, longitude: float, parents: Sequence[ModelInfo] = ()) -> dict[str, Any]:
+    """The period and days of a model that learned from ``times`` around ``longitude``, and builds on ``parents``."""
+    ends = [times.min(), times.max()] if len(times) else []
+    dates, solar = set(solar_day(times, 0)), set(solar_day(times, longitude))
     for parent in parents:
-        first, last = map(to_utc, parent.training_period)
-        ends += [first, last]
-        days.update(_read_days(parent.training_days or f"{first.date()}/{last.date()}"))
-    return {"training_period": (show_time(min(ends)), show_time(max(ends))), "training_days": _show_days(days)}
+        ends += map(to_utc, parent.training_period)
+        dates.update(_utc_dates(parent))
+        solar.update(_solar_days(parent))
+    return {
+        "training_period": (show_time(min(ends)), show_time(max(ends))),
+        "training_days": show_days(dates),
+        "training_solar_days": show_days(solar),
+    }
 
 
-def _show_days(days: set[pd.Timestamp]) -> str:
-    dates = np.array([day.date() for day in sorted(days)])
-    runs = np.split(dates, np.flatnonzero(np.diff(dates) > _DAY) + 1)
-    return ",".join(f"{run[0]}/{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+def _utc_dates(info: ModelInfo) -> set[int]:
+    first, last = map(to_utc, info.training_period)
+    return read_days(info.training_days or f"{first.date()}/{last.date()}")
 
 
-def _read_days(text: str) -> list[pd.Timestamp]:
-    days: list[pd.Timestamp] = []
-    for run in text.split(","):
-        first, _, last = run.partition("/")
-        days.extend(pd.date_range(date.fromisoformat(first), date.fromisoformat(last or first)))
-    return days
+def _solar_days(info: ModelInfo) -> set[int]:
+    """Those recorded, or else all that it can have learned from at any longitude. Its UTC dates narrow these down."""
+    if info.training_solar_days:
+        return read_days(info.training_solar_days)
+    near = {day + shift for day in _utc_dates(info) for shift in (-1, 0, 1)}
+    return set(without_test_days(near)) if _had_test_days(info) else near
+
+
+def _had_test_days(info: ModelInfo) -> bool:
+    """A test loss proves a split by the calendar. Calibrations and short archives learn from test days too."""
+    parts = info.training.get("parts", {}).values()
+    return bool(parts) and all(part.get("test_loss") is not None and "reused_from" not in part for part in parts)
 
 
 def local_folder(out: StrPath) -> Path:

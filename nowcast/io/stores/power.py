@@ -26,6 +26,7 @@ from nowcast.io.files.output import write_whole
 from nowcast.io.files.remote import local_copy
 from nowcast.io.files.text import StrPath
 from nowcast.io.stores.clock_fault import ClockFault, fault_in_version_1
+from nowcast.io.stores.days import Days
 from nowcast.io.stores.forests import Forests, join_forests, no_forest, read_forest, read_packed, write_packed
 from nowcast.io.stores.manifest import damaged, read_manifest
 from nowcast.solar.scan import NO_DELAY
@@ -80,6 +81,7 @@ class StationRecord(BaseModel):
     label: str | None = None
     scan_delay: str | None = NO_DELAY  # Of the fields that it was fitted on; None for a table of irradiance.
     period: tuple[str, str] | None = None
+    days: str | None = None  # The solar days that it learned from. Version 1 has none.
     numbers: dict[str, Any] = {}  # What the regression needs beside its trees.
     errors: dict[str, Any] | None = None  # The description of the conversion's error.
     scores: dict[str, float] = {}
@@ -106,6 +108,7 @@ class Manifest(BaseModel):
     cadence: list[str]
     clear_sky: str = "solis"
     training_period: tuple[str, str] | None
+    training_days: Days | None = None  # The solar days that any station learned from. Version 1 has none.
     dependence: Any
     table_format: dict[str, str] = {}  # What the user said of the table of production, such as its time zone.
     stations: list[str]

@@ -78,7 +78,7 @@ class Blend(ParentSettings, Configured):
         trained = {key: parent.info for key, parent in parents if isinstance(parent, Trained)}
         if not trained:
             return {}
-        learned = describe_times(pd.DatetimeIndex([]), list(trained.values()))
+        learned = describe_times(pd.DatetimeIndex([]), 0, list(trained.values()))
         checksums = {f"{key}_checksum": info.checksum for key, info in trained.items()}
         return learned | checksums | {"training_period": "/".join(learned["training_period"])}
 

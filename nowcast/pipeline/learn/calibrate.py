@@ -12,6 +12,7 @@ import xarray as xr
 
 from nowcast.core.errors import NowcastError, warn
 from nowcast.core.progress import log, track
+from nowcast.core.splits import solar_day
 from nowcast.io.fields import open_fields
 from nowcast.io.fields.screening import screened
 from nowcast.io.files.output import atomic_output
@@ -95,12 +96,12 @@ def calibrate(
             grid_spacing=cases.grid.spacing,
             clear_sky=fields.attrs["clear_sky"],
             scan_delay=delay_of(fields.attrs),
-            **describe_times(observed, [read_info(parent) for parent in folders]),
+            **describe_times(observed, cases.longitude, [read_info(parent) for parent in folders]),
             training={"init_times": len(times), "members": list(cases.sizes.values())},
         )
         write_model(folder, info, {})
     log.info("Learned a %s for %d lead times from %d forecasts.", info.kind, len(samples), len(times))
-    if (days := times.normalize().nunique()) < _FEW_DAYS:
+    if (days := len(set(solar_day(times, cases.longitude)))) < _FEW_DAYS:
         warn(f"{out} learned from {days} day(s), and may mistake their weather for a bias. Give {_FEW_DAYS} or more.")
     if max(cases.sizes.values()) == 1:
         warn(f"{out} learned from single members, so it mends the bias and has no spread to mend.")

@@ -142,13 +142,14 @@ def identify_inputs(fields: xr.Dataset, nwp: Any, out: StrPath, seed: int) -> di
 
 
 def _describe(recipe: Any, fields: xr.Dataset, outcome: Outcome, seed: int) -> ModelInfo:
+    grid = outcome.grid or Grid.of(fields)
     return ModelInfo(
         kind=recipe.kind,
         settings=recipe.model_dump(mode="json")["network"],
         cadence=fields.attrs["cadence"],
-        grid_spacing=(outcome.grid or Grid.of(fields)).spacing,
+        grid_spacing=grid.spacing,
         clear_sky=fields.attrs["clear_sky"],
         scan_delay=delay_of(fields.attrs),
-        **describe_times(outcome.times, [outcome.reused] if outcome.reused else []),
+        **describe_times(outcome.times, float(grid.lon.mean()), [outcome.reused] if outcome.reused else []),
         training={"configuration": recipe.model_dump(mode="json"), "seed": seed, "parts": outcome.records},
     )

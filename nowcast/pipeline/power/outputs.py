@@ -9,6 +9,7 @@ import xarray as xr
 from nowcast.core.errors import some_stations, warn
 from nowcast.io.files.remote import as_given
 from nowcast.io.files.text import StrPath
+from nowcast.io.stores.days import power_days_in, read_days, show_days
 from nowcast.io.stores.horizons import horizon_dataset
 from nowcast.io.stores.power import Manifest, PowerFolder, StationRecord, stations_of
 from nowcast.io.tables.csv_out import write_csv
@@ -58,11 +59,13 @@ def write_outputs(
         horizons=_horizons(angles, stations),
     )
     stamps = sorted(stamp for record in records for stamp in record.period or ())
+    days = [one.days or power_days_in(one.period, [one.site.longitude]) for one in records if one.period]
     manifest = Manifest(
         settings=settings.model_dump(mode="json"),
         seed=seed,
         cadence=sorted({record.cadence for record in records if record.cadence}),
         training_period=(stamps[0], stamps[-1]) if stamps else None,
+        training_days=show_days(read_days(*days)) or None,
         dependence=dependence.result(),
         stations=ids,
         table_format=table_format,

@@ -212,8 +212,8 @@ def test_watts_read_as_kilowatts_are_warned_of(production, tmp_path, no_report):
 def test_one_bad_station_does_not_sink_the_rest(production, tmp_path, monkeypatch, no_report):
     from nowcast.power import station_fit
 
-    def check(power, ghi, zenith, site, interval, check=station_fit.check_power):
-        return 1 / 0 if site.name == "007" else check(power, ghi, zenith, site, interval)
+    def check(power, ghi, zenith, site, interval, check=station_fit.check_power, **options):
+        return 1 / 0 if site.name == "007" else check(power, ghi, zenith, site, interval, **options)
 
     monkeypatch.setattr(station_fit, "check_power", check)
     summary = nowcast.power.fit(STATIONS, of(production, "007", "new"), tmp_path / "out")
