@@ -31,6 +31,9 @@ def evaluate(
     grid_spacing: Annotated[
         float | None, typer.Option(metavar="DEGREES", help="Average all onto pixels of this size.")
     ] = None,
+    split_height: Annotated[
+        float | None, typer.Option(metavar="METRES", help="High ground is above this; by default the pixels' median.")
+    ] = None,
     reading: Reading,
     timezone: flags.Timezone = None,
     power_units: flags.PowerUnits = None,
@@ -64,6 +67,7 @@ def evaluate(
         hourly=hourly,
         common_grid=common_grid,
         grid_spacing=grid_spacing,
+        split_height=split_height,
         overwrite=overwrite,
         workers=workers,
         scheduler=scheduler,

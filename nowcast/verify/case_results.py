@@ -30,7 +30,8 @@ class CaseResults:
 
     @classmethod
     def zero(cls, cases: Cases, device: "Device | None" = None) -> Self:
-        return cls(RunningSums(cases.sizes, cases.altitude > cases.elevation_split, cases.longitude, device))
+        high = cases.altitude > cases.elevation_split
+        return cls(RunningSums(cases.sizes, high, cases.longitude, device, leads=len(cases.leads.scored)))
 
     def __iadd__(self, other: "CaseResults") -> Self:
         self.sums += other.sums
@@ -48,7 +49,8 @@ def score_init_time(cases: Cases, init_time: pd.Timestamp, brightest: float, dev
     results, pixels, total = CaseResults.zero(cases, device), 0, 0.0
     for paired in cases.fields(init_time):
         if ensembles := {name: paired.ensembles[name] for name in cases.sizes}:
-            results.sums.record(init_time, paired.lead, ensembles, paired.observed)
+            instead = {name: paired.truth_of(name).observed for name in ensembles}
+            results.sums.record(init_time, paired.lead, ensembles, paired.observed, instead)
         if len(ensembles) < len(paired.ensembles):
             results.quantiles |= _quantile_sums(cases, paired, brightest, device)
         results.dropped += paired.dropped
@@ -66,12 +68,13 @@ def score_init_time(cases: Cases, init_time: pd.Timestamp, brightest: float, dev
 
 
 def _quantile_sums(cases: Cases, paired: Field, brightest: float, device: "Device | None") -> QuantileSums:
-    sums, ceiling = {}, brightest * paired.clear if cases.variable == "ghi" else brightest
+    sums = {}
     for name, quantiles in paired.ensembles.items():
-        levels = cases.levels[name]
+        levels, (observed, clear) = cases.levels[name], paired.truth_of(name)
+        ceiling = brightest * clear if cases.variable == "ghi" else brightest
         if name in cases.sizes:
             sampling = Sampling.of(cases.forecasts[name], "point")
             quantiles = member_quantiles(quantiles, levels, 0, ceiling, sampling, device)
         key = ("irradiance", "value", name, paired.lead / pd.Timedelta("1min"))
-        sums[key] = quantile_sums(quantiles, levels, paired.observed)
+        sums[key] = quantile_sums(quantiles, levels, observed)
     return sums

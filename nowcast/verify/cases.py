@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
-from functools import reduce
+from functools import lru_cache, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +14,10 @@ from nowcast.core.errors import NowcastError, damage_explained
 from nowcast.core.grid import Grid
 from nowcast.core.names import GRID_DIMS
 from nowcast.core.times import show_time, to_duration
+from nowcast.solar.scan import delay_of
+from nowcast.verify.clock_hours import frame_weights, holds_clock_hours, hour_ends, hour_means, sun_shares
 from nowcast.verify.days import is_paper_time
-from nowcast.verify.leads import hourly_leads, shared_leads, shared_times, span
+from nowcast.verify.leads import hourly_leads, label_of, shared_leads, shared_times, span, step_of
 from nowcast.verify.reliability import scored_levels, stored_levels
 
 COUNTERPART = {"ghi": "clearsky_index", "clearsky_index": "ghi"}  # Either field gives the other, with the clear sky.
@@ -23,6 +25,11 @@ ClearSky = Callable[[pd.Timestamp, pd.TimedeltaIndex], np.ndarray]  # From an in
 
 _READ_BYTES = 64 * 2**20  # Lead times are read together until a model's members take this much.
 _INPUT_FRAMES = 4  # What the paper's models see, and so what its regimes are told from.
+
+
+class Truth(NamedTuple):
+    observed: np.ndarray
+    clear: np.ndarray
 
 
 class Field(NamedTuple):
@@ -34,6 +41,10 @@ class Field(NamedTuple):
     dropped: Counter[str]  # How many those are, by reason; a pixel has one.
     gaps: Counter[str]  # Observed daylight pixels that each model lacks.
     clear: np.ndarray  # The truth's clear-sky irradiance.
+    hours: dict[str, Truth]  # For each model that is scored on clock hours, the truth's means over that hour.
+
+    def truth_of(self, model: str) -> Truth:
+        return self.hours.get(model, Truth(self.observed, self.clear))
 
 
 class Cases:
@@ -47,6 +58,9 @@ class Cases:
     ``clear_skies`` hold the variable's counterpart, from which it is derived. Those with quantiles on their ``member``
     dimension have no entry in ``sizes`` either; ``gridded`` has every model with fields, and ``levels`` the levels at
     which each model's quantiles are scored.
+
+    With ``clock_hours``, the fields of a store that stands for clock hours are turned into those hours' means, unless
+    all are scored ``hourly``. ``by_clock_hour`` lists these models.
     """
 
     def __init__(
@@ -58,6 +72,8 @@ class Cases:
         hourly: bool = False,
         common_grid: bool = False,
         grid_spacing: float | None = None,
+        split_height: float | None = None,
+        clock_hours: bool = False,
         without_fields: Collection[str] = (),
         clear_skies: Mapping[str, ClearSky] | None = None,
     ) -> None:
@@ -70,6 +86,13 @@ class Cases:
         self.gridded = {name: forecast for name, forecast in forecasts.items() if name not in without_fields}
         for name in self.gridded:
             self._check_field(name, same_grid=not regridded)
+        marked = [name for name, forecast in self.gridded.items() if holds_clock_hours(forecast)]
+        self.by_clock_hour = marked if clock_hours and not hourly else []
+        if self.by_clock_hour and (self.variable != "ghi" or "cadence" not in truth.attrs):
+            raise NowcastError(
+                f"{marked[0]} is scored on hourly means of irradiance, which {truth.attrs['source']} does not give. "
+                "Give --truth irradiance for whole hours, or forecast without the setting hourly."
+            )
         self.sizes = {name: f.sizes["member"] for name, f in self.gridded.items() if stored_levels(f) is None}
 
         # A store without fields keeps its axes, and so its regimes and elevation bands stay those of a full one.
@@ -83,7 +106,8 @@ class Cases:
         self._to_grid = {name: regrid.Regridder(grids[name], self.grid) for name in self.gridded}
         self.longitude = float(self.grid.lon.mean())
         self.altitude = self._truth_to_grid(truth["altitude"].transpose("lat", "lon").values)
-        self.elevation_split = float(np.median(np.nan_to_num(self.altitude)))
+        self.split_height = split_height
+        self.elevation_split = float(np.median(np.nan_to_num(self.altitude)) if split_height is None else split_height)
 
         self.leads = hourly_leads(forecasts, truth) if hourly else shared_leads(forecasts)
         for name, forecast in forecasts.items():
@@ -106,12 +130,15 @@ class Cases:
         ]
         largest = max(per_lead, default=self.truth.sizes["lat"] * self.truth.sizes["lon"] * self.leads.truth.shape[1])
         together = max(_READ_BYTES // (4 * largest), 1)
+        observed_hour = lru_cache(2)(partial(self._observed_hour, init_time + self.leads.scored[0]))
         for start in range(0, len(self.leads.scored), together):
             rows = slice(start, start + together)
             ensembles = {name: self._members(name, init_time, rows) for name in self.gridded}
             values, clear = (self._observed(name, init_time, rows) for name in (self.variable, "ghi_clear"))
             for at, lead in enumerate(self.leads.scored[rows]):
-                yield _paired(lead, {name: members[at] for name, members in ensembles.items()}, values[at], clear[at])
+                time = pd.DatetimeIndex([init_time + lead])
+                hours = {name: observed_hour(hour_ends(time, *self._timing(name))[0]) for name in self.by_clock_hour}
+                yield _paired(lead, {name: own[at] for name, own in ensembles.items()}, values[at], clear[at], hours)
 
     def input_index(self, init_time: pd.Timestamp) -> np.ndarray:
         """The observed clear-sky index in the last frames up to ``init_time``, of those that the truth has."""
@@ -134,15 +161,32 @@ class Cases:
             clear = self._clear_skies[name](init_time, pd.TimedeltaIndex(steps.ravel()))[:, None]
             factor = clear if self.variable == "ghi" else 1 / np.where(clear > 0, clear, np.nan)
             values = values * factor.astype(np.float32)
+        if name in self.by_clock_hour:
+            times = init_time + pd.TimedeltaIndex(steps.ravel())
+            shares = sun_shares(times, *self._timing(name), Grid.of(forecast), delay_of(forecast.attrs))
+            values = hour_means(values, shares)
         return self._to_grid[name](_row_means(values, steps))
 
+    def _timing(self, model: str) -> tuple[pd.Timedelta, str]:
+        return step_of(self.forecasts[model]), label_of(self.forecasts[model], self.truth, hourly=self.hourly)
+
+    def _observed_hour(self, frame: pd.Timestamp, end: pd.Timestamp) -> Truth:
+        """NaN at a pixel that lacks a frame of the hour, unless the sun was down then."""
+        weights = frame_weights(self.truth, frame, end)
+        ghi, clear = (self._frames(name, weights.index.to_numpy()) for name in ("ghi", "ghi_clear"))
+        ghi[np.isnan(ghi) & (clear <= 0)] = 0
+        return Truth(*(self._truth_to_grid(np.tensordot(weights.to_numpy("f4"), own, 1)) for own in (ghi, clear)))
+
     def _observed(self, variable: str, init_time: pd.Timestamp, rows: slice) -> np.ndarray:
-        steps, frames = self.leads.truth[rows], self.truth[variable].variable
-        positions = self.truth.indexes["time"].get_indexer(init_time.to_datetime64() + steps.ravel())
-        values = np.full((steps.size, *frames.shape[1:]), np.nan, dtype=np.float32)
+        steps = self.leads.truth[rows]
+        return self._truth_to_grid(_row_means(self._frames(variable, init_time.to_datetime64() + steps.ravel()), steps))
+
+    def _frames(self, variable: str, times: np.ndarray) -> np.ndarray:
+        frames, positions = self.truth[variable].variable, self.truth.indexes["time"].get_indexer(pd.Index(times))
+        values = np.full((len(times), *frames.shape[1:]), np.nan, dtype=np.float32)
         if (present := positions >= 0).any():
             values[present] = frames[positions[present]].values
-        return self._truth_to_grid(_row_means(values, steps))
+        return values
 
     def _stored(self, model: str) -> str:
         return COUNTERPART[self.variable] if model in self._clear_skies else self.variable
@@ -213,11 +257,22 @@ def _row_means(values: np.ndarray, steps: np.ndarray) -> np.ndarray:
     return values if steps.shape[1] == 1 else values.reshape(*steps.shape, *values.shape[1:]).mean(axis=1)
 
 
-def _paired(lead: pd.Timedelta, ensembles: dict[str, np.ndarray], observed: np.ndarray, clear: np.ndarray) -> Field:
+def _paired(
+    lead: pd.Timedelta,
+    ensembles: dict[str, np.ndarray],
+    observed: np.ndarray,
+    clear: np.ndarray,
+    hours: dict[str, Truth],
+) -> Field:
     night = clear <= 0
     seen = np.isfinite(observed) & ~night
+    for hour in hours.values():
+        seen &= np.isfinite(hour.observed)
     lacking = {name: seen & ~np.isfinite(members).all(axis=0) for name, members in ensembles.items()}
     scored = seen & ~np.any(list(lacking.values()), axis=0)
     reasons = {"night": night, "not observed": ~seen & ~night, "missing from a model": seen & ~scored}
     dropped, gaps = (Counter({key: int(np.count_nonzero(mask)) for key, mask in m.items()}) for m in (reasons, lacking))
-    return Field(lead, ensembles, np.where(scored, observed, np.float32("nan")), dropped, gaps, clear)
+    hours = {
+        name: Truth(np.where(scored, hour.observed, np.float32("nan")), hour.clear) for name, hour in hours.items()
+    }
+    return Field(lead, ensembles, np.where(scored, observed, np.float32("nan")), dropped, gaps, clear, hours)

@@ -24,6 +24,7 @@ def dropped_table(cases: Cases, results: CaseResults) -> pd.DataFrame:
 
 def facts(cases: Cases, results: CaseResults, day_groups: pd.DataFrame, reference: str | None) -> dict[str, str]:
     classified = day_groups["mean"].count() >= FEWEST_REGIME_DAYS
+    median = ", the pixels' median" if cases.split_height is None else ""
     stated = {
         "Truth": str(cases.truth.attrs["source"]),
         "Period": span(pd.DatetimeIndex(list(results.scored))),
@@ -33,7 +34,7 @@ def facts(cases: Cases, results: CaseResults, day_groups: pd.DataFrame, referenc
         "Pixels scored": f"{sum(pixels for pixels, _ in results.scored.values()):,}, over all init and lead times",
         "Members": ", ".join(f"{name}: {_depth(forecast)}" for name, forecast in cases.forecasts.items()),
         "Reference": reference or "none",
-        "Elevation split": f"{cases.elevation_split:.0f} m, the pixels' median; high is above it",
+        "Elevation split": f"{cases.elevation_split:.0f} m{median}; high is above it",
         "Time of day": f"By the init time in local solar time; midday is {MIDDAY[0]}:00 to {MIDDAY[1]}:00",
         "Regimes": "Days outside the quartiles of the input index's daily mean and standard deviation"
         if classified
@@ -82,9 +83,29 @@ def cautions(cases: Cases, results: CaseResults, *, power: bool) -> list[str]:
         found += in_training(name, forecast.attrs, valid, cases.longitude)
         if power:
             found += in_training(f"The power conversion of {name}", forecast.attrs, valid, cases.longitude, "power_")
+    high = cases.altitude > cases.elevation_split
+    if cases.split_height is not None and cases.sizes and (high.all() or not high.any()):
+        found.append(
+            f"{'Every' if high.all() else 'No'} pixel lies above {cases.split_height:g} m, so irradiance has no scores "
+            "by elevation. Give another --split-height, or --dem."
+        )
+    found += mixed_intervals(cases)
     if not shared_levels(cases.levels):
         found.append("The stores of quantiles share no level, so their losses are given by level, without a mean.")
     return found
+
+
+def mixed_intervals(cases: Cases) -> list[str]:
+    """A sentence, if the irradiance of some models is scored on clock hours."""
+    if not cases.by_clock_hour:
+        return []
+    hourly = f"{', '.join(sorted(cases.by_clock_hour))} on the mean of the clock hour that contains each lead time"
+    if not (others := sorted(set(cases.gridded) - set(cases.by_clock_hour))):
+        return [f"Irradiance is scored for {hourly}, which is not like for like with scores of single frames."]
+    return [
+        f"The ranking of irradiance is not like for like: it scores {hourly}, but {', '.join(others)} on single "
+        "frames. An hour's mean is smoother, and so easier to forecast. For a fair one, give --hourly."
+    ]
 
 
 def mixed_conversion_error(forecasts: Mapping[str, xr.Dataset]) -> list[str]:

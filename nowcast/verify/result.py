@@ -29,7 +29,8 @@ class Evaluation:
             ``irradiance``, ``power`` (stations, over their P95) or ``fleet`` (the total, in kW). ``by`` is ``all``,
             ``time_of_day``, ``season``, ``elevation``, ``regime`` or ``station``, and ``group`` names one of its kind.
             ``lead_minutes`` is NaN for all lead times together. Power's errors are named ``ncrps``, ``nrmse``, ``nmae``
-            and ``nmbe``.
+            and ``nmbe``, and are means over stations. Those of irradiance pool the pixels, but for ``mean_rmse`` and
+            ``abs_mbe``: the means of each pixel's RMSE and absolute bias. The stations' is ``abs_nmbe``.
         differences: For each pair of models: ``quantity, model, other, metric, difference, low, high, days``. The
             difference is ``model`` minus ``other``; ``low`` and ``high`` bound 95 % of a bootstrap over days, and are
             NaN with too few.
@@ -65,7 +66,7 @@ class Evaluation:
     warnings: tuple[str, ...] = ()
     reliability: pd.DataFrame = field(default_factory=pd.DataFrame)
     against_meters: "Evaluation | None" = None
-    _unlike: str = ""  # That one of the warnings which must stand beside the ranking of power.
+    _unlike: str = ""  # Those of the warnings which must stand beside the ranking.
     # For the report alone: the forecast in its viewer (see ``maps.read_case``), and its account of what was scored.
     _case: xr.Dataset | None = None
     _facts: dict[str, str] = field(default_factory=dict)

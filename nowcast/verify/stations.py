@@ -15,13 +15,15 @@ from nowcast.verify.arrays import on_host
 from nowcast.verify.days import REGIMES, SEASONS, TIMES_OF_DAY, season_of, time_of_day
 from nowcast.verify.result import SCORE_COLUMNS
 from nowcast.verify.running_sums import RunningSums, add_to
-from nowcast.verify.sums import PLACE_TERMS, ratio, scores_from
+from nowcast.verify.sums import PLACE_TERMS, place_means, ratio
 from nowcast.verify.tables import day_weights, difference_table
 
 # The scores that stations have, and their names once power is divided by P95.
 POWER_METRICS = {
     **{metric: f"n{metric}" for metric in ("crps", "rmse", "mae", "mbe")},
     "fair_crps": "fair_ncrps",
+    "mean_rmse": "nrmse",  # It is a mean over stations already.
+    "abs_mbe": "abs_nmbe",
     "mpiw": "pinaw",
     **{metric: metric for metric in ("picp", "ideal_picp", "spread_skill", "crps_skill", "rmse_skill")},
 }
@@ -55,12 +57,18 @@ class StationSums(RunningSums):
         self._today = np.zeros_like(self.places[:, _DAILY_TERMS])
 
     def record(
-        self, init_time: pd.Timestamp, lead: pd.Timedelta, ensembles: Mapping[str, np.ndarray], observed: np.ndarray
+        self,
+        init_time: pd.Timestamp,
+        lead: pd.Timedelta,
+        ensembles: Mapping[str, np.ndarray],
+        observed: np.ndarray,
+        instead: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         if not np.isfinite(observed).any():
             return
         minutes = lead / pd.Timedelta("1min")
-        places = np.stack([on_host(own.places) for own in self._add_places(init_time, minutes, ensembles, observed)])
+        added = self._add_places(init_time, minutes, ensembles, observed, instead or {})
+        places = np.stack([on_host(own.places) for own in added])
         day = int(solar_day([init_time], self.longitude)[0])
         regimes = [name for name, days in self._regimes.items() if day in days]
         groups = ("all", time_of_day(init_time, self.longitude), str(season_of(day)), *regimes)
@@ -76,7 +84,7 @@ class StationSums(RunningSums):
         """The stations' mean scores in tidy form, by group, for each lead time and for all together."""
         rows = []
         for by, group, lead, sums in self._breakdowns():
-            scores = {name: _mean_scores(own, self.sizes[name]) for name, own in zip(self.sizes, sums, strict=True)}
+            scores = {name: place_means(own, self.sizes[name]) for name, own in zip(self.sizes, sums, strict=True)}
             for name, own in scores.items():
                 for metric in ("crps", "rmse") if reference in scores else ():
                     own[f"{metric}_skill"] = 1 - own[metric] / (scores[str(reference)][metric] or np.nan)
@@ -125,9 +133,3 @@ class StationSums(RunningSums):
                 yield by, group, np.nan, np.compress(stations, sum(self._groups[key, lead] for lead in leads), -1)
             for lead in leads:
                 yield by, group, lead, self._groups[key, lead][..., stations]
-
-
-def _mean_scores(sums: np.ndarray, size: int) -> dict[str, float]:
-    """From one model's sums on ``(term, station)``."""
-    known = {metric: values[np.isfinite(values)] for metric, values in scores_from(sums.T, size).items()}
-    return {metric: float(values.mean()) if values.size else np.nan for metric, values in known.items()}

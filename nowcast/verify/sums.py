@@ -23,7 +23,7 @@ TERMS = (
     "observed_contrast",
 )
 BANDS = ("all", "low", "high")
-IN_UNITS = ("crps", "fair_crps", "rmse", "mae", "mbe", "mpiw")  # The other scores are ratios.
+IN_UNITS = ("mean_rmse", "abs_mbe", "crps", "fair_crps", "rmse", "mae", "mbe", "mpiw")  # The other scores are ratios.
 
 
 class FieldSums(NamedTuple):
@@ -90,6 +90,17 @@ def scores_from(sums: np.ndarray, size: int) -> dict[str, np.ndarray]:
         "detail": ratio(total["contrast"], total["observed_contrast"]),
         "fair_crps": ratio(total["fair_crps"], count),
     }
+
+
+def place_means(sums: np.ndarray, size: int) -> dict[str, float]:
+    """Each score taken place by place and then averaged, from ``sums`` on ``(PLACE_TERMS, place)``.
+
+    ``abs_mbe`` is the mean of the places' absolute biases. A place without a score does not count.
+    """
+    scores = scores_from(sums.T, size)
+    scores["abs_mbe"] = abs(scores["mbe"])
+    known = {metric: values[np.isfinite(values)] for metric, values in scores.items()}
+    return {metric: float(values.mean()) if values.size else np.nan for metric, values in known.items()}
 
 
 def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:

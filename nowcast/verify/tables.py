@@ -12,7 +12,7 @@ import pandas as pd
 from nowcast.verify.days import REGIMES, SEASONS, TIMES_OF_DAY, season_of
 from nowcast.verify.result import DIFFERENCE_COLUMNS, SCORE_COLUMNS
 from nowcast.verify.running_sums import RunningSums
-from nowcast.verify.sums import BANDS, IN_UNITS, TERMS, ratio, scores_from
+from nowcast.verify.sums import BANDS, IN_UNITS, TERMS, place_means, ratio, scores_from
 
 FEWEST_BOOTSTRAP_DAYS = 5
 _RESAMPLES = 2000
@@ -65,6 +65,39 @@ def place_scores(running: RunningSums, reference: str | None = None) -> dict[str
     """By model and metric, an array of the places' shape; NaN where nothing was scored."""
     sums = np.moveaxis(running.places, 1, -1).reshape(len(running.sizes), *running.high.shape, -1)
     return model_scores(running, sums, reference)
+
+
+def pixel_means(running: RunningSums, *, units: str) -> pd.DataFrame:
+    """``mean_rmse`` and ``abs_mbe`` in tidy form, as in Lanzilao and Meyer (2026), Table 1 and Appendix C.2.
+
+    Both are over all lead times, everywhere and in each elevation band. ``mean_rmse`` is also by lead time and time of
+    day (Fig. 12), if ``running`` kept the maps that this takes.
+    """
+    high = running.high.ravel()
+    groups = {("all", "all"): np.ones_like(high)}
+    if high.any() and not high.all():
+        groups |= {("elevation", "low"): ~high, ("elevation", "high"): high}
+    rows = []
+    for (name, size), sums in zip(running.sizes.items(), running.places, strict=True):
+        for group, chosen in groups.items():
+            means = place_means(sums[:, chosen], size)
+            found = {"mean_rmse": means["rmse"], "abs_mbe": means["abs_mbe"]}
+            rows += [("irradiance", name, *group, np.nan, metric, value, units) for metric, value in found.items()]
+    for by, group, lead, sums in _grouped_squares(running):
+        rmse = np.nanmean(np.sqrt(ratio(sums[:, 1], sums[:, 0])), axis=1)
+        named = zip(running.sizes, rmse, strict=True)
+        rows += [("irradiance", name, by, group, lead, "mean_rmse", value, units) for name, value in named]
+    return pd.DataFrame(rows, columns=list(SCORE_COLUMNS)).dropna(subset="value")
+
+
+def _grouped_squares(running: RunningSums) -> Iterator[tuple[str, str, float, np.ndarray]]:
+    keys = sorted(running.squares)
+    for lead in sorted({lead for lead, _ in keys}):
+        yield "all", "all", lead, np.sum([running.squares[key] for key in keys if key[0] == lead], axis=0)
+    for part in (name for name in TIMES_OF_DAY if any(key[1] == name for key in keys)):
+        own = {lead: running.squares[lead, name] for lead, name in keys if name == part}
+        yield "time_of_day", part, np.nan, np.sum(list(own.values()), axis=0)
+        yield from (("time_of_day", part, lead, sums) for lead, sums in own.items())
 
 
 def station_scores(

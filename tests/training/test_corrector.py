@@ -73,6 +73,9 @@ def test_a_forecast_loses_most_of_the_bias(fields, nwp, model):
     assert abs(corrected - 0.7).mean() < 0.2 * abs(raw - 0.7).mean()
     assert read_info(model.path).grid_spacing == pytest.approx((0.2, 0.2))
     assert model.forecast_attrs()["training_days"] == "2026-06-21/2026-06-22"
+    hourly = nowcast.forecast(fields, model.path, "2026-06-23T10:00", members=3, nwp=nwp, settings={"hourly": True})
+    assert hourly.attrs["nwp_interval"] == "clock hour"
+    assert abs(hourly["clearsky_index"] - 0.7).mean() < 0.3 * abs(raw - 0.7).mean()
 
 
 def test_members_share_the_correction_of_their_mean_and_night_stays_dark(model, run):

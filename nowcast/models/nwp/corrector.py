@@ -48,6 +48,9 @@ class CorrectedEns(Trained):
         """Any fields will do: it works on the weather model's grid and steps, with a clear sky of its own."""
         warn_of_other_delay(self.path, self.info.scan_delay, delay_of(fields.attrs))
 
+    def forecast_attrs(self) -> dict[str, str]:
+        return super().forecast_attrs() | self.ensemble.forecast_attrs()
+
     def predict(self, context: Context, members: int, noise: NoiseSource, device: torch.device) -> Prediction:
         self.network.to(device)
         return self.ensemble.predict(context, members, noise, device, correct=self.correct)

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import torch
-from pydantic import field_validator
+from pydantic import SerializerFunctionWrapHandler, field_validator, model_serializer
 from scipy import sparse
 
 from nowcast.core.errors import CannotForecast, NowcastError, warn
@@ -20,7 +21,9 @@ from nowcast.io.nwp import NwpArchive, NwpRun
 from nowcast.models.base import Configured, Context, Prediction
 from nowcast.models.nwp.disaggregate import Disaggregator
 from nowcast.models.nwp.fallback import read_sound
-from nowcast.solar.scan import mean_delay
+from nowcast.solar.scan import NO_DELAY, mean_delay
+from nowcast.verify.clock_hours import CLOCK_HOUR_ATTRS, hour_ends, sun_shares
+from nowcast.verify.leads import HOUR
 
 
 class IfsEns(Configured):
@@ -32,6 +35,7 @@ class IfsEns(Configured):
     delay: str = "6h40min"  # From the start of a run until it is at hand.
     # The paper takes, for each lead, the newest run at its valid time. No live forecast could.
     run_by: Literal["init_time", "valid_time"] = "init_time"
+    hourly: bool = False  # Each step stands for the clock hour that contains it, and is scored so, as in the paper.
 
     @field_validator("delay", mode="before")
     @classmethod
@@ -40,6 +44,14 @@ class IfsEns(Configured):
             return "0h"
         to_duration(delay)
         return str(delay)
+
+    @model_serializer(mode="wrap")
+    def _hourly_only_if_set(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """A batch or a training resumes only with the settings that it stored, and those of 0.1.0 lack this one."""
+        return {name: value for name, value in dump(self).items() if name != "hourly" or value}
+
+    def forecast_attrs(self) -> dict[str, str]:
+        return dict(CLOCK_HOUR_ATTRS) if self.hourly else {}
 
     def choose_run(self, archive: NwpArchive, time: pd.Timestamp, until: pd.Timestamp | None = None) -> pd.Timestamp:
         """The start of the newest run that had arrived at ``time`` and that reaches ``until``, by default ``time``."""
@@ -74,6 +86,11 @@ class IfsEns(Configured):
         half = pd.Timedelta(0) if context.label == "instant" else context.step / 2
         middles = times + centre_offset(context.step, context.label) + mean_delay(context.scan_delay, context.grid.lat)
         starts, ends = middles - half, middles + half
+        stamps, steps, shares = times, context, np.ones((len(times), 1, 1), np.float32)
+        if self.hourly:
+            stamps = ends = hour_ends(times, context.step, context.label)
+            starts, steps = ends - HOUR, replace(context, step=HOUR, label="end", scan_delay=NO_DELAY)
+            shares = sun_shares(times, context.step, context.label, context.grid, context.scan_delay)
         if self.run_by == "init_time":
             runs = pd.DatetimeIndex([self.choose_run(archive, context.init_time, ends[-1])] * len(times))
             newest = archive.runs[archive.runs + pd.Timedelta(self.delay) <= context.init_time][-1]
@@ -103,9 +120,9 @@ class IfsEns(Configured):
         index = np.zeros((len(times), min(held, members), *context.grid.shape), dtype=np.float32)
         for leads, stored in used:
             run, drawn = correct(stored) if correct else stored, draw(stored.run)[:held]
-            to_steps = Disaggregator(run.edges, times[leads], context)
+            to_steps = Disaggregator(run.edges, stamps[leads], steps)
             clear = context.clear[leads]
-            per_clear = np.divide(1, clear, out=np.zeros_like(clear), where=clear > 1e-6)
+            per_clear = np.divide(shares[leads], clear, out=np.zeros_like(clear), where=clear > 1e-6)
             for place, member in enumerate(drawn):
                 means = to_grid(run.ghi[run.members.index(member)], run.grid, context.grid)
                 index[leads, place] = to_steps(means) * per_clear

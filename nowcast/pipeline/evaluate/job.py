@@ -1,10 +1,12 @@
 """Scores of one or several models against observed fields and metered power."""
 
+import math
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +56,7 @@ def evaluate(
     hourly: bool = False,
     common_grid: bool = False,
     grid_spacing: float | None = None,
+    split_height: float | None = None,
     overwrite: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -72,7 +75,8 @@ def evaluate(
 
     Args:
         forecasts: A Dataset or the path of a store, or a list with one for each model. One that holds quantiles is
-            scored on their reliability and pinball loss alone.
+            scored on their reliability and pinball loss alone. The irradiance of one made with the NWP setting
+            ``hourly`` is scored on the means of clock hours.
         truth: What :func:`nowcast.open_fields` returns or takes.
         production: Meter readings, to score the forecasts' power too, as :func:`nowcast.power.fit` takes them. A
             forecast without grids is scored on its power alone.
@@ -84,6 +88,8 @@ def evaluate(
         hourly: Score the mean of each whole hour after the init time.
         common_grid: Average the truth and every member onto the coarsest of their grids.
         grid_spacing: The same, onto pixels of this many degrees.
+        split_height: The altitude in metres above which pixels and stations are on high ground; by default the pixels'
+            median. The paper's is 790.
         overwrite: Replace ``out`` if it exists.
         workers: Score the fields in this many local processes. The result does not depend on it.
         scheduler: The same, on the Dask cluster at this address.
@@ -115,6 +121,8 @@ def evaluate(
     sources: list[Any] = list(forecasts) if isinstance(forecasts, list | tuple) else [forecasts]
     if not sources:
         raise NowcastError("There is no forecast to evaluate. Give at least one.")
+    if split_height is not None and not (isinstance(split_height, Real) and math.isfinite(split_height)):
+        raise NowcastError(f"--split-height {split_height!r} is not an altitude. Give metres, such as 790.")
     check_workers(workers, scheduler)
     check_device_name(device := str(device))
     gpu = scoring_gpu(device) if scheduler is None else None  # A cluster may have GPUs that this machine lacks.
@@ -148,6 +156,8 @@ def evaluate(
             hourly=hourly,
             common_grid=common_grid,
             grid_spacing=grid_spacing,
+            split_height=split_height,
+            clock_hours=True,
             without_fields=without_fields(models, metered=production is not None),
             clear_skies=clear_skies(models, fields),
         )
@@ -233,20 +243,25 @@ def _score(cases: Cases, executor: Executor, device: str) -> CaseResults:
 def _irradiance(cases: Cases, results: CaseResults, days: pd.DataFrame, reference: str | None) -> Evaluation:
     running, units = results.sums, ATTRS[cases.variable]["units"]
     overall = tables.overall_scores(running, reference) if cases.sizes else pd.DataFrame(columns=["model", *_PROMISED])
-    summary = overall.set_index("model").astype(float).reindex(list(cases.forecasts)).reset_index()
+    summary = overall.set_index("model").astype(float).reindex(list(cases.forecasts))
+    means = tables.pixel_means(running, units=units)
+    for metric, rows in means[(means["by"] == "all") & means["lead_minutes"].isna()].groupby("metric", sort=False):
+        summary[str(metric)] = rows.set_index("model")["value"]
     evaluation = Evaluation(
-        summary=summary.assign(cases=len(results.scored), units=units),
+        summary=summary.reset_index().assign(cases=len(results.scored), units=units),
         scores=pd.DataFrame(columns=list(SCORE_COLUMNS)),
         reliability=reliability_table(results.quantiles, cases.levels, {("irradiance", "value"): units}),
         dropped=caveats.dropped_table(cases, results),
+        _unlike=" ".join(caveats.mixed_intervals(cases)),
         _case=maps.read_case(cases, maps.choose_case(results, days)),
         _facts=caveats.facts(cases, results, days, reference),
     )
     if not cases.sizes:
         return evaluation
+    pooled = tables.grouped_scores(running, days, quantity="irradiance", units=units, reference=reference)
     return replace(
         evaluation,
-        scores=tables.grouped_scores(running, days, quantity="irradiance", units=units, reference=reference),
+        scores=pd.concat([pooled, means], ignore_index=True),
         differences=tables.differences(running, quantity="irradiance"),
         ranks=tables.rank_shares(running, quantity="irradiance"),
         diurnal=tables.diurnal_errors(running),

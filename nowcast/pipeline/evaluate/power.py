@@ -42,7 +42,7 @@ from nowcast.verify.stations import POWER_METRICS, StationSums
 _LEVELS = [0.05, 0.5, 0.95]
 _FLEET_METRICS = {metric: metric for metric in (*POWER_METRICS, "pinaw")}
 _SUMMARISED = {
-    "power": ("ncrps", "nrmse", "nmae", "nmbe", "picp"),
+    "power": ("ncrps", "nrmse", "nmae", "nmbe", "picp", "abs_nmbe"),
     "fleet": ("crps", "rmse", "mae", "mbe", "picp"),
 }
 _LONGEST_SPACING = 3 * HOUR  # Init times further apart than this do not sample a day.
@@ -172,7 +172,7 @@ def add_power(
         reliability=_joined(evaluation.reliability, reliability),
         daily=daily,
         against_meters=against_meters,
-        _unlike=" ".join(mixed),
+        _unlike=" ".join([*caveats.mixed_intervals(cases), *mixed]),
         stations=stations.assign(p95=meters.p95).loc[scored, ["latitude", "longitude", "altitude", "p95"]],
         dropped=_joined(evaluation.dropped, left_out),
         warnings=(*evaluation.warnings, *warnings),

@@ -15,6 +15,7 @@ from nowcast.verify.result import Evaluation
 _ERRORS = ("crps", "rmse", "mbe")
 _OVERVIEW = ("crps", "fair_crps", "crps_skill", "rmse", "mae", "mbe", "picp", "ideal_picp", *RATIOS)
 _SIX_SCORES = (("crps", "rmse", "mae"), ("mbe", "picp", "mpiw"))  # In two tables, to fit the page.
+_PAPER_SCORES = (("mae", "mean_rmse", "abs_mbe"), ("picp", "mpiw", "crps"))  # The columns of its Tables 1 and 3.
 _DAILY = ("median_daily_error", "days_within_10pct")
 
 
@@ -82,8 +83,8 @@ def _part(scores: Scores) -> dict[str, Any]:
         "elevation": by_lead(("crps", "mbe"), "elevation"),
         "condition_table": tables.by_condition(scores, "time_of_day", "regime"),
         "season_table": tables.by_condition(scores, "season"),
-        "elevation_tables": [tables.by_elevation(scores, *metrics) for metrics in _SIX_SCORES],
-        "time_of_day": by_lead(("crps", "rmse"), "time_of_day"),
+        "elevation_tables": [tables.by_elevation(scores, *metrics) for metrics in _PAPER_SCORES],
+        "time_of_day": by_lead(("crps", "rmse") if is_power else ("crps", "rmse", "mean_rmse"), "time_of_day"),
         "diurnal": None if is_power else _shown(curves.diurnal_curves(scores)),
         "regimes": by_lead(("crps", "picp", "mpiw"), "regime"),
         "ranks": _shown(curves.rank_histograms(scores)),

@@ -21,6 +21,9 @@ _SHARES = {"picp", "ideal_picp", "pinaw", "crps_skill", "rmse_skill", "days_with
 _LABELS = {
     "fair_crps": "Fair CRPS",
     "fair_ncrps": "Fair nCRPS",
+    "mean_rmse": "Mean RMSE",
+    "abs_mbe": "abs(MBE)",
+    "abs_nmbe": "abs(nMBE)",
     "ideal_picp": "Ideal PICP",
     "crps_skill": "CRPS skill",
     "rmse_skill": "RMSE skill",
