@@ -45,7 +45,7 @@ nav:
   - Training: [training.md, tuning.md, adding-a-model.md]
   - Power: [power.md, readings.md, tables.md, quality-control.md, horizons.md]
   - One site: [sites.md, site-data.md, site-scores.md]
-  - Evaluation: [evaluation.md, scores.md, report.md, compare.md, benchmarks.md]
+  - Evaluation: [evaluation.md, scores.md, report.md, compare.md, study.md, paper.md, benchmarks.md]
   - Running: [batch.md, operation.md, serving.md, storage.md, limits.md]
   # docs/site/pages.py fills these two: a page for each public module, and the cards in models/.
   - API reference: []

@@ -20,7 +20,7 @@ models:
       fit: {steps: 150}
   IFS-ENS:
     model: ifs-ens
-    settings: &as-published {run_by: valid_time}
+    settings: &as-published {run_by: valid_time, hourly: true}
   IFS-ENS-corrected:
     train: corrector-small
     training:

@@ -26,6 +26,10 @@ def evaluate(
     paper_times: Annotated[
         bool, typer.Option("--paper-times", help="Only full hours from 1 h after sunrise to 3 h before sunset.")
     ] = False,
+    schedule: Annotated[
+        str | None, typer.Option(metavar="paper|daylight", help="Only the init times that forecast --schedule takes.")
+    ] = None,
+    days: Annotated[str, typer.Option(metavar="all|test", help="test: only days that no model learned from.")] = "all",
     hourly: Annotated[bool, typer.Option("--hourly", help="Score hourly means.")] = False,
     common_grid: Annotated[bool, typer.Option("--common-grid", help="Average all onto the coarsest grid.")] = False,
     grid_spacing: Annotated[
@@ -64,6 +68,8 @@ def evaluate(
         reference=reference,
         bbox=reading.bbox,
         paper_times=paper_times,
+        schedule=schedule,
+        days=days,
         hourly=hourly,
         common_grid=common_grid,
         grid_spacing=grid_spacing,

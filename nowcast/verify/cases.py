@@ -16,9 +16,9 @@ from nowcast.core.names import GRID_DIMS
 from nowcast.core.times import show_time, to_duration
 from nowcast.solar.scan import delay_of
 from nowcast.verify.clock_hours import frame_weights, holds_clock_hours, hour_ends, hour_means, sun_shares
-from nowcast.verify.days import is_paper_time
 from nowcast.verify.leads import hourly_leads, label_of, shared_leads, shared_times, span, step_of
 from nowcast.verify.reliability import scored_levels, stored_levels
+from nowcast.verify.wanted import EVERY_TIME, WantedTimes
 
 COUNTERPART = {"ghi": "clearsky_index", "clearsky_index": "ghi"}  # Either field gives the other, with the clear sky.
 ClearSky = Callable[[pd.Timestamp, pd.TimedeltaIndex], np.ndarray]  # From an init time and leads to (lead, lat, lon).
@@ -68,7 +68,7 @@ class Cases:
         forecasts: Mapping[str, xr.Dataset],
         truth: xr.Dataset,
         *,
-        paper_times: bool = False,
+        wanted: WantedTimes = EVERY_TIME,
         hourly: bool = False,
         common_grid: bool = False,
         grid_spacing: float | None = None,
@@ -121,7 +121,7 @@ class Cases:
         why = "not in a whole hour that every model has" if hourly else "missing from another model"
         self.dropped = Counter({("lead times", why): len(unused)})
         self.unasked = 0  # Init times left out at the user's wish.
-        self.init_times = self._choose_init_times(paper_times)
+        self.init_times = self._choose_init_times(wanted)
 
     def fields(self, init_time: pd.Timestamp) -> Iterator[Field]:
         per_lead = [
@@ -219,19 +219,13 @@ class Cases:
             f"out {flags}, or run `nowcast forecast` again without --quantiles."
         )
 
-    def _choose_init_times(self, paper_times: bool) -> pd.DatetimeIndex:
+    def _choose_init_times(self, wanted: WantedTimes) -> pd.DatetimeIndex:
         shared = pd.DatetimeIndex(shared_times(self.forecasts, "init_time"))
         offered = reduce(pd.Index.union, (forecast.indexes["init_time"] for forecast in self.forecasts.values()))
         self.dropped["init times", "missing from another model"] = len(offered) - len(shared)
-        if paper_times:
-            chosen = is_paper_time(shared, float(self.grid.lat.mean()), self.longitude)
-            if not chosen.any():
-                raise NowcastError(
-                    f"No init time ({span(shared)}) is a full hour from 1 h after sunrise to 3 h before sunset. "
-                    "Forecast such times, or leave out --paper-times."
-                )
-            self.unasked = self.dropped["init times", "not among the paper's issue times"] = int((~chosen).sum())
-            shared = shared[chosen]
+        shared, unasked = wanted.choose(shared, self.forecasts, self.truth, self.grid)
+        self.dropped.update({("init times", why): count for why, count in unasked.items()})
+        self.unasked = sum(unasked.values())
         valid, observed = shared.to_numpy()[:, None, None] + self.leads.truth, self.truth.indexes["time"]
         verifiable = np.any(np.isin(valid, observed.to_numpy()).all(axis=2), axis=1)
         if not verifiable.any():

@@ -62,7 +62,7 @@ def cautions(cases: Cases, results: CaseResults, *, power: bool) -> list[str]:
     scored = pd.DatetimeIndex(list(results.scored))
     for name, forecast in sorted(cases.forecasts.items()):
         if (total := forecast.sizes["init_time"]) > len(scored) + cases.unasked:
-            unasked = "outside the paper's issue times, " if cases.unasked else ""
+            unasked = "not asked for, " if cases.unasked else ""
             found.append(
                 f"{name} is scored on {len(scored)} of its {total} init times. The others are {unasked}at night, "
                 "unobserved, or missing from another model."

@@ -9,15 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nowcast.solar.position import cos_zenith
-
 SEASONS = ("DJF", "MAM", "JJA", "SON")
 TIMES_OF_DAY = ("morning", "midday", "afternoon")
 MIDDAY = (10, 14)  # Hours of local mean solar time.
 REGIMES = ("cloudy", "sunny", "lowvar", "highvar")
 FEWEST_REGIME_DAYS = 4  # Fewer have no quartiles.
-
-_SUNRISE = np.cos(np.radians(90.833))  # The sun's upper edge on the horizon, with refraction.
 
 
 def season_of(days: Any) -> np.ndarray:
@@ -53,11 +49,3 @@ def day_groups(moments: Mapping[int, np.ndarray]) -> pd.DataFrame:
         table[below] = enough & (table[column] < table[column].quantile(0.25))
         table[above] = enough & (table[column] > table[column].quantile(0.75))
     return table
-
-
-def is_paper_time(init_times: pd.DatetimeIndex, latitude: float, longitude: float) -> np.ndarray:
-    """Whether each is a full hour from 1 h after sunrise to 3 h before sunset (Lanzilao and Meyer 2026, section 4)."""
-    chosen = np.array(init_times == init_times.floor("h"))
-    for hours in range(-1, 4):  # Every hour is tried, since a night near the poles can be shorter than the window.
-        chosen &= cos_zenith(init_times + pd.Timedelta(hours=hours), latitude, longitude).ravel() >= _SUNRISE
-    return chosen

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 from pvlib.solarposition import sun_rise_set_transit_spa
 
+from nowcast.solar.schedule import on_schedule
 from nowcast.verify import tables
-from nowcast.verify.days import day_groups, is_paper_time, season_of, time_of_day
+from nowcast.verify.days import day_groups, season_of, time_of_day
 from nowcast.verify.running_sums import RunningSums
 
 HIGH = np.arange(6) >= 4
@@ -71,4 +72,5 @@ def test_paper_times_follow_pvlib(day):
     times = pd.date_range(day, periods=48, freq="30min")
     sun = sun_rise_set_transit_spa(times[:1].tz_localize("UTC"), 46.8, 8.2).iloc[0]
     first, last = (sun.sunrise + HOUR).tz_localize(None), (sun.sunset - 3 * HOUR).tz_localize(None)
-    assert list(times[is_paper_time(times, 46.8, 8.2)]) == list(pd.date_range(first.ceil("h"), last, freq="h"))
+    chosen = on_schedule("paper", times, pd.Timedelta(0), 46.8, 8.2)
+    assert list(times[chosen]) == list(pd.date_range(first.ceil("h"), last, freq="h"))

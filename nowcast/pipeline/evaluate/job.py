@@ -39,6 +39,7 @@ from nowcast.verify.days import day_groups
 from nowcast.verify.reliability import reliability_table, with_pinball
 from nowcast.verify.result import SCORE_COLUMNS, Evaluation
 from nowcast.verify.tidy import every_number
+from nowcast.verify.wanted import WantedTimes
 
 _PIXELS_FORMAT = {"format": "solar-nowcast pixel scores", "format_version": 1}
 _PROMISED = ["crps", "rmse", "mae", "mbe", "picp"]  # Columns that a summary has even if no model has fields.
@@ -53,6 +54,8 @@ def evaluate(
     reference: str | None = None,
     bbox: tuple[float, float, float, float] | None = None,
     paper_times: bool = False,
+    schedule: str | None = None,
+    days: str = "all",
     hourly: bool = False,
     common_grid: bool = False,
     grid_spacing: float | None = None,
@@ -85,6 +88,9 @@ def evaluate(
         reference: The model that skill is measured against, or its store; by default persistence, if it is among them.
         bbox: West, south, east and north in degrees. Only what lies inside is scored.
         paper_times: Keep the init times that are full hours from 1 h after sunrise to 3 h before sunset.
+        schedule: Keep those of a schedule, as :func:`nowcast.forecast_batch` has them: ``daylight``, or ``paper``, on
+            which it is the first lead time that is such a full hour.
+        days: ``all``, or ``test`` for only the days that no model learned from, nor with ``production`` any station's.
         hourly: Score the mean of each whole hour after the init time.
         common_grid: Average the truth and every member onto the coarsest of their grids.
         grid_spacing: The same, onto pixels of this many degrees.
@@ -123,6 +129,7 @@ def evaluate(
         raise NowcastError("There is no forecast to evaluate. Give at least one.")
     if split_height is not None and not (isinstance(split_height, Real) and math.isfinite(split_height)):
         raise NowcastError(f"--split-height {split_height!r} is not an altitude. Give metres, such as 790.")
+    wanted = WantedTimes(paper_times, schedule, days, power=production is not None)
     check_workers(workers, scheduler)
     check_device_name(device := str(device))
     gpu = scoring_gpu(device) if scheduler is None else None  # A cluster may have GPUs that this machine lacks.
@@ -152,7 +159,7 @@ def evaluate(
         cases = Cases(
             models,
             fields,
-            paper_times=paper_times,
+            wanted=wanted,
             hourly=hourly,
             common_grid=common_grid,
             grid_spacing=grid_spacing,
@@ -167,15 +174,15 @@ def evaluate(
             metered = stack.enter_context(open_production(production, options, cases, bbox))
         with open_executor(workers, scheduler) as executor:
             results = _score(cases, executor, device)
-        days = day_groups(results.moments)
+        groups = day_groups(results.moments)
         cautions = caveats.cautions(cases, results, power=production is not None)
         for caution in cautions:
             warn(caution)
-        evaluation = replace(_irradiance(cases, results, days, reference), warnings=tuple(cautions))
+        evaluation = replace(_irradiance(cases, results, groups, reference), warnings=tuple(cautions))
         if production is not None:
             scored = pd.DatetimeIndex(sorted(results.scored))
             with full_gpu_explained(gpu):
-                evaluation = add_power(evaluation, cases, metered, scored, days, reference, table, gpu)
+                evaluation = add_power(evaluation, cases, metered, scored, groups, reference, table, gpu)
         if len(evaluation.reliability):
             evaluation = replace(evaluation, summary=with_pinball(evaluation.summary, evaluation.reliability))
         if folder is not None:

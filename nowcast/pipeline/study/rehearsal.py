@@ -28,6 +28,7 @@ from nowcast.pipeline.study.steps import Step
 from nowcast.power.station_fit import FleetSettings
 from nowcast.training.dotted import flattened, merged, with_settings
 from nowcast.training.recipes import parse_recipe
+from nowcast.verify.wanted import WantedTimes
 
 _FRAMES, _DAYS, _TRAINING_STEPS, _INIT_TIMES = 8, 3, 6, 5  # The sample.
 # Too slow to sample, and so taken from docs/benchmarks.md.
@@ -135,7 +136,8 @@ class Rehearsal:
         self._forecast_bytes[out] = len(times) * values.nbytes * (1 + len(self._stations) / pixels)
         return Cost(len(times) * (time.monotonic() - began), self._forecast_bytes[out])
 
-    def _evaluate_by_name(self, _: Path, stores: dict[str, Path], **__: Any) -> Cost:
+    def _evaluate_by_name(self, _: Path, stores: dict[str, Path], **arguments: Any) -> Cost:
+        WantedTimes(**{key: arguments[key] for key in ("paper_times", "schedule", "days") if key in arguments})
         size = sum(self._forecast_bytes.get(store) or open_forecast(store).nbytes for store in stores.values())
         return Cost(_REPORT_SECONDS + size * _SECONDS_A_SCORED_BYTE, _REPORT_BYTES)
 

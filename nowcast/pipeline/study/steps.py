@@ -130,10 +130,12 @@ def plan_study(design: Design, data: Data, folder: Path) -> Plan:
     return plan
 
 
-def evaluate_by_name(stores: Mapping[str, Path], workers: int | None, scheduler: str | None, **options: Any) -> None:
+def evaluate_by_name(
+    stores: Mapping[str, Path], workers: int | None, scheduler: str | None, device: str, **options: Any
+) -> None:
     """A trained model's forecasts would go by the path of its folder."""
     forecasts = [open_forecast(store).assign_attrs(model=name) for name, store in stores.items()]
-    evaluate(forecasts, workers=workers, scheduler=scheduler, **options)
+    evaluate(forecasts, workers=workers, scheduler=scheduler, device=device, **options)
 
 
 def _plan_power(plan: Plan, design: Design, data: Data, folder: Path, archive: Path) -> Path | None:

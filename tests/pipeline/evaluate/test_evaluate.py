@@ -249,6 +249,28 @@ def test_paper_times(truth):
         nowcast.evaluate(guess("a", times[:1]), truth, paper_times=True)
 
 
+def test_the_papers_schedule_goes_by_the_first_lead_time(truth):
+    times = pd.date_range("2026-06-21T03:00", "2026-06-21T18:00", freq="1h", unit="ns")  # Leads are an hour apart.
+    result = nowcast.evaluate(guess("a", times), truth, schedule="paper")
+    assert_scores(
+        result.summary.iloc[0], guess("a", times).sel(init_time=slice("2026-06-21T04", "2026-06-21T15")), truth
+    )
+    assert not result.warnings
+
+
+def test_days_test_keeps_the_days_that_no_model_learned_from(truth):
+    truth = xr.concat([truth.assign_coords(time=truth.time + pd.Timedelta(days=day)) for day in range(3)], "time")
+    times = pd.date_range("2026-06-21T10:00", periods=3, freq="1D", unit="ns")
+    first = guess("a", times).assign_attrs(training_solar_days="2026-06-21")
+    second = guess("b", times, 3).assign_attrs(training_solar_days="2026-06-23", power_training_days="2026-06-22")
+    result = nowcast.evaluate([first, second], truth, days="test")
+    assert result.summary.equals(nowcast.evaluate([own.isel(init_time=[1]) for own in (first, second)], truth).summary)
+    assert not result.warnings
+    assert result.dropped.set_index("reason").loc["on a day that a model learned from", "count"] == 2
+    with pytest.raises(NowcastError, match="leave out --days test"):
+        nowcast.evaluate(first.isel(init_time=[0]), truth, days="test")
+
+
 def blocks(data):
     return data.coarsen(lat=2, lon=2).mean(keep_attrs=True)
 
