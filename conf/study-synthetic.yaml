@@ -28,5 +28,6 @@ models:
     settings: *as-published
 forecast:
   schedule: paper
+  end: 2026-06-27T00:00Z  # Six days, of which the 23rd is a test day.
   conversion_error: false
   keep_coarsen: 2

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from nowcast.synthetic.weather import synthetic_fields, synthetic_stations
     from nowcast.web.job import serve
 
-__version__ = "0.2.0.dev0"
+__version__ = "0.2.0"
 __all__ = [
     "NowcastError",
     "NowcastWarning",

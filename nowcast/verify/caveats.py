@@ -60,6 +60,7 @@ def cautions(cases: Cases, results: CaseResults, *, power: bool) -> list[str]:
         for name, count in sorted(results.gaps.items())
     ]
     scored = pd.DatetimeIndex(list(results.scored))
+    conversions: dict[str, list[str]] = {}  # Models mostly share one, and so its warning.
     for name, forecast in sorted(cases.forecasts.items()):
         if (total := forecast.sizes["init_time"]) > len(scored) + cases.unasked:
             unasked = "not asked for, " if cases.unasked else ""
@@ -82,7 +83,9 @@ def cautions(cases: Cases, results: CaseResults, *, power: bool) -> list[str]:
         valid = scored.to_numpy()[:, None] + cases.leads.models[name].ravel()
         found += in_training(name, forecast.attrs, valid, cases.longitude)
         if power:
-            found += in_training(f"The power conversion of {name}", forecast.attrs, valid, cases.longitude, "power_")
+            for rest in in_training("", forecast.attrs, valid, cases.longitude, "power_"):
+                conversions.setdefault(rest, []).append(name)
+    found += [f"The power conversion of {', '.join(names)}{rest}" for rest, names in conversions.items()]
     high = cases.altitude > cases.elevation_split
     if cases.split_height is not None and cases.sizes and (high.all() or not high.any()):
         found.append(

@@ -79,10 +79,10 @@ def pixel_means(running: RunningSums, *, units: str) -> pd.DataFrame:
         groups |= {("elevation", "low"): ~high, ("elevation", "high"): high}
     rows = []
     for (name, size), sums in zip(running.sizes.items(), running.places, strict=True):
-        for group, chosen in groups.items():
+        for labels, chosen in groups.items():
             means = place_means(sums[:, chosen], size)
             found = {"mean_rmse": means["rmse"], "abs_mbe": means["abs_mbe"]}
-            rows += [("irradiance", name, *group, np.nan, metric, value, units) for metric, value in found.items()]
+            rows += [("irradiance", name, *labels, np.nan, metric, value, units) for metric, value in found.items()]
     for by, group, lead, sums in _grouped_squares(running):
         rmse = np.nanmean(np.sqrt(ratio(sums[:, 1], sums[:, 0])), axis=1)
         named = zip(running.sizes, rmse, strict=True)

@@ -65,7 +65,7 @@ def in_training(
         which = "on UTC dates that it was trained on, which at this longitude a test day shares with its neighbours"
     return [
         f"{subject} is scored inside its training period ({which}) in {count:,} of {len(valid):,} "
-        f"case{'s' * (len(valid) != 1)}, so its scores may be too good."
+        f"case{'s' * (len(valid) != 1)}, so its scores may be too good. --days test leaves those out."
     ]
 
 

@@ -75,7 +75,11 @@ def write_fleet(grid: Grid) -> None:
     production = synthetic_production(stations, ghi).assign(ghi=ghi.to_numpy().T.ravel())
     options = {"trials": 0, "workers": 1, "power_units": "kW", "label": "instant", "device": "cpu"}
     nowcast.power.fit(stations, production, "power", horizon="horizons.nc", **options)
-    nowcast.forecast_batch("fields.zarr", "forecast.zarr", times=NOON, steps=2, members=3, power="power")
+    nowcast.power.fit(
+        stations, production, "power-paper", horizon="horizons.nc", settings={"recipe": "paper"}, **options
+    )
+    for store, pack in (("forecast.zarr", False), ("packed.zarr", True)):
+        nowcast.forecast_batch("fields.zarr", store, times=NOON, steps=2, members=3, power="power", pack=pack)
 
 
 def write_site() -> None:

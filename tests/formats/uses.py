@@ -67,8 +67,10 @@ def _site(path):
 USES = {
     "fields.zarr": _archive,
     "forecast.zarr": _store,
+    "packed.zarr": _store,
     "horizons.nc": _horizons,
     "power": _power,
+    "power-paper": _power,
     "crpsnet": _model,
     "irradiancenet": _model,
     "shadecast": _model,
