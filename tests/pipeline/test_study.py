@@ -13,8 +13,9 @@ import nowcast
 from nowcast import NowcastError
 from nowcast.cli import main
 from nowcast.io.forecast.writer import ForecastWriter
+from nowcast.io.stores.study import Progress
 from nowcast.pipeline.study.design import read_design
-from nowcast.pipeline.study.steps import plan_study
+from nowcast.pipeline.study.steps import Step, plan_study
 from nowcast.synthetic.files import FILES, write_synthetic_files
 
 pytestmark = pytest.mark.filterwarnings("ignore::nowcast.NowcastWarning")
@@ -25,6 +26,8 @@ SMALL = {
     "models": {"moved": "advection", "still": "persistence"},
     "forecast": {"times": TIMES, "steps": 2},
 }
+METERS = {"stations": "stations.csv", "production": "production.csv"}
+CORNER = {"forecast": {"bbox": [1.6, 47.6, 1.7, 47.7]}}
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +47,7 @@ def beside_inputs(inputs, tmp_path, monkeypatch):
 @pytest.fixture
 def no_full_report(monkeypatch):
     monkeypatch.setattr("nowcast.report.evaluation.document.write_report", lambda *_: None)
+    monkeypatch.setattr("nowcast.pipeline.power.outputs.write_fit_report", lambda *_, **__: None)
 
 
 def run(settings=None, **keywords):
@@ -59,7 +63,7 @@ def summary():
     return pd.read_csv("out/scores/summary.csv", index_col="model")
 
 
-def test_the_synthetic_preset_runs_six_models_to_power_and_the_report(tmp_path):
+def test_the_synthetic_preset_runs_six_models_to_power_and_the_report(no_full_report, tmp_path):
     few = {"steps": 2}
     settings = {
         "synthetic": {"days": 13, "shape": [16, 16], "stations": 2},
@@ -80,7 +84,8 @@ def test_the_synthetic_preset_runs_six_models_to_power_and_the_report(tmp_path):
     assert forecast.attrs["conversion_error"] == "none"
     assert steps.loc["forecast SolarSTEPS", "estimated_bytes"] == forecast["ghi"].nbytes + forecast["power"].nbytes
     assert "Synthetic" in (tmp_path / "out/report.html").read_text()
-    assert (nowcast.study("study-synthetic", "out", settings=settings, resume=True)["state"] == "kept").all()
+    shutil.move("out", "elsewhere")
+    assert (nowcast.study("study-synthetic", "elsewhere", settings=settings, resume=True)["state"] == "kept").all()
 
 
 def test_scores_are_those_of_the_functions_called_by_hand_and_parts_without_data_get_a_note(no_full_report, tmp_path):
@@ -102,7 +107,10 @@ def test_resume_redoes_what_changed_and_all_that_builds_on_it(no_full_report, tm
     with pytest.raises(NowcastError, match=r"holds a study.*--resume"):
         run()
     assert redone() == []
-    assert redone({"evaluate": {"reference": "still"}}) == ["evaluate"]
+    assert redone({"data": {"fields": str(tmp_path / "fields.nc")}, "forecast": {"members": 10}}) == []
+    assert summary().loc["still", "crps_skill"] == 0  # Persistence is the reference, by any name.
+    shutil.rmtree("out/fields.zarr")
+    assert redone({"evaluate": {"reference": "moved"}}) == ["ingest", "evaluate"]
     assert redone({"models": {"third": "persistence"}}) == ["forecast third", "evaluate"]
     shutil.rmtree("out/forecasts/moved.zarr")
     assert redone() == ["forecast moved", "evaluate"]
@@ -110,6 +118,76 @@ def test_resume_redoes_what_changed_and_all_that_builds_on_it(no_full_report, tm
     assert redone() == ["ingest", "forecast moved", "forecast still", "evaluate"]
     # It was out of the study when the fields changed.
     assert redone({"models": {"third": "persistence"}}) == ["forecast third", "evaluate"]
+
+
+def test_a_change_that_is_stopped_and_taken_back_loses_nothing(no_full_report, monkeypatch):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    run()
+    with monkeypatch.context() as patch:
+        patch.setattr(ForecastWriter, "write", stop)
+        with pytest.raises(KeyboardInterrupt):
+            run({"forecast": {"steps": 3}}, resume=True)
+    assert redone() == []
+
+
+def test_an_output_that_was_replaced_but_not_recorded_is_stale(tmp_path):
+    (out := tmp_path / "output").touch()
+    progress = Progress(tmp_path)
+    progress.finish("step", "old", 1)
+    progress.begin("step", out)
+    os.utime(out, ns=(0, 0))
+    progress.begin("step", out)
+    assert not Progress(tmp_path).holds("step", out, "old")
+
+
+def test_a_blend_is_outdated_by_its_parents_folder(tmp_path):
+    def digest():
+        return Step("", "", print, tmp_path / "out", {"settings": {"nowcaster": "net"}}).digest({})
+
+    (tmp_path / "net").mkdir()
+    before = digest()
+    (tmp_path / "net/model.json").touch()
+    assert digest() != before
+
+
+def test_named_columns_and_a_time_zone_reach_the_horizons_and_the_scores_of_a_moved_study(no_full_report):
+    pd.read_csv("stations.csv").rename(columns={"station": "anlage", "latitude": "up"}).to_csv("s.csv", index=False)
+    meters = pd.read_csv("production.csv").rename(columns={"power (kW)": "wert"})
+    meters["time"] = pd.to_datetime(meters["time"]).dt.tz_convert("Europe/Zurich").dt.tz_localize(None)
+    meters.to_csv("m.csv", index=False)
+    settings = {
+        "data": {"stations": "s.csv", "production": "m.csv", "dem": "terrain.nc"},
+        "horizon": {"distance_km": 2, "azimuths": 8},
+        "power": {"timezone": "Europe/Zurich", "columns": "station=anlage,latitude=up,power=wert:kW"},
+        "models": {"moved": None},
+    }
+    run(settings)
+    assert 0 < (error := summary().loc["still", "power_nrmse"]) < 0.3
+    shutil.move("out", "elsewhere")
+    shutil.rmtree("elsewhere/scores")
+    steps = nowcast.study("study.yaml", "elsewhere", settings=settings, resume=True)
+    assert list(steps.index[steps["state"] == "done"]) == ["evaluate"]
+    assert pd.read_csv("elsewhere/scores/summary.csv")["power_nrmse"][0] == error
+
+
+def test_ordinary_yaml_is_read_as_it_was_meant(tmp_path):
+    (tmp_path / "odd.yaml").write_text(
+        "title: 2026\ndata: {fields: 1}\nmodels:\n  2024: 2024_06\n  b: {model: 1.10, settings: , forecast: }\n"
+        "forecast: {quantiles: [0.1, 0.9]}\nevaluate: {reference: 2024}\n"
+    )
+    design = read_design("odd.yaml", {"models": {"2024": {"forecast": {"members": 3}}}})
+    assert (design.title, design.evaluate.reference) == ("2026", "2024")
+    assert [entrant.model for entrant in design.models.values()] == ["2024_06", "1.10"]
+    for _ in range(2):
+        assert design.forecast_options(design.models["2024"]) == {"quantiles": [0.1, 0.9], "members": 3}
+    (tmp_path / "odd.yaml").write_text("data: {fields: f}\nmodels: [advection, persistence]\n")
+    assert read_design("odd.yaml", None).models["advection"].model == "advection"
+
+
+def test_a_sample_at_night_is_no_fault():
+    run({"forecast": {"times": ["2026-06-22T00:00Z"]}}, check=True)
 
 
 @pytest.mark.parametrize(("change", "written"), [({}, 2), ({"forecast": {"steps": 3}}, 3)])
@@ -143,6 +221,16 @@ def test_a_stopped_batch_goes_on_unless_its_work_no_longer_fits(change, written,
         ({"forecast": {"times": ["2020-01-01T12:00Z"]}}, "forecast moved: .*2020-01-01"),
         ({"evaluate": {"reference": "absent"}}, "Choose from moved, still"),
         ({"evaluate": {"days": "some"}}, "days.*some"),
+        ({"data": {"fields": 2019}}, "number 2019. Write ./ before"),
+        ({"models": {"movde": None}}, "no model 'movde' to drop"),
+        ({"models": {"moved": {"training": {"fit": {}}}}}, "'training' has no effect"),
+        ({"models": {"moved": "advecton"}}, "models.moved: Unknown model"),
+        ({"forecast": {"every": "1h"}}, "init times: .*under 'forecast'"),
+        ({"forecast": {"readings": "nowhere.csv"}}, "forecast.readings .* does not exist"),
+        ({"models": {"moved": CORNER}, "evaluate": {"bbox": [2.1, 48.1, 2.4, 48.4]}}, "evaluate: .*moved"),
+        ({"evaluate": {"paper_times": True}}, "evaluate: No init time"),
+        ({"data": METERS, "evaluate": {"days": "test"}}, "every init time lies on a day that a model will learn"),
+        ({"data": METERS, "models": {"moved": CORNER}}, "forecast moved: No station of stations.csv"),
         ({"models": {"../up": "advection"}}, "names files"),
         ({"models": {"Moved": "advection"}}, "differ only in case"),
         ({"models": {"net": {"train": "crpsnet-small", "model": "advection"}}}, "either 'model'"),

@@ -2,7 +2,8 @@
 
 import inspect
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, Self
 
 from pydantic import Field, NonNegativeInt, PositiveInt, create_model, field_validator, model_validator
@@ -23,7 +24,16 @@ _GIVEN_BY_THE_STUDY = (
     *("out", "overwrite", "resume", "append", "update", "workers", "scheduler", "device", "seed"),
     *("dem", "irradiance", "horizon", "power", "stations", "production", "nwp"),
 )
+_TEXT_KEYS = ("title", "data", "model", "train", "reference", "column", "time_column", "readings")
 _READING = [name for name in inspect.signature(ingest).parameters if name != "bbox"]
+
+
+class _Keywords(Settings):
+    @field_validator("*")
+    @classmethod
+    def _as_list(cls, value: Any) -> Any:
+        """Pydantic makes of any ``Iterable`` an iterator, which only the first step could read."""
+        return list(value) if isinstance(value, Iterator) else value
 
 
 def _keywords(function: Callable[..., Any], *without: str) -> Any:
@@ -33,7 +43,7 @@ def _keywords(function: Callable[..., Any], *without: str) -> Any:
         for name, parameter in inspect.signature(function).parameters.items()
         if parameter.kind == parameter.KEYWORD_ONLY and name not in (*_GIVEN_BY_THE_STUDY, *without)
     }
-    return create_model(function.__name__, __base__=Settings, **fields)
+    return create_model(function.__name__, __base__=_Keywords, **fields)
 
 
 _TIME_KEYS = ("times", "start", "end", "every", "schedule")
@@ -73,15 +83,16 @@ class Entrant(Settings):
     settings: dict[str, Any] = Field(default_factory=dict)
     forecast: OwnForecast = OwnForecast()  # type: ignore[valid-type]
 
-    @model_validator(mode="before")
-    @classmethod
-    def _in_short(cls, values: Any) -> Any:
-        return {"model": values} if isinstance(values, str) else values
-
     @model_validator(mode="after")
     def _one_origin(self) -> Self:
         if (self.model is None) == (self.train is None):
-            raise ValueError("give either 'model', a name or a folder, or 'train', a preset or a file")
+            raise ValueError(
+                "give either 'model', a name or a folder, or 'train', a preset or a file; the other is null"
+            )
+        if self.training and not self.train:
+            raise ValueError(
+                "'training' has no effect on a 'model'. Set it to null, or give 'train' in place of 'model'"
+            )
         return self
 
 
@@ -97,11 +108,6 @@ class Design(Settings):
     models: dict[str, Entrant | None] = Field(default_factory=dict)  # None takes one of a preset's out.
     forecast: Forecast = Forecast()  # type: ignore[valid-type]
     evaluate: Evaluate = Evaluate()  # type: ignore[valid-type]
-
-    @model_validator(mode="before")
-    @classmethod
-    def _without_empty_sections(cls, values: dict[str, Any]) -> dict[str, Any]:
-        return {name: section for name, section in values.items() if section is not None}
 
     @field_validator("models")
     @classmethod
@@ -132,15 +138,20 @@ class Design(Settings):
 
 def given(section: Settings) -> dict[str, Any]:
     """The keywords that the file sets."""
-    return section.model_dump(exclude_unset=True)
+    return {key: value for key, value in section if key in section.model_fields_set}
 
 
 def read_design(conf: StrPath, settings: Mapping[str, Any] | None) -> Design:
     values = read_preset(conf)
     if "kind" in values:
         raise NowcastError(f"{conf} is for `nowcast train`. Give a study's file, or study-paper or study-synthetic.")
-    values["data"] = read_preset(conf, as_text=True).get("data")  # A folder named 2019_2020 is no number.
-    design = Design.parse(merged(values, _with_text_paths(settings or {})), str(conf))
+    values, changes = _with_text(values, read_preset(conf, as_text=True)), _with_text_paths(settings or {})
+    values["models"] = _as_sections(values.get("models"))
+    _check_dropped(values["models"], changes.get("models"), conf)
+    values = merged(values, changes)
+    values["models"] = _as_sections(values["models"])
+    _check_paths_are_text(values.get("data"), conf)
+    design = Design.parse(_without_empty(values), str(conf))
     if design.synthetic and any(dict(design.data).values()):
         raise NowcastError(f"{conf} has both 'synthetic' and paths under 'data'. Remove one of them.")
     if not design.synthetic and not design.data.fields:
@@ -148,6 +159,58 @@ def read_design(conf: StrPath, settings: Mapping[str, Any] | None) -> Design:
             f"{conf} names no satellite fields. Fill in 'fields' under 'data' in a copy, or add --set data.fields=PATH."
         )
     return design
+
+
+@contextmanager
+def explained(place: object, section: str | None = None) -> Iterator[None]:
+    """Say where an error arose. The functions' messages name the flags of their own commands, which are keys here."""
+    try:
+        yield
+    except NowcastError as error:
+        flags = set(re.findall(r"(?<![\w-])--([a-z][a-z-]+)", str(error))) - {"resume", "overwrite", "out", "device"}
+        hint = (
+            f" In a study, such a flag is a key under '{section}', or a path under 'data'." if flags and section else ""
+        )
+        raise NowcastError(f"{place}: {error}{hint}") from error
+
+
+def _with_text(values: Any, typed: Any, key: str = "") -> Any:
+    """Names and paths as they were ``typed``: a folder named 2019_2020 is no number."""
+    if not isinstance(values, dict) or key in _TEXT_KEYS:
+        return typed if key in (*_TEXT_KEYS, "models") else values
+    if key == "models":  # A single value stands for its 'model'.
+        return {
+            name: _with_text(own, typed[name], "" if isinstance(own, dict) else "model") for name, own in values.items()
+        }
+    if key in ("training", "settings"):  # Their keys are not the study's.
+        return values
+    return {name: _with_text(own, typed[name], name) for name, own in values.items()}
+
+
+def _as_sections(models: Any) -> Any:
+    """A list of names, and a name in place of a section, written out."""
+    if isinstance(models, list) and all(isinstance(name, str) for name in models):
+        models = {name: name for name in models}
+    if not isinstance(models, dict):
+        return {} if models is None else models
+    sections = {name: {"model": own} if isinstance(own, str) else own for name, own in models.items()}
+    return {name: _without_empty(own) if isinstance(own, dict) else own for name, own in sections.items()}
+
+
+def _without_empty(section: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in section.items() if value is not None}
+
+
+def _check_dropped(listed: Any, changed: Any, conf: StrPath) -> None:
+    for name, model in changed.items() if isinstance(listed, dict) and isinstance(changed, dict) else ():
+        if model is None and name not in listed:
+            raise NowcastError(f"{conf} has no model {name!r} to drop. Choose from {', '.join(listed)}.")
+
+
+def _check_paths_are_text(data: Any, conf: StrPath) -> None:
+    for key, path in data.items() if isinstance(data, dict) else ():
+        if isinstance(path, int | float):
+            raise NowcastError(f"{conf}: data.{key} was read as the number {path}. Write ./ before the path.")
 
 
 def _with_text_paths(values: Any) -> Any:

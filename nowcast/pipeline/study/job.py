@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import re
 import shutil
 import tempfile
 import time
@@ -22,7 +21,7 @@ from nowcast.io.files.output import JobChanged, atomic_output, sole_writer
 from nowcast.io.files.protected import input_paths
 from nowcast.io.files.remote import as_given, is_url
 from nowcast.io.stores.study import PROGRESS, Progress
-from nowcast.pipeline.study.design import Data, Design, read_design
+from nowcast.pipeline.study.design import Data, Design, explained, read_design
 from nowcast.pipeline.study.rehearsal import Cost, Rehearsal
 from nowcast.pipeline.study.steps import Plan, Step, plan_study
 from nowcast.report.study import show_seconds, write_study_page
@@ -77,7 +76,7 @@ def study(
         if progress.steps and not resume:
             raise NowcastError(f"{out} holds a study. Pass --resume to finish or update it, or --overwrite to redo it.")
         data = _synthetic_data(design, folder / "synthetic", overwrite) if design.synthetic else design.data
-        with _explained(conf, "ingest"):
+        with explained(conf):
             plan = plan_study(design, data, folder)
         for part, reason in plan.left_out.items():
             log.info("Left out: %s. %s", part, reason)
@@ -87,12 +86,14 @@ def study(
         _tell_costs(costs, folder)
         if check:
             return _table(plan, progress, costs, "planned")
-        progress.begin(list(costs))
+        progress.forget(name for name in costs if overwrite or name not in progress.steps)
         for number, step in enumerate(waiting, start=1):
             log.info("Step %d of %d: %s", number, len(waiting), step.name)
             began = time.monotonic()
-            with _explained(conf, step.section, step.name):
+            progress.begin(step.name, step.out)
+            with explained(f"{conf}, {step.name}", step.section):
                 _run(step, machine, resume)
+            progress.forget(later.name for later in waiting if later.builds_on(step))
             progress.finish(step.name, digests[step.name], time.monotonic() - began)
         table = _table(plan, progress, costs, "done")
         write_study_page(folder, design.title, table, synthetic=design.synthetic is not None)
@@ -128,7 +129,8 @@ def _own_folder(out: str | os.PathLike[str], data: Data, conf: object) -> Iterat
 def _synthetic_data(design: Design, place: Path, overwrite: bool) -> Data:
     """They are written again only for other choices, since newer files would count as changed inputs."""
     assert design.synthetic is not None
-    choices, record = dict(design.synthetic) | {"seed": design.seed}, place / "choices.txt"
+    choices: dict[str, Any] = dict(design.synthetic) | {"seed": design.seed}
+    record = place / "choices.txt"
     if not record.exists() or record.read_text() != str(choices):
         log.info("Generating synthetic weather, a weather model's runs, terrain and a fleet")
         with atomic_output(place, overwrite=overwrite or record.exists()) as draft:
@@ -143,8 +145,7 @@ def _waiting(plan: Plan, digests: Mapping[str, str], progress: Progress, overwri
     for step in plan.steps:
         if step.out.exists() and step.name not in progress.steps and not overwrite:
             raise NowcastError(f"{step.out} exists, and this study did not make it. Move it, or pass --overwrite.")
-        is_current = step.out.exists() and progress.digest(step.name) == digests[step.name]
-        if not is_current or any(earlier.out in step.needs for earlier in waiting):
+        if not progress.holds(step.name, step.out, digests[step.name]) or any(map(step.builds_on, waiting)):
             waiting.append(step)
     return waiting
 
@@ -154,7 +155,7 @@ def _rehearse(conf: object, plan: Plan, steps: list[Step], folder: Path, device:
     with tempfile.TemporaryDirectory(dir=folder, prefix=".") as scratch:
         rehearsal = Rehearsal(plan.fields, Path(scratch), device, plan.stations)
         for step in track(steps, "Trying each step on a sample", len(steps)):
-            with _explained(conf, step.section, step.name):
+            with explained(f"{conf}, {step.name}", step.section):
                 costs[step.name] = rehearsal(step)
     return costs
 
@@ -178,9 +179,11 @@ def _run(step: Step, machine: Mapping[str, Any], resume: bool) -> None:
     takes = inspect.signature(step.function).parameters
     arguments = step.arguments | {key: value for key, value in machine.items() if key in takes}
     if resume and "resume" in takes:
-        with suppress(JobChanged):  # Then what it had begun is of no use.
+        try:
             step.function(**arguments, out=step.out, overwrite=True, resume=True)
             return
+        except JobChanged:
+            log.info("Starting it anew, as it was begun with other choices or inputs.")
     step.function(**arguments, out=step.out, overwrite=True)
 
 
@@ -198,14 +201,3 @@ def _table(plan: Plan, progress: Progress, costs: Mapping[str, Cost], state: str
         }
     rows |= {part: {"state": "left out", "note": reason} for part, reason in plan.left_out.items()}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("step").astype({"seconds": float})
-
-
-@contextmanager
-def _explained(conf: object, section: str, step: str = "") -> Iterator[None]:
-    """The functions' messages name the flags of their own commands."""
-    try:
-        yield
-    except NowcastError as error:
-        flags = set(re.findall(r" --([a-z][a-z-]+)", str(error))) - {"resume", "overwrite", "out", "set", "device"}
-        hint = f" In a study, such a flag is a key under '{section}', or a path under 'data'." if flags else ""
-        raise NowcastError(f"{conf}{f', {step}' if step else ''}: {error}{hint}") from error

@@ -1,6 +1,7 @@
 """A study as a list of calls of the public functions, in order."""
 
 import hashlib
+import inspect
 import json
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -13,10 +14,12 @@ import xarray as xr
 from nowcast.core.errors import NowcastError
 from nowcast.io.fields import open_fields
 from nowcast.io.files.fingerprint import fields_fingerprint, fingerprint
+from nowcast.io.files.protected import input_paths
+from nowcast.io.files.remote import is_url
 from nowcast.io.forecast.store import open_forecast
 from nowcast.io.tables.naming import ColumnNames
 from nowcast.io.tables.stations import read_stations
-from nowcast.models.registry import import_typed, is_named, load_model
+from nowcast.models.registry import BLEND_PARENTS, import_typed, is_named, load_model
 from nowcast.pipeline.evaluate.job import evaluate
 from nowcast.pipeline.fields.ingest import ingest
 from nowcast.pipeline.forecast.batch.job import forecast_batch
@@ -24,11 +27,12 @@ from nowcast.pipeline.forecast.batch.times import wanted_times
 from nowcast.pipeline.learn.train import train
 from nowcast.pipeline.power.fit import fit
 from nowcast.pipeline.power.horizon import horizon
-from nowcast.pipeline.study.design import Data, Design, Entrant, given
+from nowcast.pipeline.study.design import Data, Design, Entrant, explained, given
 from nowcast.training.dotted import merged
 from nowcast.training.recipes import parse_recipe, read_configuration
 
-_FILE_KEYS = ("dem", "nwp", "stations", "production", "readings")
+_FILE_KEYS = ("source", "dem", "nwp", "stations", "production", "readings")
+_FOLDER_KEYS = ("model", "reuse", *BLEND_PARENTS)  # They may name a trained folder, also inside the settings.
 
 
 @dataclass(frozen=True)
@@ -41,28 +45,37 @@ class Step:
     out: Path
     arguments: dict[str, Any]
 
-    @property
-    def needs(self) -> set[Path]:
-        return set(_outputs_in(self.arguments))
+    def builds_on(self, earlier: "Step") -> bool:
+        """Whether redoing that step outdates this one. Archives and horizons depend on their inputs alone."""
+        return earlier.function not in (ingest, horizon) and earlier.out in _outputs_in(self.arguments)
 
     def digest(self, earlier: Mapping[Path, str]) -> str:
-        """It changes with an argument, a file of the user's that the step reads, or an ``earlier`` output's digest."""
-        arguments = self.arguments
-        files = [arguments[key] for key in _FILE_KEYS if key in arguments]
-        files += [model for model in [arguments.get("model")] if isinstance(model, str) and not is_named(model)]
-        state = [fingerprint(file, self.out) for file in files]
-        state += [fields_fingerprint(arguments["source"], self.out)] if "source" in arguments else []
-        text = json.dumps([arguments, state], default=lambda value: earlier.get(value) or str(value), sort_keys=True)
-        return hashlib.sha256(text.encode()).hexdigest()
+        """It changes with an argument, a file of the user's that the step reads, or an ``earlier`` output's digest.
+
+        It does not change with a default that is written out, nor with where a file lies or how its path is spelled.
+        """
+
+        def state(key: str, value: Any) -> Any:
+            if isinstance(value, Mapping):
+                return {name: state(name, own) for name, own in value.items()}
+            if folder := _folder_of(key, value):
+                return earlier.get(folder) or [folder.name, fingerprint(folder, self.out)]
+            return value
+
+        states = {key: state(key, value) for key, value in self.arguments.items() if key != "conf"}  # See _recipe.
+        for key, value in self.arguments.items():
+            if key in _FILE_KEYS or (key == "model" and is_url(value)):
+                states[key] = [(fields_fingerprint if key == "source" else fingerprint)(value, self.out), _urls(value)]
+        defaults = {name: own.default for name, own in inspect.signature(self.function).parameters.items()}
+        chosen = {key: value for key, value in states.items() if value not in (defaults.get(key), {})}
+        return hashlib.sha256(json.dumps(chosen, default=str, sort_keys=True).encode()).hexdigest()
 
 
 @dataclass
 class Plan:
     steps: list[Step] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)  # Each part's reason.
-    fields: dict[Path, xr.Dataset] = field(
-        default_factory=dict
-    )  # What each archive will hold, opened from its sources.
+    fields: dict[Path, xr.Dataset] = field(default_factory=dict)  # Each archive to be, opened from its sources.
     stations: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def digests(self) -> dict[str, str]:
@@ -75,43 +88,20 @@ class Plan:
         self.steps.append(Step(name, section, function, out, {k: v for k, v in arguments.items() if v is not None}))
         return out
 
-    def add_archive(self, name: str, out: Path, source: Any, **reading: Any) -> Path:
-        self.fields[out] = open_fields(source, **reading)
-        return self.add(name, "ingest", ingest, out, source=source, **reading)
+    def add_archive(self, name: str, section: str, out: Path, source: Any, **reading: Any) -> Path:
+        with explained(name, section):
+            self.fields[out] = open_fields(source, **reading)
+        return self.add(name, section, ingest, out, source=source, **reading)
 
 
 def plan_study(design: Design, data: Data, folder: Path) -> Plan:
     plan, reading = Plan(), given(design.ingest) | {"dem": data.dem}
-    archive = plan.add_archive("ingest", folder / "fields.zarr", data.fields, **reading)
-    power = _plan_power(plan, design, data, folder, archive)
-    times = wanted_times(plan.fields[archive], **design.time_options())
-    runs = {"nwp": data.nwp, "nwp_means": data.nwp_means}
-    models: dict[str, dict[str, Any]] = {}
-    for name, entrant in design.models.items():
-        if entrant is None:
-            continue
-        recipe = _recipe(name, entrant)
-        nwp = runs if (recipe["needs_nwp"] if recipe else _needs_nwp(entrant)) else {}
-        if nwp and data.nwp is None:
-            plan.left_out[name] = "It needs a weather model's runs, and data.nwp is not given."
-            continue
-        model: Any = entrant.model
-        if recipe:
-            learned_from = archive if nwp or not data.training_fields else folder / "training-fields.zarr"
-            if learned_from not in plan.fields:
-                its_reading = reading | given(design.ingest_training)
-                plan.add_archive("ingest training fields", learned_from, data.training_fields, **its_reading)
-            training = {
-                "conf": entrant.train,
-                "settings": recipe["settings"],
-                "data": learned_from,
-                "seed": design.seed,
-            }
-            model = plan.add(f"train {name}", f"models.{name}", train, folder / "models" / name, **training, **nwp)
-        models[name] = {"model": model, "settings": entrant.settings, **nwp, **design.forecast_options(entrant)}
-    if not models:
-        raise NowcastError("No model is left to compare. List some under 'models', or give data.nwp for those there.")
-
+    archive = plan.add_archive("ingest", "ingest", folder / "fields.zarr", data.fields, **reading)
+    with explained("stations", "power"):
+        power = _plan_power(plan, design, data, folder, archive)
+    with explained("init times", "forecast"):
+        times = wanted_times(plan.fields[archive], **design.time_options())
+    models = _plan_models(plan, design, data, folder, archive)
     kept = [plan.fields[archive].attrs["quantity"], *(["power"] if power else [])]
     shared = {"fields": archive, "times": times, "power": power, "variables": kept, "seed": design.seed}
     stores = {
@@ -120,22 +110,68 @@ def plan_study(design: Design, data: Data, folder: Path) -> Plan:
         )
         for name, own in models.items()
     }
-    meters = {"production": data.production, "stations": data.stations, **design.table_options()} if power else {}
+    meters = {"production": data.production, "stations": plan.stations, **design.table_options()} if power else {}
     options = {"common_grid": True} | given(design.evaluate) | meters
-    if (reference := options.get("reference")) and reference not in stores:
+    persistence = next((name for name, own in models.items() if own["model"] == "persistence"), None)
+    options["reference"] = reference = options.get("reference") or persistence
+    if reference and reference not in stores:
         raise NowcastError(
             f"evaluate.reference is {reference!r}, which is not compared. Choose from {', '.join(stores)}."
         )
-    plan.add("evaluate", "evaluate", evaluate_by_name, folder / "scores", stores=stores, truth=archive, **options)
+    inputs = {"stores": stores, "truth": archive, "power": power}
+    plan.add("evaluate", "evaluate", evaluate_by_name, folder / "scores", **inputs, **options)
     return plan
 
 
 def evaluate_by_name(
-    stores: Mapping[str, Path], workers: int | None, scheduler: str | None, device: str, **options: Any
+    stores: Mapping[str, Path],
+    workers: int | None,
+    scheduler: str | None,
+    device: str,
+    power: Path | None = None,
+    **options: Any,
 ) -> None:
-    """A trained model's forecasts would go by the path of its folder."""
-    forecasts = [open_forecast(store).assign_attrs(model=name) for name, store in stores.items()]
-    evaluate(forecasts, workers=workers, scheduler=scheduler, device=device, **options)
+    """A store names its model and its power folder by their paths, which change when the study is moved."""
+    moved = {"power_model": str(power)} if power else {}
+    forecasts = [open_forecast(store).assign_attrs(model=name, **moved) for name, store in stores.items()]
+    options |= {"workers": workers, "scheduler": scheduler, "device": device}
+    try:
+        evaluate(forecasts, **options)
+    except NowcastError as error:  # The meters are opened before the long work.
+        names = ColumnNames.parse(options.get("columns"))
+        if not any(f"{named.name!r} (station)" in str(error) for named in names.of("station")):
+            raise
+        # As in the fit, the name for the ids may be that of the stations' table alone.
+        others = (named for named in names.given if named.key != "station")
+        options["columns"] = ",".join(f"{key}={name}:{unit}".removesuffix(":") for key, name, unit in others)
+        evaluate(forecasts, **options)
+
+
+def _plan_models(plan: Plan, design: Design, data: Data, folder: Path, archive: Path) -> dict[str, dict[str, Any]]:
+    """Add the trainings, and give each model's own arguments of ``forecast_batch``."""
+    models: dict[str, dict[str, Any]] = {}
+    for name, entrant in design.models.items():
+        if entrant is None:
+            plan.left_out[name] = "It is empty or null under 'models'."
+            continue
+        with explained(f"models.{name}", f"models.{name}"):
+            recipe, needs_nwp = _recipe(entrant) if entrant.train else (None, _needs_nwp(entrant))
+        if needs_nwp and data.nwp is None:
+            plan.left_out[name] = "It needs a weather model's runs, and data.nwp is not given."
+            continue
+        nwp = {"nwp": data.nwp, "nwp_means": data.nwp_means} if needs_nwp else {}
+        model: Any = entrant.model
+        if recipe:
+            source = archive if needs_nwp or not data.training_fields else folder / "training-fields.zarr"
+            if source not in plan.fields:
+                reading = given(design.ingest) | {"dem": data.dem} | given(design.ingest_training)
+                plan.add_archive("ingest training fields", "ingest_training", source, data.training_fields, **reading)
+            training = {"conf": entrant.train, "settings": recipe, "data": source, "seed": design.seed}
+            model = plan.add(f"train {name}", f"models.{name}", train, folder / "models" / name, **training, **nwp)
+        models[name] = {"model": model, "settings": entrant.settings, **nwp, **design.forecast_options(entrant)}
+    if not models:
+        raise NowcastError("No model is left to compare. List some as 'NAME: MODEL' under 'models', or give data.nwp.")
+    return models
 
 
 def _plan_power(plan: Plan, design: Design, data: Data, folder: Path, archive: Path) -> Path | None:
@@ -147,18 +183,16 @@ def _plan_power(plan: Plan, design: Design, data: Data, folder: Path, archive: P
     if data.dem is None:
         plan.left_out["Horizons"] = "They need an elevation model, and data.dem is not given."
     else:
-        terrain = {"stations": data.stations, "dem": data.dem, "columns": options.get("columns")}
+        terrain = {"stations": plan.stations, "dem": data.dem}
         horizons = plan.add("horizons", "horizon", horizon, folder / "horizons.nc", **terrain, **given(design.horizon))
     inputs = {"stations": data.stations, "production": data.production, "irradiance": archive, "horizon": horizons}
     return plan.add("fit power", "power", fit, folder / "power", **inputs, seed=design.seed, **options)
 
 
-def _recipe(name: str, entrant: Entrant) -> dict[str, Any] | None:
-    """With every setting written out, so that an edit of the training's own file counts as a change."""
-    if entrant.train is None:
-        return None
-    settings = merged(read_configuration(entrant.train, entrant.training), entrant.training)
-    return {"settings": settings, "needs_nwp": parse_recipe(settings, f"The training of {name}").needs_nwp}
+def _recipe(entrant: Entrant) -> tuple[dict[str, Any], bool]:
+    """The training's file with the changes, so that an edit of either counts; and whether it needs NWP."""
+    settings = merged(read_configuration(str(entrant.train), entrant.training), entrant.training)
+    return settings, parse_recipe(settings, str(entrant.train)).needs_nwp
 
 
 def _needs_nwp(entrant: Entrant) -> bool:
@@ -166,9 +200,20 @@ def _needs_nwp(entrant: Entrant) -> bool:
     return load_model(str(entrant.model), entrant.settings).nwp_use is not None
 
 
-def _outputs_in(value: Any) -> Iterator[Path]:
-    if isinstance(value, Mapping):
-        for item in value.values():
-            yield from _outputs_in(item)
-    elif isinstance(value, Path):
-        yield value
+def _outputs_in(arguments: Mapping[str, Any]) -> Iterator[Path]:
+    for key, value in arguments.items():
+        if isinstance(value, Mapping):
+            yield from _outputs_in(value)
+        elif path := _folder_of(key, value):
+            yield path
+
+
+def _folder_of(key: str, value: Any) -> Path | None:
+    """An earlier step's output, or a trained folder that the user named, which may be one too."""
+    if key in _FOLDER_KEYS and isinstance(value, str) and not is_named(value):
+        return next(input_paths([value]), None)
+    return value if isinstance(value, Path) else None
+
+
+def _urls(paths: Any) -> list[str]:
+    return [path for path in (paths if isinstance(paths, list) else [paths]) if isinstance(path, str) and is_url(path)]
