@@ -64,14 +64,16 @@ def summary():
 
 
 def test_the_synthetic_preset_runs_six_models_to_power_and_the_report(no_full_report, tmp_path):
-    few = {"steps": 2}
+    few, samples = {"steps": 2}, {"batch": 2, "validation_windows": 2}
     settings = {
-        "synthetic": {"days": 13, "shape": [16, 16], "stations": 2},
+        "synthetic": {"days": 3, "shape": [16, 16], "stations": 2},
         "forecast": {"start": "2026-06-22T10:00Z", "end": "2026-06-22T12:00Z", "members": 3},
         "models": {
-            "SHADECast": {"training": {"fit": dict.fromkeys(["vae", "nowcaster", "denoiser"], few)}},
-            "IrradianceNet": {"training": {"fit": few}},
-            "IFS-ENS-corrected": {"training": {"fit": few}},
+            "SHADECast": {
+                "training": {"fit": dict.fromkeys(["vae", "nowcaster", "denoiser"], few), "samples": samples}
+            },
+            "IrradianceNet": {"training": {"fit": few, "samples": samples}},
+            "IFS-ENS-corrected": {"training": {"fit": few, "samples": samples}},
         },
     }
     steps = nowcast.study("study-synthetic", "out", settings=settings)
