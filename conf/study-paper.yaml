@@ -5,7 +5,7 @@ data:
   fields:           # HANNA, 2019 and 2020.
   training_fields:  # The paper's networks learned from HelioMont, 2007 to 2013. Without it they learn from `fields`.
   nwp:              # IFS-ENS runs with ssrd.
-  stations:         # A table with id, latitude and longitude.
+  stations:         # A table with id, latitude, longitude and altitude, which Table 3 is split by.
   production:       # The meters' readings.
   dem:              # An elevation model that reaches 50 km past the stations.
 ingest:
@@ -21,6 +21,7 @@ power:
 models:
   SHADECast:
     train: shadecast-paper
+    settings: {sampler: plms, sampling_steps: 50}
     forecast: &square {bbox: [4.41, 42.99, 12.09, 50.67]}
   SolarSTEPS: solarsteps-paper
   SolarSTEPS-pa: solarsteps-pa

@@ -43,7 +43,8 @@ def fit(
 ) -> None:
     """Fit one model per station, for `nowcast forecast --power`.
 
-    Settings, with --set: recipe=paper, drop_failed_year_test=true, irradiance_label, irradiance_timezone.
+    Settings, with --set: recipe=paper, drop_failed_year_test=true, irradiance_label, irradiance_timezone,
+    irradiance_scan_delay.
     """
     summary = nowcast.power.fit(
         stations,

@@ -11,10 +11,12 @@ import xarray as xr
 
 from nowcast.core.errors import NowcastError, some_stations
 from nowcast.core.progress import track
+from nowcast.core.splits import solar_day
 from nowcast.core.times import centre_offset, show_duration, show_time
 from nowcast.io.series import Records
 from nowcast.io.stores.power import PowerFolder, StationRecord
 from nowcast.pipeline.power.inputs import infer_fleet_label
+from nowcast.power.changes import at_recurring_top
 from nowcast.power.clock import check_clock
 from nowcast.power.irradiance import SampledFields
 from nowcast.power.quality import Checked, check_power
@@ -108,8 +110,14 @@ class Meters:
         step = table.attrs["interval"]
         table = self._on_true_clock(table, site, step)
         self._spans += [table.index[0], table.index[-1]]
-        zenith = _zenith(pd.DatetimeIndex(table.index) + centre_offset(step, self.label), site)
-        checked = check_power(table["power"], table.reindex(columns=["ghi"])["ghi"], zenith, site, step)
+        middles, ghi = (
+            pd.DatetimeIndex(table.index) + centre_offset(step, self.label),
+            table.reindex(columns=["ghi"])["ghi"],
+        )
+        zenith, days = _zenith(middles, site), solar_day(middles, site["longitude"])
+        checked = check_power(table["power"], ghi, zenith, site, step)
+        if (limited := at_recurring_top(table["power"].to_numpy(float), days, checked.faults["stuck"])).any():
+            checked = check_power(table["power"], ghi, zenith, site, step, limited)
         power = table["power"].where(checked.usable)
         measured = power[zenith < 90].quantile(0.95)
         if not self.p95[number] > 0:

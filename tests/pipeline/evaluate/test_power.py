@@ -212,3 +212,14 @@ def test_faulty_irradiance_in_the_production_stops_nothing(columns):
     forecast = model().assign_attrs(model="a")
     result = nowcast.evaluate(forecast, fields(), production=production.assign(**columns), production_label="instant")
     assert len(result.stations) == 3 and score(result, "nmae") < 1e-6
+
+
+def test_readings_at_an_export_limit_are_scored_and_not_taken_for_stuck():
+    light = sky(days=12)["ghi"].fillna(0)
+    limited = pd.concat([POWER[:"2021-01-03"], POWER["2021-01-04":].clip(upper=0.3 * POWER.max(), axis=1)])
+    production = limited.rename_axis("time").reset_index().melt("time", var_name="station", value_name="power")
+    production["ghi"] = np.tile(light, len(SIZES))
+    result = nowcast.evaluate(
+        model().assign_attrs(model="a"), fields(), production=production, production_label="instant"
+    )
+    assert not [reason for reason in dropped(result) if "stuck" in reason]
