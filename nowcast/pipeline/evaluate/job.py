@@ -108,7 +108,7 @@ def evaluate(
         decimal: ``point`` or ``comma``, where numbers such as 1,234 leave it open.
         column: Production's column of readings, if its header does not tell.
         time_column: Its column of times, likewise.
-        columns: Any of its columns, with any unit: ``station=ss_id,power=yield:Wh``.
+        columns: Any of its columns, or of ``stations``, with any unit: ``station=ss_id,power=yield:Wh``.
         stations: The table that was forecast with. It gives meter persistence the plants' tilt and azimuth, and a store
             of totals alone its stations, if it does not list them.
 
@@ -133,6 +133,8 @@ def evaluate(
     check_workers(workers, scheduler)
     check_device_name(device := str(device))
     gpu = scoring_gpu(device) if scheduler is None else None  # A cluster may have GPUs that this machine lacks.
+    names = ColumnNames.parse(columns)
+    table = None if stations is None or production is None else read_stations(stations, names.allowing("station"))
     options = ReadOptions(
         timezone=timezone,
         units=power_units,
@@ -142,14 +144,13 @@ def evaluate(
         decimal=decimal,
         column=column,
         time_column=time_column,
-        columns=ColumnNames.parse(columns),
+        columns=names.allowing("station") if table is not None and table.attrs.pop("named_ids", False) else names,
     )
     inputs = [sources, truth, production, stations]
     with ExitStack() as stack:
         folder = None if out is None else stack.enter_context(atomic_output(out, overwrite=overwrite, inputs=inputs))
         opened = [levels_as_members(open_forecast_as_stored(source)) for source in sources]
         models = dict(zip(_model_names(opened), opened, strict=True))
-        table = None if stations is None or production is None else read_stations(stations)
         if production is not None:
             models = {name: with_stations(name, forecast, table) for name, forecast in models.items()}
         reference, fields = _reference(models, reference), screened(open_fields(truth))

@@ -110,7 +110,7 @@ def plan_study(design: Design, data: Data, folder: Path) -> Plan:
         )
         for name, own in models.items()
     }
-    meters = {"production": data.production, "stations": plan.stations, **design.table_options()} if power else {}
+    meters = {"production": data.production, "stations": data.stations, **design.table_options()} if power else {}
     options = {"common_grid": True} | given(design.evaluate) | meters
     persistence = next((name for name, own in models.items() if own["model"] == "persistence"), None)
     options["reference"] = reference = options.get("reference") or persistence
@@ -134,17 +134,7 @@ def evaluate_by_name(
     """A store names its model and its power folder by their paths, which change when the study is moved."""
     moved = {"power_model": str(power)} if power else {}
     forecasts = [open_forecast(store).assign_attrs(model=name, **moved) for name, store in stores.items()]
-    options |= {"workers": workers, "scheduler": scheduler, "device": device}
-    try:
-        evaluate(forecasts, **options)
-    except NowcastError as error:  # The meters are opened before the long work.
-        names = ColumnNames.parse(options.get("columns"))
-        if not any(f"{named.name!r} (station)" in str(error) for named in names.of("station")):
-            raise
-        # As in the fit, the name for the ids may be that of the stations' table alone.
-        others = (named for named in names.given if named.key != "station")
-        options["columns"] = ",".join(f"{key}={name}:{unit}".removesuffix(":") for key, name, unit in others)
-        evaluate(forecasts, **options)
+    evaluate(forecasts, workers=workers, scheduler=scheduler, device=device, **options)
 
 
 def _plan_models(plan: Plan, design: Design, data: Data, folder: Path, archive: Path) -> dict[str, dict[str, Any]]:
