@@ -211,6 +211,8 @@ def _local_cluster(workers: int) -> Iterator[Any]:
         with (
             dask.config.set({f"distributed.nanny.pre-spawn-environ.{key}": n for key, n in one_thread.items()}),
             dask.config.set({"distributed.worker.profile.enabled": False}),  # Nobody reads it without a dashboard.
+            # Dask would give up for good on a worker that is restarting 15 s after an earlier death.
+            dask.config.set({"distributed.deploy.lost-worker-timeout": "365 days"}),
             _environment_kept(),
             LocalCluster(
                 n_workers=workers,

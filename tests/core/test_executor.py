@@ -57,7 +57,7 @@ def test_a_deadly_item_costs_neither_its_own_task_nor_the_one_that_waits():
 
     private = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        dask.config.set({"distributed.scheduler.allowed-failures": 0, "distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(n_workers=1, threads_per_worker=1, **private) as cluster,
         open_executor(scheduler=cluster.scheduler_address) as executor,
     ):

@@ -192,5 +192,5 @@ def test_a_worker_forecasts_on_its_own_gpu(tmp_path, monkeypatch, gpus, asked, t
     monkeypatch.setattr(
         batch_worker, "Forecaster", lambda device, *_: SimpleNamespace(with_step=lambda _: SimpleNamespace(on=device))
     )
-    packed = pickle.dumps([ForecastOptions(device=asked), None])
+    packed = pickle.dumps([ForecastOptions(device=asked), None, None])
     assert batch_worker.start_worker(packed, None, None, writer, tmp_path).forecaster.on == taken
