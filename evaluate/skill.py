@@ -38,7 +38,7 @@ def print_tables(rows: Sequence[Callable[[Path, Path], pd.DataFrame]]) -> None:
 def print_study(title: str, out: Path, settings: dict[str, Any]) -> None:
     nowcast.study(STUDY, out, settings=settings, resume=True)
     print(f"\n{title}\n")
-    print_table(pd.read_csv(out / "scores" / "summary.csv")[COLUMNS].sort_values("crps").fillna(""))
+    print_table(pd.read_csv(out / "scores" / "summary.csv")[COLUMNS].sort_values("crps").astype(object).fillna(""))
 
 
 if __name__ == "__main__":

@@ -17,5 +17,3 @@ models:
   ifs-ens: ifs-ens
   advection: advection
   persistence: persistence
-evaluate:
-  days: test

@@ -188,7 +188,7 @@ def test_variables_and_quantiles_reach_the_store(capsys):
 def test_a_worker_forecasts_on_its_own_gpu(tmp_path, monkeypatch, gpus, asked, taken):
     monkeypatch.setattr("torch.cuda.device_count", lambda: gpus)
     writer = ForecastWriter(tmp_path / "f.zarr", TIMES)
-    monkeypatch.setattr(batch_worker, "Setup", lambda options: options.device)
+    monkeypatch.setattr(batch_worker, "Setup", lambda options, _: options.device)
     monkeypatch.setattr(
         batch_worker, "Forecaster", lambda device, *_: SimpleNamespace(with_step=lambda _: SimpleNamespace(on=device))
     )
