@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo docs test lint format
+.PHONY: demo docs test pytest lint format
 
 demo: .venv/ready
 	$(BIN)/nowcast demo --out demo --overwrite
@@ -9,7 +9,9 @@ demo: .venv/ready
 docs: .venv/ready
 	$(BIN)/mkdocs build --strict
 
-test: lint docs
+test: lint docs pytest
+
+pytest: .venv/ready
 	$(BIN)/pytest -n 2
 
 lint: .venv/ready
@@ -24,5 +26,7 @@ format: .venv/ready
 
 .venv/ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
+	@# On all cores, where pip would take one. A few files of other packages are not for this Python.
+	$(BIN)/python -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
 	touch $@
