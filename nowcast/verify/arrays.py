@@ -1,6 +1,5 @@
 """Arrays of NumPy or of torch, so that each formula stands once. Without a device, torch is never imported."""
 
-import sys
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -12,10 +11,6 @@ Array: TypeAlias = Any  # A NumPy array or a tensor.
 
 _CACHE_VALUES = 2**17  # Members times pixels that stay in a core's cache through every pass.
 _DEVICE_VALUES = 2**24  # Enough that a GPU's work outlasts the launch of its kernels.
-
-
-def library(values: Array) -> Any:
-    return np if isinstance(values, np.ndarray) else sys.modules["torch"]
 
 
 def on_device(values: np.ndarray, device: "Device | None") -> Array:

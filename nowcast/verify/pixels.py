@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 from nowcast.core.errors import NowcastError
-from nowcast.verify.arrays import Array, blocks, library, on_host
+from nowcast.core.tensors import library
+from nowcast.verify.arrays import Array, blocks, on_host
 
 INTERVAL = (0.05, 0.95)
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nowcast.core.tensors import Device
-from nowcast.verify.arrays import Array, blocks, library, on_device, on_host
+from nowcast.core.tensors import Device, library
+from nowcast.verify.arrays import Array, blocks, on_device, on_host
 from nowcast.verify.pixels import ideal_picp, pixel_statistics
 
 PLACE_TERMS = (
